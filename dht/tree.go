@@ -11,20 +11,30 @@ type Peer struct {
 	Addrs []string
 }
 
-// Regions cuts the pilots that a broadcast has yet to reach into at most
-// MaxChildren runs of nearly equal length. The first pilot of each run is sent
-// the message and the rest of its run, which it cuts again; if it is down, the
-// next one takes its place.
+// Regions deals the pilots that a broadcast has yet to reach into at most
+// MaxChildren piles. The first pilot of each is sent the message and the rest of
+// its pile, which it deals again.
 //
-// The tree is cut from the master's list of members and not from Kademlia
+// The tree is dealt from the master's list of members and not from Kademlia
 // buckets, whose coverage is only as good as every routing table on the way.
-// This reaches every member at depth log8(n).
+// This reaches every member at depth log8(n). A pilot's parent depends only on
+// its place in the list, so the tree's connections last while the list grows.
 func Regions(peers []Peer) [][]Peer {
-	count := min(len(peers), MaxChildren)
-	regions := make([][]Peer, count)
+	regions := make([][]Peer, min(len(peers), MaxChildren))
 	for i := range regions {
-		from, to := i*len(peers)/count, (i+1)*len(peers)/count
-		regions[i] = peers[from:to:to]
+		regions[i] = make([]Peer, 0, (len(peers)-i+MaxChildren-1)/MaxChildren)
+		for place := i; place < len(peers); place += MaxChildren {
+			regions[i] = append(regions[i], peers[place])
+		}
 	}
 	return regions
+}
+
+// Parent returns the place in the list given to Regions of the pilot that passes
+// a broadcast to the one at place, or -1 if that one gets it from its origin.
+func Parent(place int) int {
+	if place < MaxChildren {
+		return -1
+	}
+	return place%MaxChildren + MaxChildren*(1+Parent(place/MaxChildren-1))
 }

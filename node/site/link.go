@@ -11,7 +11,8 @@ import (
 // seconds while a large site's heartbeats stay cheap.
 const (
 	workerPingEvery = 7 * time.Second
-	deputyPingEvery = time.Second
+	// deputyPingAfter is the silence after which a deputy has missed its master's beat.
+	deputyPingAfter = sweepEvery + sweepEvery/4
 	// replyTimeout is the wait for a master's answer to a ping or a Hello.
 	replyTimeout = 3500 * time.Millisecond
 )
@@ -70,6 +71,9 @@ func (p *Pilot) takeOrders(from api.PilotID, m *Message) {
 		p.search.found(l.master.Epoch)
 		p.welcome(m.Orders.Classes)
 	}
+	if parent := m.Orders.Parent; parent != nil {
+		p.send(*parent, &Message{Signal: meet})
+	}
 	p.obey(m.Orders)
 }
 
@@ -84,15 +88,11 @@ func (p *Pilot) flushLink() {
 	if !l.attached {
 		return
 	}
-	every := workerPingEvery
+	silence := workerPingEvery
 	if l.deputy {
-		every = deputyPingEvery
+		silence = deputyPingAfter
 	}
-	quietSince := l.lastHeard
-	if l.lastSent.Before(quietSince) {
-		quietSince = l.lastSent
-	}
-	if l.expires.IsZero() && p.due(quietSince.Add(every)) {
+	if l.expires.IsZero() && (p.due(l.lastHeard.Add(silence)) || p.due(l.lastSent.Add(workerPingEvery))) {
 		l.pending.Ping, l.expires = true, p.now.Add(replyTimeout)
 		p.due(l.expires)
 		p.worker.stale = p.worker.stale || p.worker.timely // time has passed

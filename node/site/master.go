@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	// sweepEvery is how often a master looks for silent workers.
+	// sweepEvery is how often a master looks for silent workers, and shows its deputies that it lives.
 	sweepEvery = time.Second
 	// probeEvery is how often it tries to reach its site's older masters.
 	probeEvery = 5 * time.Second
@@ -31,6 +31,7 @@ type master struct {
 	roster  []*member // by id
 	ordered []*member // those with orders to send
 	line    []*member // the deputies
+	tree    tree
 	sweepAt time.Time
 	// settledAt ends the wait for inherited members to say what they run.
 	settledAt time.Time
@@ -92,8 +93,7 @@ func (m *master) flush() {
 	if p.due(m.sweepAt) {
 		m.sweepAt = p.now.Add(sweepEvery)
 		p.due(m.sweepAt)
-		m.dropSilent()
-		m.seekBetterPilots()
+		m.sweep()
 	}
 	m.flushSettling()
 	m.flushRounds()
@@ -116,6 +116,18 @@ func (m *master) flush() {
 	}
 	m.recalled = nil
 	m.flushOrders()
+}
+
+func (m *master) sweep() {
+	m.dropSilent()
+	m.seekBetterPilots()
+	for _, w := range m.tree {
+		m.introduce(w)
+	}
+	// One beat to all wakes an idle master less often than a ping from each would.
+	for _, w := range m.line {
+		m.order(w)
+	}
 }
 
 // flushHandOver resigns once this pilot's own worker is ready to go. Pilots are

@@ -38,6 +38,9 @@ type member struct {
 	// draining and restsUntil are the queue's word on it, which each session must repeat.
 	draining   bool
 	restsUntil time.Time
+	// seat is its place in the tree, and parent the last that it was told of.
+	seat   int
+	parent api.PilotID
 
 	leases  []*lease
 	keeps   int // waiting tasks kept for it
@@ -70,7 +73,7 @@ func (m *master) takeHello(from api.PilotID, message *Message) {
 	}
 	*w = member{
 		peer: dht.Peer{ID: from, Addrs: hello.Pilot.Addrs}, info: hello.Pilot, session: message.Session,
-		expires: m.pilot.now.Add(workerTimeout), leases: w.leases, keeps: w.keeps, ordered: w.ordered, draining: w.draining, restsUntil: w.restsUntil, deputy: w.deputy,
+		expires: m.pilot.now.Add(workerTimeout), leases: w.leases, keeps: w.keeps, ordered: w.ordered, draining: w.draining, restsUntil: w.restsUntil, deputy: w.deputy, seat: w.seat,
 	}
 	if w.draining || !w.restsUntil.IsZero() {
 		w.orders.Standing = &api.Standing{Drain: w.draining, Rest: w.restsUntil.Sub(m.pilot.now)}
@@ -83,6 +86,10 @@ func (m *master) takeHello(from api.PilotID, message *Message) {
 	})
 	for _, r := range m.rounds {
 		delete(r.missing, from) // its first orders hold all that those would have told it
+	}
+	if from != m.pilot.id() {
+		m.tree.add(w)
+		m.introduce(w)
 	}
 	m.order(w)
 	m.appointDeputies()
@@ -147,6 +154,7 @@ func (m *master) down(id api.PilotID) {
 	w.broken, w.awaited = true, false
 	m.forgetLingering(w)
 	m.board.RemovePilot(id)
+	m.tree.remove(w)
 	m.appointDeputies()
 }
 
@@ -178,6 +186,7 @@ func (m *master) dropSilent() {
 func (m *master) drop(w *member) {
 	m.forgetLingering(w)
 	m.board.RemovePilot(w.peer.ID)
+	m.tree.remove(w)
 	for _, l := range slices.Clone(w.leases) {
 		m.end(l, api.Outcome{End: api.Lost, Pilot: w.peer.ID, Reason: "its pilot stopped answering"})
 	}

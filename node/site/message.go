@@ -38,6 +38,7 @@ const (
 	notMaster                   // the sender does not lead Epoch
 	probe                       // a younger master asks whether it can reach this one
 	probed                      // it can
+	meet                        // asks for nothing: it opens the connection that broadcasts will take
 )
 
 // Hello opens a session.
@@ -90,6 +91,8 @@ type Orders struct {
 	Tails []api.Tail    `cbor:"11,keyasint,omitempty"`
 	// Members comes with a session's first orders, and counts the site's pilots.
 	Members int `cbor:"12,keyasint,omitempty"`
+	// Parent is the pilot that broadcasts will come by from now on, if not the master.
+	Parent *dht.Peer `cbor:"13,keyasint,omitempty"`
 }
 
 // NumberedClass is a class with a number that its master never uses again.

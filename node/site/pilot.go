@@ -151,6 +151,7 @@ func (p *Pilot) receive(from api.PilotID, m *Message) {
 		p.takeCast(from, m)
 	case m.Echo != nil:
 		p.takeEcho(from, m)
+	case m.Signal == meet:
 	case m.Signal == startOver || m.Signal == notMaster:
 		p.takeRebuff(from, m)
 	default:

@@ -23,6 +23,9 @@ type testSite struct {
 	flying []flight
 	sync   *api.SyncRequest // the master's latest
 	casts  map[api.PilotID]int
+	// linked holds the pairs that have exchanged a message, and dials counts those whose first was a cast.
+	linked map[[2]api.PilotID]bool
+	dials  int
 }
 
 type flight struct {
@@ -32,6 +35,7 @@ type flight struct {
 
 func newTestSite(t *rapid.T, size int) *testSite {
 	s := &testSite{t: t, now: time.Unix(1_800_000_000, 0), byID: map[api.PilotID]*Pilot{}, dead: map[api.PilotID]bool{}, casts: map[api.PilotID]int{}}
+	s.linked = map[[2]api.PilotID]bool{}
 	ids := rapid.SliceOfNDistinct(rapid.Uint32(), size, size, rapid.ID).Draw(t, "ids")
 	masters := []api.Contact{{ID: api.PilotID(fmt.Sprint(ids[0])), Epoch: 1}}
 	for _, id := range ids {
@@ -59,6 +63,14 @@ func (s *testSite) flush(p *Pilot) {
 	}
 }
 
+func (s *testSite) flushAll() {
+	for _, p := range s.pilots {
+		if !s.dead[p.id()] {
+			s.flush(p)
+		}
+	}
+}
+
 func (s *testSite) deliver(choose func(n int) int) {
 	for len(s.flying) > 0 {
 		i := choose(len(s.flying))
@@ -66,9 +78,13 @@ func (s *testSite) deliver(choose func(n int) int) {
 		if s.flying = slices.Delete(s.flying, i, i+1); s.dead[f.To.ID] {
 			continue
 		}
+		pair := [2]api.PilotID{min(f.from, f.To.ID), max(f.from, f.To.ID)}
 		if f.Message.Cast != nil {
-			s.casts[f.To.ID]++
+			if s.casts[f.To.ID]++; !s.linked[pair] {
+				s.dials++
+			}
 		}
+		s.linked[pair] = true
 		s.byID[f.To.ID].Receive(s.now, f.from, f.Message)
 		s.flush(s.byID[f.To.ID])
 	}
@@ -117,10 +133,41 @@ func TestABroadcastGetsRoundPilotsThatDiedUnnoticed(t *testing.T) {
 			if s.now = s.now.Add(hopTimeout / 2); s.now.After(end) {
 				t.Fatalf("the master has the bids of %d of %d live pilots", s.bidders(), len(s.pilots)-len(s.dead))
 			}
-			for _, p := range s.pilots {
-				if !s.dead[p.id()] {
-					s.flush(p)
-				}
+			s.flushAll()
+		}
+	})
+}
+
+func TestABroadcastWaitsForNoNewConnection(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		s := newTestSite(t, rapid.IntRange(2, 150).Draw(t, "size"))
+		for _, p := range s.pilots[1:] {
+			if rapid.IntRange(0, 19).Draw(t, "fate") == 19 {
+				s.dead[p.id()] = true
+				s.pilots[0].Down(s.now, p.id())
+			}
+		}
+		if len(s.dead) > 0 {
+			s.now = s.now.Add(sweepEvery)
+			s.flushAll()
+			s.deliver(func(int) int { return 0 })
+		}
+		if s.offerClass(); s.dials > 0 || s.bidders() != len(s.pilots)-len(s.dead) {
+			t.Fatalf("it took %d new connections to get the bids of %d of %d pilots", s.dials, s.bidders(), len(s.pilots)-len(s.dead))
+		}
+	})
+}
+
+func TestAnIdleMasterHearsFromADeputyNoMoreThanFromAnyWorker(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		s := newTestSite(t, rapid.IntRange(2, 12).Draw(t, "size"))
+		for end := s.now.Add(3*workerPingEvery + sweepEvery); s.now.Before(end); s.now = s.now.Add(sweepEvery / 5) {
+			s.flushAll()
+			s.deliver(func(int) int { return 0 })
+		}
+		for _, p := range s.pilots[1:] {
+			if l := p.link; !l.attached || l.session != 1 || l.sent != 3 || (l.deputy && s.now.Sub(l.lastHeard) > sweepEvery) {
+				t.Fatalf("%s has the link %+v", p.id(), l)
 			}
 		}
 	})

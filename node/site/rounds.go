@@ -1,7 +1,6 @@
 package site
 
 import (
-	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -84,14 +83,10 @@ func (m *master) startRound(r *round) {
 func (m *master) broadcast(r *round) {
 	p := m.pilot
 	r.cast.Try++
-	var region []dht.Peer
-	for _, id := range slices.Sorted(maps.Keys(r.missing)) {
-		if w := m.members[id]; id == p.id() {
-			p.send(w.peer, &Message{Epoch: m.epoch, Cast: new(r.cast)})
-		} else {
-			region = append(region, w.peer)
-		}
+	if r.missing[p.id()] {
+		p.send(dht.Peer{ID: p.id()}, &Message{Epoch: m.epoch, Cast: new(r.cast)})
 	}
+	region := m.region(r.missing)
 	if len(region) > 0 {
 		// A dead pilot hides those below it. Each try puts others at the heads.
 		turn := (r.cast.Try - 1) % len(region)

@@ -78,10 +78,10 @@ type Cache struct {
 
 // entry is a file in the cache. It never changes.
 type entry struct {
-	name, key, path string
-	sum             [sha256.Size]byte
-	seal            uint64
-	size            int64
+	name, key, cid, path string
+	sum                  [sha256.Size]byte
+	seal                 uint64
+	size                 int64
 }
 
 // Open starts an empty cache and serves it on the overlay. It clears away the
@@ -214,7 +214,7 @@ func (c *Cache) store(e *entry) {
 
 // publish needs mu, which keeps a file's records in step with its entry.
 func (c *Cache) publish(e *entry) {
-	cid := api.CID(e.sum)
+	cid := e.cid
 	if cid == e.name {
 		cid = ""
 	}

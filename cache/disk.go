@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"hash"
-	"hash/maphash"
 	"io"
 	"io/fs"
 	"os"
@@ -55,35 +53,6 @@ func pump(r io.Reader, before func() error, write func([]byte) error) error {
 			return err
 		}
 	}
-}
-
-// A file's bytes are held against its CID once, as they enter the cache, and sealed
-// then with a hash under a key that only this process knows. Every later use checks
-// the seal, which is several times as fast as SHA-256.
-var sealKey = maphash.MakeSeed()
-
-// sealer makes a seal, and a SHA-256 sum too unless its sum is nil.
-type sealer struct {
-	seal maphash.Hash
-	sum  hash.Hash
-}
-
-func newSealer(sum hash.Hash) *sealer {
-	s := &sealer{sum: sum}
-	s.seal.SetSeed(sealKey)
-	return s
-}
-
-// write ignores errors, of which hashes have none.
-func (s *sealer) write(p []byte) {
-	if _, _ = s.seal.Write(p); s.sum != nil {
-		s.sum.Write(p)
-	}
-}
-
-func (s *sealer) stamp(e *entry) {
-	s.sum.Sum(e.sum[:0])
-	e.seal = s.seal.Sum64()
 }
 
 // digest hashes a file from its start, and copies it to dst unless that is nil.
@@ -151,7 +120,7 @@ func (c *Cache) verify(ctx context.Context, e *entry, dst *os.File) (*os.File, e
 	if err != nil {
 		return nil, err
 	}
-	hash := newSealer(nil)
+	hash := newSealer(naming{})
 	_, err = digest(ctx, f, dst, hash)
 	if err == nil && hash.seal.Sum64() == e.seal {
 		return f, nil

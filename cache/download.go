@@ -6,8 +6,6 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
-
-	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
 // download is a file arriving, perhaps in parts from several sources. It is
@@ -29,7 +27,8 @@ type download struct {
 
 // fetch brings a file into the cache and to path.
 func (c *Cache) fetch(ctx context.Context, name string, w Want, path string, f *flight) (source Source, size int64, err error) {
-	d := &download{cache: c, name: name, want: w, flight: f, hash: newSealer(sha256.New())}
+	n, _, _ := parseCID(w.CID) // Place has checked it.
+	d := &download{cache: c, name: name, want: w, flight: f, hash: newSealer(n)}
 	defer func() {
 		if err != nil {
 			d.kept.abandon()
@@ -62,10 +61,8 @@ func (c *Cache) fetch(ctx context.Context, name string, w Want, path string, f *
 
 // expectWanted forgets what any holder said of the file.
 func (d *download) expectWanted() {
-	d.sum, d.size = [sha256.Size]byte{}, cmp.Or(d.want.Size, -1)
-	if d.want.CID != "" {
-		d.sum, _ = api.ParseCID(d.want.CID) // Place has checked it.
-	}
+	_, d.sum, _ = parseCID(d.want.CID)
+	d.size = cmp.Or(d.want.Size, -1)
 }
 
 func (d *download) restart() error {
@@ -73,7 +70,7 @@ func (d *download) restart() error {
 		return nil
 	}
 	d.written = 0
-	d.hash = newSealer(sha256.New())
+	d.hash = newSealer(d.hash.naming)
 	return cmp.Or(d.kept.truncate(), d.placed.truncate())
 }
 
@@ -95,7 +92,7 @@ func (d *download) check() error {
 		return fmt.Errorf("the file ended after %d of %d bytes", d.written, d.size)
 	}
 	if sum := [sha256.Size]byte(d.hash.sum.Sum(nil)); d.sum != sum && d.sum != [sha256.Size]byte{} {
-		return fmt.Errorf("%w: wanted %s, got %s", ErrCorrupt, api.CID(d.sum), api.CID(sum))
+		return fmt.Errorf("%w: wanted %s, got %s", ErrCorrupt, d.hash.cid(d.sum), d.hash.cid(sum))
 	}
 	return nil
 }

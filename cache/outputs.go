@@ -1,37 +1,42 @@
 package cache
 
 import (
-	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"syscall"
-
-	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
 // Adopt takes in a finished task's output, publishes it, and keeps it at least
 // until release is called. The file is moved if it can be, so path may be gone
 // afterwards. A link is followed and copied, and what it leads to is left alone.
 func (c *Cache) Adopt(path string) (cid string, size int64, release func(), err error) {
+	return c.adopt(path, bySHA256)
+}
+
+// AdoptTemp is Adopt for a file that will not go to storage, and so may have an api.TempCID.
+func (c *Cache) AdoptTemp(path string) (cid string, size int64, release func(), err error) {
+	return c.adopt(path, tempNaming())
+}
+
+func (c *Cache) adopt(path string, n naming) (cid string, size int64, release func(), err error) {
 	if err := c.enter(); err != nil {
 		return "", 0, nil, err
 	}
 	defer c.active.Done()
 	e := &entry{path: c.newPath()}
-	if err := c.takeIn(path, e); err != nil {
+	if err := c.takeIn(path, e, newSealer(n)); err != nil {
 		return "", 0, nil, fmt.Errorf("cannot take %s into the cache: %w", path, err)
 	}
-	e.name = api.CID(e.sum)
-	e.key = e.name
+	e.name, e.key = e.cid, e.cid
 	release = c.pin(e.name)
 	c.store(e)
 	return e.name, e.size, release, nil
 }
 
 // takeIn brings a file to e.path, and fills in its sum and size.
-func (c *Cache) takeIn(path string, e *entry) error {
+func (c *Cache) takeIn(path string, e *entry, hash *sealer) error {
 	info, err := os.Lstat(path)
 	if err != nil {
 		return err
@@ -47,7 +52,6 @@ func (c *Cache) takeIn(path string, e *entry) error {
 		return err
 	}
 	defer src.Close()
-	hash := newSealer(sha256.New())
 	defer hash.stamp(e)
 	if movable && os.Rename(path, e.path) == nil {
 		if e.size, err = digest(c.ctx, src, nil, hash); err != nil {

@@ -199,7 +199,7 @@ func (d *download) accept(h transfer.Header) error {
 	case h.Offset != 0 && (h.Offset != d.written || h.Sum != d.sum), h.Sum == [len(h.Sum)]byte{}:
 		return transfer.ErrMalformed
 	case d.want.CID != "" && h.Sum != d.sum, d.want.Size > 0 && h.Size != d.want.Size:
-		return fmt.Errorf("%w: the holder offers %s of %d bytes", ErrCorrupt, api.CID(h.Sum), h.Size)
+		return fmt.Errorf("%w: the holder offers %s of %d bytes", ErrCorrupt, d.hash.cid(h.Sum), h.Size)
 	}
 	d.sum, d.size = h.Sum, h.Size
 	d.cache.reserve(d.name, h.Size)

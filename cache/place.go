@@ -11,7 +11,6 @@ import (
 	"syscall"
 
 	"github.com/gaggle-sched/gaggle/dht"
-	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
 // Source is where a file was found.
@@ -61,7 +60,7 @@ func (w Want) name() (string, error) {
 	case w.Size < 0:
 		return "", fmt.Errorf("a file cannot have %d bytes", w.Size)
 	case w.CID != "":
-		_, err := api.ParseCID(w.CID)
+		_, _, err := parseCID(w.CID)
 		return w.CID, err
 	case w.Key == "":
 		return "", errors.New("a wanted file needs a CID or a key")

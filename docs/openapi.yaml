@@ -618,7 +618,7 @@ components:
       type: object
       properties:
         name: {type: string}
-        cid: {type: string, description: "CID names the content: CIDv1, raw, SHA-256, in base 32."}
+        cid: {type: string, description: "CID names the content: CIDv1, raw, SHA-256, in base 32. A temp file's may hold a BLAKE3 sum."}
         size: {type: integer, format: int64}
         executable: {type: boolean}
         folder: {type: boolean}

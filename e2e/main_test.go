@@ -54,7 +54,7 @@ func buildAndRun(m *testing.M) int {
 // long skips a test unless the long ones were asked for.
 func long(t *testing.T) {
 	t.Helper()
-	if os.Getenv("GAGGLE_LONG") == "" {
+	if !isLong() {
 		t.Skip("set GAGGLE_LONG=1 to run it")
 	}
 }

@@ -65,7 +65,11 @@ func (t *task) storeFiles(ctx context.Context, found []runner.Found, site string
 
 func (t *task) storeFile(ctx context.Context, stores *stores, file *api.File, path string) error {
 	p := t.pilot
-	cid, size, release, err := p.cache.Adopt(path)
+	adopt := p.cache.Adopt
+	if file.Temp {
+		adopt = p.cache.AdoptTemp
+	}
+	cid, size, release, err := adopt(path)
 	if err != nil {
 		return err
 	}

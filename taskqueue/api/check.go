@@ -88,7 +88,9 @@ func checkFiles(files []File) error {
 			return fmt.Errorf("file %.200q cannot be kept: its name must be UTF-8 and stay inside the job's folder", file.Name)
 		}
 		if _, err := ParseCID(file.CID); err != nil && !file.Folder {
-			return err
+			if _, tempErr := ParseTempCID(file.CID); tempErr != nil || !file.Temp {
+				return err
+			}
 		}
 	}
 	return nil

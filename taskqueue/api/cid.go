@@ -9,20 +9,29 @@ import (
 )
 
 // CID names the content that has the given SHA-256 sum.
-func CID(sum [sha256.Size]byte) string {
-	hash := append([]byte{multihash.SHA2_256, sha256.Size}, sum[:]...)
-	return cid.NewCidV1(cid.Raw, hash).String()
-}
+func CID(sum [sha256.Size]byte) string { return cidOf(multihash.SHA2_256, sum) }
+
+// TempCID names the content that has the given BLAKE3 sum. Only a temp file,
+// which no storage holds, may have such a name.
+func TempCID(sum [sha256.Size]byte) string { return cidOf(multihash.BLAKE3, sum) }
 
 // ParseCID returns the SHA-256 sum in a CID. It accepts only the spelling that
 // CID gives, so text that passes is safe as a file name.
-func ParseCID(text string) ([sha256.Size]byte, error) {
-	var sum [sha256.Size]byte
+func ParseCID(text string) ([sha256.Size]byte, error) { return sumOf(multihash.SHA2_256, text) }
+
+// ParseTempCID is to TempCID as ParseCID is to CID.
+func ParseTempCID(text string) ([sha256.Size]byte, error) { return sumOf(multihash.BLAKE3, text) }
+
+func cidOf(code byte, sum [sha256.Size]byte) string {
+	return cid.NewCidV1(cid.Raw, append([]byte{code, sha256.Size}, sum[:]...)).String()
+}
+
+func sumOf(code byte, text string) (sum [sha256.Size]byte, err error) {
 	if parsed, err := cid.Decode(text); err == nil && len(parsed.Hash()) == 2+sha256.Size {
 		copy(sum[:], parsed.Hash()[2:])
-		if CID(sum) == text {
+		if cidOf(code, sum) == text {
 			return sum, nil
 		}
 	}
-	return sum, fmt.Errorf("%.80q is not a CID (version 1, raw, SHA-256, base 32)", text)
+	return sum, fmt.Errorf("%.80q is not a CID (version 1, raw, %s, base 32)", text, multihash.Codes[uint64(code)])
 }

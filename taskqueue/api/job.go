@@ -185,7 +185,7 @@ type Needs struct {
 // File is a named piece of content, or an empty folder.
 type File struct {
 	Name string `json:"name"`
-	// CID names the content: CIDv1, raw, SHA-256, in base 32.
+	// CID names the content: CIDv1, raw, SHA-256, in base 32. A temp file's may hold a BLAKE3 sum.
 	CID        string `json:"cid,omitempty"`
 	Size       int64  `json:"size,omitempty"`
 	Executable bool   `json:"executable,omitempty"`

@@ -45,9 +45,16 @@ func newCommands(config api.Storage, prefix *url.URL) *commands {
 	return c
 }
 
-// xrootdSettings keep xrdcp from reading other files in place of one that is
-// named *.meta4, from buffering 32 MiB, and from redialling for minutes.
-var xrootdSettings = []string{"XRD_METALINKPROCESSING=0", "XRD_CPCHUNKSIZE=2097152", "XRD_CONNECTIONRETRY=1", "XRD_CONNECTIONWINDOW=30"}
+// xrootdSettings keep xrdcp from reading other files in place of one that is named
+// *.meta4, from buffering 32 MiB, from redialling for minutes, and from asking the
+// name server for this machine's name at every run.
+var xrootdSettings = sync.OnceValue(func() []string {
+	settings := []string{"XRD_METALINKPROCESSING=0", "XRD_CPCHUNKSIZE=2097152", "XRD_CONNECTIONRETRY=1", "XRD_CONNECTIONWINDOW=30"}
+	if name, err := os.Hostname(); err == nil {
+		settings = append(settings, "XRDNET_IDENTITY="+name)
+	}
+	return settings
+})
 
 // special are the characters that a program might decode, expand or pass to a remote shell.
 const special = "%?#*[]{}\\$`;|&<>"
@@ -79,7 +86,7 @@ func (c *commands) prepare(ctx context.Context, template []string, name, to stri
 	}
 	p := &process{Cmd: exec.CommandContext(ctx, template[0], args...), commands: c, secrets: []string{token}}
 	inherited := slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "GAGGLE_") })
-	p.Env = slices.Concat(xrootdSettings, inherited)
+	p.Env = slices.Concat(xrootdSettings(), inherited)
 	if token != "" {
 		p.Env = append(p.Env, "BEARER_TOKEN="+token)
 	}

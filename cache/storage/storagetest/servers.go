@@ -110,7 +110,9 @@ func XRootD(t testing.TB) Server {
 	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: nobody, Gid: nobody}} // it refuses to run as root
 	dial := func() (net.Conn, error) { return inside.dial("127.0.0.1:1094") }
 	run(t, cmd, inside.start, dial)
-	return Server{api.Storage{Name: "xrootd", URL: "root://" + relay(t, dial) + "//data", Outputs: true}, dir}
+	// A client that ignores XRDNET_IDENTITY would ask the name server about this machine's addresses.
+	noLookups := map[string]api.StorageSecret{"RES_OPTIONS": "attempts:0"}
+	return Server{api.Storage{Name: "xrootd", URL: "root://" + relay(t, dial) + "//data", Env: noLookups, Outputs: true}, dir}
 }
 
 func must(t testing.TB, err error) {

@@ -20,6 +20,8 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/zeebo/xxh3"
+
 	"github.com/gaggle-sched/gaggle/cache/internal/transfer"
 	"github.com/gaggle-sched/gaggle/dht"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
@@ -80,8 +82,11 @@ type Cache struct {
 type entry struct {
 	name, key, cid, path string
 	sum                  [sha256.Size]byte
-	seal                 uint64
+	seal                 xxh3.Uint128
 	size                 int64
+	// made says that a task of this pilot wrote it. The master tells its readers so.
+	made  bool
+	stamp stamp // as it was hashed
 }
 
 // Open starts an empty cache and serves it on the overlay. It clears away the
@@ -218,7 +223,11 @@ func (c *Cache) publish(e *entry) {
 	if cid == e.name {
 		cid = ""
 	}
-	c.overlay.Publish(e.name, cid)
+	if e.made && c.flights[e.name] == nil {
+		c.overlay.PublishLater(e.name, cid)
+	} else {
+		c.overlay.Publish(e.name, cid)
+	}
 }
 
 // discard drops an entry whose file was found damaged.

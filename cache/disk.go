@@ -65,7 +65,7 @@ func digest(ctx context.Context, src, dst *os.File, hash *sealer) (size int64, e
 	if err != nil {
 		return 0, err
 	}
-	err = pump(io.NewSectionReader(src, 0, info.Size()), ctx.Err, func(p []byte) error {
+	err = pump(io.NewSectionReader(&hotFile{File: src}, 0, info.Size()), ctx.Err, func(p []byte) error {
 		hash.write(p)
 		size += int64(len(p))
 		if dst != nil {
@@ -122,7 +122,7 @@ func (c *Cache) verify(ctx context.Context, e *entry, dst *os.File) (*os.File, e
 	}
 	hash := newSealer(naming{})
 	_, err = digest(ctx, f, dst, hash)
-	if err == nil && hash.seal.Sum64() == e.seal {
+	if err == nil && hash.seal.Sum128() == e.seal {
 		return f, nil
 	}
 	_ = f.Close()

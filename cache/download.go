@@ -54,7 +54,7 @@ func (c *Cache) fetch(ctx context.Context, name string, w Want, path string, f *
 		return 0, 0, err
 	}
 	e := &entry{name: name, key: cmp.Or(w.Key, w.CID), path: d.kept.file.Name(), size: d.written}
-	d.hash.stamp(e)
+	d.hash.finish(e)
 	c.store(e)
 	return source, e.size, nil
 }

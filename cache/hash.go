@@ -3,9 +3,10 @@ package cache
 import (
 	"crypto/sha256"
 	"hash"
-	"hash/maphash"
+	"math/rand/v2"
 	"runtime"
 
+	"github.com/zeebo/xxh3"
 	"lukechampine.com/blake3"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
@@ -48,18 +49,18 @@ func parseCID(cid string) (naming, [sha256.Size]byte, error) {
 // A file's bytes are held against its CID once, as they enter the cache, and sealed
 // then with a hash under a key that only this process knows. Every later use checks
 // the seal, which is several times as fast.
-var sealKey = maphash.MakeSeed()
+var sealKey = rand.Uint64()
 
 // sealer makes a seal, and a CID too if it has a naming.
 type sealer struct {
-	seal maphash.Hash
+	seal *xxh3.Hasher
 	naming
 	sum hash.Hash
 }
 
 func newSealer(n naming) *sealer {
-	s := &sealer{naming: n}
-	if s.seal.SetSeed(sealKey); n.newHash != nil {
+	s := &sealer{seal: xxh3.NewSeed(sealKey), naming: n}
+	if n.newHash != nil {
 		s.sum = n.newHash()
 	}
 	return s
@@ -72,7 +73,7 @@ func (s *sealer) write(p []byte) {
 	}
 }
 
-func (s *sealer) stamp(e *entry) {
+func (s *sealer) finish(e *entry) {
 	s.sum.Sum(e.sum[:0])
-	e.cid, e.seal = s.cid(e.sum), s.seal.Sum64()
+	e.cid, e.seal = s.cid(e.sum), s.seal.Sum128()
 }

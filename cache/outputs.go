@@ -25,7 +25,7 @@ func (c *Cache) adopt(path string, n naming) (cid string, size int64, release fu
 		return "", 0, nil, err
 	}
 	defer c.active.Done()
-	e := &entry{path: c.newPath()}
+	e := &entry{path: c.newPath(), made: true}
 	if err := c.takeIn(path, e, newSealer(n)); err != nil {
 		return "", 0, nil, fmt.Errorf("cannot take %s into the cache: %w", path, err)
 	}
@@ -52,8 +52,11 @@ func (c *Cache) takeIn(path string, e *entry, hash *sealer) error {
 		return err
 	}
 	defer src.Close()
-	defer hash.stamp(e)
+	defer hash.finish(e)
 	if movable && os.Rename(path, e.path) == nil {
+		if info.Size() >= worthStamping {
+			e.stamp = newStamp(src, e.path)
+		}
 		if e.size, err = digest(c.ctx, src, nil, hash); err != nil {
 			_ = os.Remove(e.path)
 		}

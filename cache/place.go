@@ -132,11 +132,15 @@ func (c *Cache) Place(ctx context.Context, w Want, path string) (source Source, 
 
 // lend links path to an entry's file, if that is sound and no other sandbox has it.
 func (c *Cache) lend(ctx context.Context, e *entry, path string) bool {
+	sound := e.stillInMemory() // before the link changes its stamp
 	if path == "" || os.Link(e.path, path) != nil {
 		return false
 	}
 	var stat syscall.Stat_t
 	if syscall.Lstat(path, &stat) == nil && stat.Nlink == 2 && stat.Mode&syscall.S_IFMT == syscall.S_IFREG && os.Chmod(path, 0o644) == nil {
+		if sound {
+			return true
+		}
 		if f, err := c.verify(ctx, e, nil); err == nil {
 			return f.Close() == nil
 		}

@@ -13,15 +13,19 @@ import (
 const (
 	// publishEvery spaces batches, so that a busy pilot's files share requests.
 	publishEvery = 25 * time.Millisecond
+	// unhurriedFor is how long a statement may wait for others when nobody waits for it.
+	unhurriedFor = 3 * time.Second
 	renewEvery   = ClaimLease / 4
 )
 
 // publisher holds this pilot's own statements, and those yet to reach their keepers.
 type publisher struct {
-	wake chan struct{}
+	wake  chan struct{}
+	later *time.Timer // signals wake
 
 	mu      sync.Mutex
 	version uint64
+	armed   bool // later is running
 	stated  map[string]operation
 	pending map[string]operation // only the last word on each key
 	claims  map[string]bool      // the keys of the statements that need renewing
@@ -31,6 +35,8 @@ func (o *Overlay) startPublisher() {
 	p := &o.publisher
 	p.wake = make(chan struct{}, 1)
 	p.stated, p.pending, p.claims = map[string]operation{}, map[string]operation{}, map[string]bool{}
+	p.later = time.AfterFunc(unhurriedFor, func() { signal(p.wake) })
+	p.later.Stop()
 	o.spawn(o.publish)
 }
 
@@ -43,7 +49,13 @@ func checkKey(key string) error {
 
 // Publish states, in the background, that this pilot holds a key's file. The cid
 // may be empty if the key is the CID. It ends the pilot's claim on the key.
-func (o *Overlay) Publish(key, cid string) {
+func (o *Overlay) Publish(key, cid string) { o.put(key, cid, true) }
+
+// PublishLater is Publish within a few seconds, by when many statements can share
+// their requests. It suits a file whose first readers are told where it is.
+func (o *Overlay) PublishLater(key, cid string) { o.put(key, cid, false) }
+
+func (o *Overlay) put(key, cid string, urgent bool) {
 	err := checkKey(key)
 	if err == nil {
 		err = checkKey(cid)
@@ -52,13 +64,13 @@ func (o *Overlay) Publish(key, cid string) {
 		o.log.Error("cannot publish a record", "cause", err)
 		return
 	}
-	o.publisher.state(operation{Verb: verbPut, Key: key, CID: cid, Version: o.publisher.nextVersion()})
+	o.publisher.state(operation{Verb: verbPut, Key: key, CID: cid, Version: o.publisher.nextVersion()}, urgent)
 }
 
 // Withdraw takes back, in the background, what Publish or Claim stated.
 func (o *Overlay) Withdraw(key string) {
 	if checkKey(key) == nil {
-		o.publisher.state(operation{Verb: verbWithdraw, Key: key, Version: o.publisher.nextVersion()})
+		o.publisher.state(operation{Verb: verbWithdraw, Key: key, Version: o.publisher.nextVersion()}, true)
 	}
 }
 
@@ -104,11 +116,11 @@ func (o *Overlay) Claim(ctx context.Context, key string, visited []Holder) (riva
 			return rivals, nil
 		}
 		if len(rivals) > 0 || ctx.Err() != nil {
-			o.publisher.state(operation{Verb: verbWithdraw, Key: key, Version: claim.Version})
+			o.publisher.state(operation{Verb: verbWithdraw, Key: key, Version: claim.Version}, true)
 			return rivals, ctx.Err()
 		}
 	}
-	o.publisher.state(operation{Verb: verbPut, Key: key, Version: claim.Version, Lease: ClaimLease})
+	o.publisher.state(operation{Verb: verbPut, Key: key, Version: claim.Version, Lease: ClaimLease}, true)
 	return nil, nil
 }
 
@@ -119,7 +131,7 @@ func (p *publisher) nextVersion() uint64 {
 	return p.version
 }
 
-func (p *publisher) state(op operation) {
+func (p *publisher) state(op operation, urgent bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if op.Version < max(p.stated[op.Key].Version, p.pending[op.Key].Version) {
@@ -141,7 +153,12 @@ func (p *publisher) state(op operation) {
 		// A stale record costs only a wasted visit.
 		delete(p.pending, op.Key)
 	}
-	signal(p.wake)
+	if urgent {
+		signal(p.wake)
+	} else if !p.armed {
+		p.armed = true
+		p.later.Reset(unhurriedFor)
+	}
 }
 
 // repeat sends every statement again, which mends records whose keepers all died at once.
@@ -157,6 +174,7 @@ func (p *publisher) repeat() {
 func (p *publisher) take(renew bool) (batch []operation, more, claiming bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	p.armed = false
 	if renew {
 		for key := range p.claims {
 			batch = append(batch, p.stated[key])

@@ -12,6 +12,7 @@ import (
 	"runtime/debug"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/gaggle-sched/gaggle/cache"
@@ -101,7 +102,10 @@ func Run(ctx context.Context, config Config) error {
 	}
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(gcPercent)
-		defer runtime.KeepAlive(make([]byte, ballastBytes))
+		ballast := make([]byte, ballastBytes)
+		// Go clears it, and so touches it, if any of its pages has been used before.
+		_ = syscall.Madvise(ballast, syscall.MADV_DONTNEED)
+		defer runtime.KeepAlive(ballast)
 	}
 	p := &pilot{
 		log: config.Log, info: share.pilot, queue: api.NewClient(config.Token),

@@ -11,8 +11,8 @@ import (
 // seconds while a large site's heartbeats stay cheap.
 const (
 	workerPingEvery = 7 * time.Second
-	// deputyPingAfter is the silence after which a deputy has missed its master's beat.
-	deputyPingAfter = sweepEvery + sweepEvery/4
+	// beatLeeway is how late its master's beat may be before a deputy pings it.
+	beatLeeway = 250 * time.Millisecond
 	// replyTimeout is the wait for a master's answer to a ping or a Hello.
 	replyTimeout = 3500 * time.Millisecond
 )
@@ -29,6 +29,7 @@ type link struct {
 	expires time.Time
 	deputy  bool
 	cut     bool
+	idle    bool
 	members int
 	pending Update
 }
@@ -62,7 +63,7 @@ func (p *Pilot) takeOrders(from api.PilotID, m *Message) {
 		return
 	}
 	l.received, l.lastHeard, l.expires = m.Seq, p.now, time.Time{}
-	l.deputy, l.cut = m.Orders.Deputy, m.Orders.Cut
+	l.deputy, l.cut, l.idle = m.Orders.Deputy, m.Orders.Cut, m.Orders.Idle
 	if !l.attached {
 		l.attached, l.members = true, m.Orders.Members
 		if p.search.followed != l.master.Epoch {
@@ -90,7 +91,7 @@ func (p *Pilot) flushLink() {
 	}
 	silence := workerPingEvery
 	if l.deputy {
-		silence = deputyPingAfter
+		silence = sweepPause(l.idle) + beatLeeway
 	}
 	if l.expires.IsZero() && (p.due(l.lastHeard.Add(silence)) || p.due(l.lastSent.Add(workerPingEvery))) {
 		l.pending.Ping, l.expires = true, p.now.Add(replyTimeout)

@@ -11,8 +11,10 @@ import (
 )
 
 const (
-	// sweepEvery is how often a master looks for silent workers, and shows its deputies that it lives.
-	sweepEvery = time.Second
+	// sweepEvery is how often a master looks for silent workers, and shows its deputies
+	// that it lives. Waking is most of what an idle one does, so that one sweeps less often.
+	sweepEvery     = time.Second
+	idleSweepEvery = 3 * time.Second
 	// probeEvery is how often it tries to reach its site's older masters.
 	probeEvery = 5 * time.Second
 	// A leaving master waits between these times for others that are leaving too.
@@ -32,7 +34,7 @@ type master struct {
 	ordered []*member // those with orders to send
 	line    []*member // the deputies
 	tree    tree
-	sweepAt time.Time
+	sweptAt time.Time
 	// settledAt ends the wait for inherited members to say what they run.
 	settledAt time.Time
 
@@ -90,9 +92,9 @@ func (m *master) receive(from api.PilotID, message *Message) {
 
 func (m *master) flush() {
 	p := m.pilot
-	if p.due(m.sweepAt) {
-		m.sweepAt = p.now.Add(sweepEvery)
-		p.due(m.sweepAt)
+	if every := sweepPause(m.idle()); p.due(m.sweptAt.Add(every)) {
+		m.sweptAt = p.now
+		p.due(p.now.Add(every))
 		m.sweep()
 	}
 	m.flushSettling()
@@ -116,6 +118,15 @@ func (m *master) flush() {
 	}
 	m.recalled = nil
 	m.flushOrders()
+}
+
+func (m *master) idle() bool { return len(m.leases) == 0 }
+
+func sweepPause(idle bool) time.Duration {
+	if idle {
+		return idleSweepEvery
+	}
+	return sweepEvery
 }
 
 func (m *master) sweep() {

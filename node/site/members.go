@@ -258,7 +258,7 @@ func (m *master) flushOrders() {
 
 func (m *master) sendOrders(w *member) {
 	orders := w.orders
-	orders.Deputy, orders.Cut = w.deputy, m.cut()
+	orders.Deputy, orders.Cut, orders.Idle = w.deputy, m.cut(), m.idle()
 	w.orders = Orders{}
 	w.sent++
 	m.pilot.send(w.peer, &Message{Epoch: m.epoch, Session: w.session, Seq: w.sent, Orders: &orders})

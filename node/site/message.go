@@ -93,6 +93,8 @@ type Orders struct {
 	Members int `cbor:"12,keyasint,omitempty"`
 	// Parent is the pilot that broadcasts will come by from now on, if not the master.
 	Parent *dht.Peer `cbor:"13,keyasint,omitempty"`
+	// Idle says that the site has no task, so that its deputies hear from the master less often.
+	Idle bool `cbor:"14,keyasint,omitempty"`
 }
 
 // NumberedClass is a class with a number that its master never uses again.

@@ -148,7 +148,7 @@ func TestABroadcastWaitsForNoNewConnection(t *testing.T) {
 			}
 		}
 		if len(s.dead) > 0 {
-			s.now = s.now.Add(sweepEvery)
+			s.now = s.now.Add(idleSweepEvery)
 			s.flushAll()
 			s.deliver(func(int) int { return 0 })
 		}
@@ -166,7 +166,7 @@ func TestAnIdleMasterHearsFromADeputyNoMoreThanFromAnyWorker(t *testing.T) {
 			s.deliver(func(int) int { return 0 })
 		}
 		for _, p := range s.pilots[1:] {
-			if l := p.link; !l.attached || l.session != 1 || l.sent != 3 || (l.deputy && s.now.Sub(l.lastHeard) > sweepEvery) {
+			if l := p.link; !l.attached || l.session != 1 || l.sent != 3 || (l.deputy && s.now.Sub(l.lastHeard) > idleSweepEvery) {
 				t.Fatalf("%s has the link %+v", p.id(), l)
 			}
 		}

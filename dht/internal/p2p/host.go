@@ -139,6 +139,8 @@ func addTransport(connections *swarm.Swarm, identity crypto.PrivKey, key []byte)
 	// yamux sizes windows from the round trip, which inside a site is too short to grow them.
 	muxer.InitialStreamWindowSize, muxer.MaxStreamWindowSize = streamWindow, streamWindow
 	muxer.MeasureRTTInterval = time.Hour
+	// Masters and workers watch each other. These pings only clear away the connections of the dead.
+	muxer.KeepAliveInterval = 2 * time.Minute
 	// A pilot on an overloaded node is slow, not dead.
 	muxer.ConnectionWriteTimeout = 30 * time.Second
 	muxers := []upgrader.StreamMuxer{{ID: yamux.ID, Muxer: &muxer}}

@@ -38,10 +38,11 @@ var benchmarks = []benchmark{
 	{"true", "5,000 x /bin/true on 8 one-core pilots, from submission to the last commit", trueTasks},
 	{"sleep", "640 x sleep 1 on 64 pilots", sleepTasks},
 	{"files", "100 producers of 10 MB and 100 consumers on 8 pilots", fileTasks},
-	{"million", "a job of 1,000,000 tasks, finished by a stand-in for a master", millionTasks},
+	{"million", "1,000,000 x /bin/true on 8 pilots, and a restart of the queue", millionTasks},
 	{"site", "5,000 x sleep 10 on 500 pilots of one site", largeSite},
 	{"idle", "an idle pilot", idlePilot},
 	{"start", "gaggle run -- true, and the time from submission to start", startUp},
+	{"tenfold", "time and memory at two sizes, of which one is ten times the other", tenfold},
 }
 
 // insideVariable is set once the program has gone into its namespace.

@@ -18,7 +18,7 @@ import (
 )
 
 // patience bounds every wait.
-const patience = 20 * time.Minute
+const patience = 30 * time.Minute
 
 const joinPatience = 150 * time.Second
 

@@ -1,68 +1,39 @@
 package main
 
 import (
-	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-// millionTasks measures the replica alone. A million real processes would take
-// most of the time and change nothing in it, so a stand-in takes the leases and
-// reports each as done, over the pilots' own route.
 func millionTasks(b *bench) {
 	tasks := scaled(1_000_000)
 	p := b.newPool(1)
+	p.addPilots(8)
+	settle()
+	began := time.Now()
 	job, took := p.submit(repeated(tasks, "/bin/true"))
 	report("submit", "%.2f s", took.Seconds())
-
-	began := time.Now()
-	p.finishAll(tasks)
-	report("commit all", "%.1f s", time.Since(began).Seconds())
+	b.run(p.dir, *program, "wait", "--token", "admin.token", fmt.Sprint(job))
+	report("run all", "%.0f s", time.Since(began).Seconds())
 	pid := p.replicas[0].Process.Pid
 	report("replica with all done", "%.0f MiB, at most %.0f MiB", b.memory(pid, "VmRSS"), b.memory(pid, "VmHWM"))
-
-	kill(p.replicas[0])
-	began = time.Now()
-	pid = p.serve(0).Process.Pid
-	status, err := p.queue.Job(b.ctx, job)
-	if b.check(err); status.Tasks.Done != tasks {
-		b.check(fmt.Errorf("after the restart the job has %+v", status.Tasks))
-	}
-	report("restart after SIGKILL", "%.1f s, at most %.0f MiB", time.Since(began).Seconds(), b.memory(pid, "VmHWM"))
+	took = p.restart(job, tasks)
+	report("restart after SIGKILL", "%.1f s, at most %.0f MiB", took.Seconds(), b.memory(p.replicas[0].Process.Pid, "VmHWM"))
 }
 
-func (p *pool) finishAll(tasks int) {
-	const batch = 2048
-	queue := p.client("pilot.token")
-	pilot := api.Pilot{ID: api.PilotID(strings.Repeat("p", 52)), Cpus: batch}
-	joined, err := queue.Join(p.ctx, &api.JoinRequest{Site: "bench", Pilot: &pilot})
-	p.check(err)
-	request := api.SyncRequest{Site: "bench", Epoch: joined.Masters[0].Epoch}
-	for leased, exit := 0, 0; ; {
-		request.Serial++
-		response, err := queue.Sync(p.ctx, &request)
-		if p.check(err); response.Deposed {
-			p.check(errors.New("the stand-in was deposed"))
-		}
-		if leased == tasks {
-			return
-		}
-		request.Seen, request.Report.Outcomes, leased = response.Seq, nil, leased+len(response.Leases)
-		for _, class := range response.Classes {
-			request.Wants = append(request.Wants, api.Want{Classes: []api.ClassID{class.ID}, Target: batch})
-		}
-		for _, lease := range response.Leases {
-			now := time.Now().UnixNano()
-			request.Report.Outcomes = append(request.Report.Outcomes, api.Outcome{
-				Lease: lease.ID, End: api.Succeeded, Pilot: pilot.ID, ExitCode: &exit,
-				Started: now - 1e6, Finished: now, CPUTime: time.Millisecond, PeakMemoryBytes: 1 << 20,
-			})
-		}
+// restart kills the only replica, and returns how long it takes to show again that a job is done.
+func (p *pool) restart(job int64, tasks int) time.Duration {
+	kill(p.replicas[0])
+	began := time.Now()
+	p.replicas[0] = p.serve(0)
+	status, err := p.queue.Job(p.ctx, job)
+	if p.check(err); status.Tasks.Done != tasks {
+		p.check(fmt.Errorf("after the restart the job has %+v", status.Tasks))
 	}
+	return time.Since(began)
 }
 
 func masterOf(pilots []api.PilotStatus) api.PilotStatus {

@@ -51,10 +51,10 @@ func sleepTasks(b *bench) {
 		dask(b, tasks, slots, "sleep", "1"))
 }
 
-func fileTasks(b *bench) {
-	const slots, produce, consume = 8, "head -c 10000000 /dev/urandom", "md5sum"
-	pairs := scaled(100)
-	job := fmt.Sprintf(`steps:
+const produce, consume = "head -c 10000000 /dev/urandom", "md5sum"
+
+func producersAndConsumers(pairs int) string {
+	return fmt.Sprintf(`steps:
   produce:
     for: {i: 1..%d}
     run: %s > data-$i
@@ -65,6 +65,11 @@ func fileTasks(b *bench) {
     inputs: [data-$i]
     outputs: [sum-$i]
 `, pairs, produce, consume)
+}
+
+func fileTasks(b *bench) {
+	const slots = 8
+	pairs := scaled(100)
 	args := []string{strconv.Itoa(pairs), strconv.Itoa(slots), produce, consume}
 	b.compare(2*pairs,
 		system{"xargs", func() time.Duration {
@@ -72,7 +77,7 @@ func fileTasks(b *bench) {
 			_, took := b.run(b.tempDir(), "sh", "-ec", each+"'"+produce+" > data-@'; "+each+"'"+consume+" < data-@ > sum-@'")
 			return took
 		}},
-		gaggle(b, "gaggle", 1, slots, job, nil),
+		gaggle(b, "gaggle", 1, slots, producersAndConsumers(pairs), nil),
 		peer(b, "Makeflow", "work_queue", workQueuePackages, append([]string{"makeflow"}, args...)...),
 		peer(b, "Dask", "distributed", "python3-distributed", append([]string{"dask-files"}, args...)...))
 }

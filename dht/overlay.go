@@ -87,6 +87,9 @@ func Open(config Config) (*Overlay, error) {
 	kad, err := kaddht.New(h,
 		kaddht.ProtocolPrefix("/gaggle"), kaddht.Mode(kaddht.ModeServer),
 		kaddht.BucketSize(bucketSize), kaddht.Concurrency(3),
+		// Pilots enter a table by their greetings. kad-dht would also try out every one that
+		// connects, which leaves a master with one more stream from each worker.
+		kaddht.LookupCheckConcurrency(0),
 		kaddht.DisableAutoRefresh(), kaddht.DisableProviders(), kaddht.DisableValues())
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("cannot start Kademlia routing: %w", err), h.Close())

@@ -31,9 +31,11 @@ func TestASimulationIsTheSameInEveryProcess(t *testing.T) {
 	if first.status != 0 || first != again || !strings.Contains(first.stderr, "fault: ") {
 		t.Errorf("two runs differ or fail:\n%s\n%s", first.stdout, again.stdout)
 	}
-	other := ask[simulated](s, append(args[:len(args)-2], "--seed", "2")...)
-	if other.TasksDone == 0 || other.Violations == nil || strings.Contains(first.stdout, other.TraceHash) {
-		t.Errorf("the next seed gives %+v", other)
+	// Unlike a random workflow, whose steps may grow or fail, this one has just the tasks asked for.
+	merge := []string{"sim", "--workflow", "merge", "--faults", "all", "--pilots", "14", "--tasks", "61", "--seed"}
+	one, other := ask[simulated](s, append(merge, "1")...), ask[simulated](s, append(merge, "2")...)
+	if one.TasksDone != 61 || other.TasksDone != 61 || other.Violations == nil || one.TraceHash == other.TraceHash {
+		t.Errorf("two seeds give %+v and %+v", one, other)
 	}
 }
 

@@ -87,15 +87,28 @@ func (m *mismatch) closer(other *mismatch) bool {
 	return m.passed > other.passed || (m.passed == other.passed && m.offer > other.offer)
 }
 
-// Describe returns a pilot as a Bidder, from the attributes that it has listed.
+// Describe returns a pilot as a Bidder, from its resources and the attributes that it has listed.
 func Describe(p *api.Pilot) *Bidder {
 	b := &Bidder{Resources: Offered(p), Ends: p.Ends, Containers: p.Containers, Ad: new(classad.Ad)}
-	for name, source := range p.Attributes {
-		if expr, err := classad.Parse(source); err == nil {
+	b.Ad.Set("Site", classad.String(p.Site))
+	b.Ad.Set("GPUs", classad.Int(int64(p.GPUs)))
+	for name, amount := range map[string]int64{"Cpus": int64(p.Cpus), "Memory": p.MemoryBytes >> 20, "Disk": p.DiskBytes >> 10} {
+		if amount > 0 {
+			b.Ad.Set(name, classad.Int(amount))
+		}
+	}
+	b.SetAttributes(p.Attributes)
+	return b
+}
+
+// SetAttributes takes in expressions by name, but for those that do not parse.
+func (b *Bidder) SetAttributes(sources map[string]string) {
+	// Names are case-blind, so the order could matter.
+	for _, name := range slices.Sorted(maps.Keys(sources)) {
+		if expr, err := classad.Parse(sources[name]); err == nil {
 			b.Ad.SetExpr(name, expr)
 		}
 	}
-	return b
 }
 
 func compare(c *Class, p *api.PilotStatus, now time.Time) *mismatch {

@@ -46,18 +46,14 @@ func (b *Board) roomiest(c *class) (best *pilot) {
 // saving says whether p must refuse t to keep room for a task that is ahead of it.
 func (b *Board) saving(p *pilot, t *task) bool {
 	for _, r := range p.guards {
-		wide, _ := r.open.Min()
-		if wide == nil || r.class.saver != p || r.class == t.row.class {
+		if r.class == t.row.class || !p.savesFor(r) {
 			continue
 		}
+		wide, _ := r.open.Min()
 		if order := b.urgency(r).compare(b.urgency(t.row)); order > 0 || (order == 0 && wide.ID > t.ID) {
 			continue
 		}
 		needs, small := r.class.needs, t.row.class.needs
-		// If it fits now, it has lost fairly. If a task as wide is running, that one's end makes room.
-		if p.free.Covers(needs) || slices.ContainsFunc(p.taken, func(taken Resources) bool { return taken.Covers(needs) }) {
-			continue
-		}
 		left := p.free.Minus(small)
 		if left.Cpus < needs.Cpus || (small.GPUs > 0 && left.GPUs < needs.GPUs) ||
 			(small.MemoryBytes > 0 && left.MemoryBytes < needs.MemoryBytes) || (small.DiskBytes > 0 && left.DiskBytes < needs.DiskBytes) {
@@ -69,9 +65,13 @@ func (b *Board) saving(p *pilot, t *task) bool {
 
 // savesAgainst says whether p keeps its free room for a wide task of a class other than c.
 func (p *pilot) savesAgainst(c *class) bool {
-	return slices.ContainsFunc(p.guards, func(r *row) bool {
-		needs := r.class.needs
-		return r.class != c && r.class.saver == p && r.open.Len() > 0 && !p.free.Covers(needs) &&
-			!slices.ContainsFunc(p.taken, func(taken Resources) bool { return taken.Covers(needs) })
-	})
+	return slices.ContainsFunc(p.guards, func(r *row) bool { return r.class != c && p.savesFor(r) })
+}
+
+// savesFor says whether p keeps room for a row's tasks. If one fits now, it has lost
+// fairly. If a task as wide is running, that one's end makes room.
+func (p *pilot) savesFor(r *row) bool {
+	needs := r.class.needs
+	return r.class.saver == p && r.open.Len() > 0 && !p.free.Covers(needs) &&
+		!slices.ContainsFunc(p.taken, func(taken Resources) bool { return taken.Covers(needs) })
 }

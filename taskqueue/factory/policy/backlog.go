@@ -86,7 +86,7 @@ func shareIdle(now time.Time, pilots []api.PilotStatus, backlogs []*backlog) {
 				continue
 			}
 			if offered.Ad == nil {
-				offered = bidder(&pilot.Pilot)
+				offered = *matcher.Describe(&pilot.Pilot)
 			}
 			if offered.Bid(b.class, now, 0).Verdict == matcher.Accepts {
 				b.idle += slots(offered.Resources, b.class.Needs)

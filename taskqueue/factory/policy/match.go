@@ -3,7 +3,6 @@ package policy
 import (
 	"cmp"
 	"fmt"
-	"maps"
 	"math"
 	"slices"
 	"time"
@@ -24,28 +23,6 @@ type offer struct {
 	life time.Duration // zero for no limit
 }
 
-func bidder(pilot *api.Pilot) matcher.Bidder {
-	b := matcher.Bidder{Resources: matcher.Offered(pilot), Ends: pilot.Ends, Containers: pilot.Containers, Ad: &classad.Ad{}}
-	b.Ad.Set("Site", classad.String(pilot.Site))
-	for name, amount := range map[string]int64{"Cpus": int64(pilot.Cpus), "Memory": pilot.MemoryBytes >> 20, "Disk": pilot.DiskBytes >> 10} {
-		if amount > 0 {
-			b.Ad.Set(name, classad.Int(amount))
-		}
-	}
-	b.Ad.Set("GPUs", classad.Int(int64(pilot.GPUs)))
-	setAll(b.Ad, pilot.Attributes)
-	return b
-}
-
-func setAll(ad *classad.Ad, attributes map[string]string) {
-	// Names are case-blind, so the order could matter.
-	for _, name := range slices.Sorted(maps.Keys(attributes)) {
-		if expr, err := classad.Parse(attributes[name]); err == nil {
-			ad.SetExpr(name, expr)
-		}
-	}
-}
-
 // expected returns the site's past pilots, or else the one that is declared.
 func (s *site) expected() []offer {
 	if s.offers != nil {
@@ -59,13 +36,13 @@ func (s *site) expected() []offer {
 		}}}
 	}
 	for _, past := range samples {
-		o := offer{bidder(&past.Pilot), cmp.Or(shape.Walltime, past.Life)}
+		o := offer{*matcher.Describe(&past.Pilot), cmp.Or(shape.Walltime, past.Life)}
 		if past.Life > 0 {
 			o.life = min(o.life, past.Life)
 		}
 		o.life -= min(o.life/10, maxWallMargin)
 		o.Resources.Cpus = max(o.Resources.Cpus, 1)
-		setAll(o.Ad, shape.Attributes)
+		o.SetAttributes(shape.Attributes)
 		s.offers = append(s.offers, o)
 	}
 	return s.offers

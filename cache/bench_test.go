@@ -3,6 +3,7 @@ package cache
 import (
 	"crypto/sha256"
 	"fmt"
+	"fmt"
 	"io"
 	"net/http"
 	"net/http/httptest"
@@ -33,7 +34,12 @@ func usage(b *testing.B) (cpuSeconds, peakMiB float64) {
 
 // BenchmarkTransfer has both ends in one process. Each case writes one hashed copy to disk.
 func BenchmarkTransfer(b *testing.B) {
-	const size = 256 << 20
+	for _, size := range []int64{256 << 20, 2560 << 20} {
+		b.Run(fmt.Sprintf("%dMiB", size>>20), func(b *testing.B) { compareTransfers(b, size) })
+	}
+}
+
+func compareTransfers(b *testing.B, size int64) {
 	holder, asker := openCache(b, Config{}), openCache(b, Config{Limit: 1})
 	w := adoptSparse(b, holder, size)
 	server := httptest.NewServer(http.HandlerFunc(func(rw http.ResponseWriter, r *http.Request) {
@@ -47,8 +53,9 @@ func BenchmarkTransfer(b *testing.B) {
 			for b.Loop() {
 				transfer(b)
 			}
-			after, _ := usage(b)
-			b.ReportMetric((after-before)/float64(b.N)*1e9/size, "cpu-s/GB")
+			after, peak := usage(b)
+			b.ReportMetric((after-before)/float64(b.N)*1e9/float64(size), "cpu-s/GB")
+			b.ReportMetric(peak, "peak-MiB")
 		})
 	}
 	run("peer", func(b *testing.B) {

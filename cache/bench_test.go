@@ -3,7 +3,6 @@ package cache
 import (
 	"crypto/sha256"
 	"fmt"
-	"fmt"
 	"io"
 	"net/http"
 	"net/http/httptest"

@@ -452,18 +452,23 @@ func (p *pool) checkTemp(job int64, w workflow) (remade int) {
 		p.t.Errorf("the reads are %+v, want none from storage", reads)
 	}
 	p.check(job, w)
-	var temps []string
 	for _, task := range p.tasks(job) {
-		if task.Step != "use" {
-			temps = append(temps, task.Outputs[0].CID)
-			if slices.ContainsFunc(task.Earlier, func(a api.Attempt) bool { return a.End == api.Succeeded }) {
-				remade++
+		if task.Step == "use" {
+			continue
+		}
+		if slices.ContainsFunc(task.Earlier, func(a api.Attempt) bool { return a.End == api.Succeeded }) {
+			remade++
+		}
+		// The store cannot so much as name a file that has a temp file's own kind of CID.
+		cid := task.Outputs[0].CID
+		if _, err := api.ParseTempCID(cid); err != nil {
+			if missing, err := p.queue.Missing(p.t.Context(), api.Own, []string{cid}); err != nil || len(missing) == 0 {
+				p.t.Errorf("the queue has the temp file of %s (%v)", task.ID, err)
 			}
 		}
 	}
-	missing, err := p.queue.Missing(p.t.Context(), api.Own, temps)
-	if written, _ := folderSize(p.path("results-" + text(job))); err != nil || len(missing) != len(temps) || written != len(w.want) {
-		p.t.Errorf("the queue lacks %d of %d temp files (%v), and get wrote %d files", len(missing), len(temps), err, written)
+	if written, _ := folderSize(p.path("results-" + text(job))); written != len(w.want) {
+		p.t.Errorf("get wrote %d files, want %d", written, len(w.want))
 	}
 	return remade
 }

@@ -49,8 +49,8 @@ type Config struct {
 	Log               *slog.Logger
 }
 
-// ErrConfig marks an error in a Config.
-var ErrConfig = errors.New("bad pilot settings")
+// errConfig marks an error in a Config.
+var errConfig = errors.New("bad pilot settings")
 
 const (
 	// minFreeBytes is the scratch space without which a node takes no work.
@@ -71,7 +71,7 @@ type share struct {
 // findShare settles the pilot's resources, and checks the node.
 func findShare(ctx context.Context, c *Config) (share, error) {
 	if err := api.CheckName("site", c.Site); err != nil {
-		return share{}, fmt.Errorf("%w: %w", ErrConfig, err)
+		return share{}, fmt.Errorf("%w: %w", errConfig, err)
 	}
 	found := host.Detect(ctx, c.Dir)
 	for _, warning := range found.Warnings {
@@ -141,7 +141,7 @@ func parseAttributes(pairs []string) (map[string]classad.Value, error) {
 	for _, pair := range pairs {
 		name, value, err := parseAttribute(pair)
 		if err != nil {
-			return nil, fmt.Errorf("%w: --attr %q: %w", ErrConfig, pair, err)
+			return nil, fmt.Errorf("%w: --attr %q: %w", errConfig, pair, err)
 		}
 		values[name] = value
 	}

@@ -144,7 +144,7 @@ func Run(ctx context.Context, config Config) error {
 	changing := watcher.look()
 	ad := describe(&p.info, changing, own)
 	if err := p.info.Check(); err != nil {
-		return fmt.Errorf("%w: %w", ErrConfig, err)
+		return fmt.Errorf("%w: %w", errConfig, err)
 	}
 	p.log.Info("pilot started", "id", p.info.ID, "site", p.info.Site, "cpus", p.info.Cpus, "memory_mib", p.info.MemoryBytes>>20, "gpus", p.info.GPUs)
 	p.mu.Lock()
@@ -175,7 +175,7 @@ func (p *pilot) openSite(config *Config, share share, key []byte) (err error) {
 		Down: func(peer api.PilotID) { p.event(func(now time.Time) { p.core.Down(now, peer) }) },
 	})
 	if err != nil {
-		return fmt.Errorf("%w: %w", ErrConfig, err)
+		return fmt.Errorf("%w: %w", errConfig, err)
 	}
 	self := p.overlay.Self()
 	p.info.ID, p.info.Addrs, p.info.Containers = self.ID, self.Addrs, len(p.runner.Containers()) > 0

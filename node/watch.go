@@ -37,7 +37,7 @@ func (o *Owner) policy() (policy site.OwnerPolicy, err error) {
 		}
 		expr, parseErr := classad.Parse(source)
 		if parseErr != nil {
-			err = fmt.Errorf("%w: --%s: %w", ErrConfig, name, parseErr)
+			err = fmt.Errorf("%w: --%s: %w", errConfig, name, parseErr)
 		}
 		return expr
 	}

@@ -13,7 +13,13 @@ import (
 // play runs a job file in a scenario, after a breakage if there is one.
 func play(t *testing.T, sites, work, job string, breakage breakage) (*world, *Result) {
 	t.Helper()
+	return playSeed(t, 1, sites, work, job, breakage)
+}
+
+func playSeed(t *testing.T, seed uint64, sites, work, job string, breakage breakage) (*world, *Result) {
+	t.Helper()
 	options := written(t, fmt.Sprintf("sites: [%s]\njobs: [{file: job.yaml, at: 30s, output_size: 1K, %s}]", sites, work), "job.yaml", job)
+	options.Seed = seed
 	s, err := options.prepare()
 	if err != nil {
 		t.Fatal(err)
@@ -97,9 +103,14 @@ func TestMovesAndBackupsShortenAJob(t *testing.T) {
 	} {
 		job := "run: x\ncheckpoint: [checkpoint]\n"
 		_, plain, _ := strings.Cut(key, "\n")
-		_, without := play(t, sites, work, job+plain, nil)
-		_, with := play(t, sites, work, job+key, nil)
-		if t.Logf("%.40q: %.0f s, and %.0f s without", key, with.Makespan, without.Makespan); with.Makespan > 0.8*without.Makespan {
+		// In any one run, the worst straggler's backup may straggle too.
+		var with, without float64
+		for seed := range uint64(5) {
+			_, plainRun := playSeed(t, seed, sites, work, job+plain, nil)
+			_, run := playSeed(t, seed, sites, work, job+key, nil)
+			with, without = with+run.Makespan, without+plainRun.Makespan
+		}
+		if t.Logf("%.40q: %.0f s, and %.0f s without", key, with, without); with > 0.8*without {
 			t.Errorf("%q gains too little", key)
 		}
 	}

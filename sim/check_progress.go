@@ -139,7 +139,7 @@ func (c *checker) atEnd() {
 func (c *checker) healed() {
 	w, t, p := c.world, &c.world.tally, &c.pace
 	seconds := int((w.now - p.calmFrom) / time.Second)
-	if messages := t.messages - p.messages; messages > 4*seconds*t.alive {
+	if messages := t.messages - p.messages; messages > 2*seconds*t.alive {
 		c.violate("bounded", "%d idle pilots have sent %d messages in %d s", t.alive, messages, seconds)
 	}
 	if requests := t.requests - p.requests; requests > len(w.sites)*seconds/2 {

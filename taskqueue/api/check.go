@@ -87,10 +87,8 @@ func checkFiles(files []File) error {
 		if !fs.ValidPath(file.Name) || file.Name == "." || file.Size < 0 || (file.Folder && file.CID != "") {
 			return fmt.Errorf("file %.200q cannot be kept: its name must be UTF-8 and stay inside the job's folder", file.Name)
 		}
-		if _, err := ParseCID(file.CID); err != nil && !file.Folder {
-			if _, tempErr := ParseTempCID(file.CID); tempErr != nil || !file.Temp {
-				return err
-			}
+		if err := file.CheckCID(); err != nil {
+			return err
 		}
 	}
 	return nil

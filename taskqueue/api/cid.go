@@ -35,3 +35,17 @@ func sumOf(code byte, text string) (sum [sha256.Size]byte, err error) {
 	}
 	return sum, fmt.Errorf("%.80q is not a CID (version 1, raw, %s, base 32)", text, multihash.Codes[uint64(code)])
 }
+
+// CheckCID refuses a CID that the file cannot have. A folder needs none.
+func (f *File) CheckCID() error {
+	if f.Folder {
+		return nil
+	}
+	if f.Temp {
+		if _, err := ParseTempCID(f.CID); err == nil {
+			return nil
+		}
+	}
+	_, err := ParseCID(f.CID)
+	return err
+}

@@ -8,8 +8,8 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-// MaxPage bounds the tasks on one page.
-const MaxPage = 10_000
+// maxPage bounds the tasks on one page.
+const maxPage = 10_000
 
 var shownAs = [phases]api.TaskState{
 	waiting: api.TaskWaiting, ready: api.TaskReady, leased: api.TaskReady, running: api.TaskRunning, held: api.TaskHeld,
@@ -112,7 +112,7 @@ func (s *State) Tasks(q api.TaskQuery) (api.TaskPage, error) {
 	if q.State != "" && !slices.Contains(shownAs[:], q.State) {
 		return page, refusal(Invalid, "%q is not a task state: use waiting, ready, running, held, done, failed or cancelled", q.State)
 	}
-	limit, files := min(cmp.Or(max(q.Limit, 0), MaxPage), MaxPage), 0
+	limit, files := min(cmp.Or(max(q.Limit, 0), maxPage), maxPage), 0
 	for _, sp := range spans {
 		// The search for a skipped task's cause can be as long as the job, so like tasks share it.
 		var cause string

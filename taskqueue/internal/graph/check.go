@@ -135,7 +135,7 @@ func (c *compiler) checkFile(f api.File) error {
 	case len(f.CID) > 100: // decoding some bases takes quadratic time
 		return fmt.Errorf("%q: its CID is too long", f.Name)
 	}
-	if _, err := api.ParseCID(f.CID); err != nil {
+	if err := f.CheckCID(); err != nil {
 		return fmt.Errorf("%q: %w", f.Name, err)
 	}
 	return nil

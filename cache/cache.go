@@ -2,7 +2,7 @@
 // disk, from other pilots or from storage, and serves what it has to the site.
 //
 // A task runs as the pilot's user and can write to any of its files. So no two
-// sandboxes share a file, and each is checked whenever it is handed on.
+// sandboxes share a file, and none is handed on until it is known to be unchanged.
 package cache
 
 import (
@@ -84,7 +84,7 @@ type entry struct {
 	sum                  [sha256.Size]byte
 	seal                 xxh3.Uint128
 	size                 int64
-	// made says that a task of this pilot wrote it. The master tells its readers so.
+	// made says that a task of this pilot wrote it. While the pilot stays, its master tells readers so.
 	made  bool
 	stamp stamp // as it was hashed
 }

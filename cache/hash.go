@@ -47,8 +47,8 @@ func parseCID(cid string) (naming, [sha256.Size]byte, error) {
 }
 
 // A file's bytes are held against its CID once, as they enter the cache, and sealed
-// then with a hash under a key that only this process knows. Every later use checks
-// the seal, which is several times as fast.
+// then with a hash under a key that only this process knows. A later use checks the
+// seal, which is several times as fast, unless the file is stillInMemory.
 var sealKey = rand.Uint64()
 
 // sealer makes a seal, and a CID too if it has a naming.

@@ -55,6 +55,9 @@ func (o *Overlay) Publish(key, cid string) { o.put(key, cid, true) }
 // their requests. It suits a file whose first readers are told where it is.
 func (o *Overlay) PublishLater(key, cid string) { o.put(key, cid, false) }
 
+// Hurry sends what PublishLater has held back.
+func (o *Overlay) Hurry() { signal(o.publisher.wake) }
+
 func (o *Overlay) put(key, cid string, urgent bool) {
 	err := checkKey(key)
 	if err == nil {

@@ -143,3 +143,21 @@ func TestAClaimIsRenewed(t *testing.T) {
 		return len(holders) == 1 && asked.Add(holders[0].Lease).After(lapsesUnrenewed.Add(renewEvery/2))
 	})
 }
+
+func TestAnUnhurriedRecordArrives(t *testing.T) {
+	t.Parallel()
+	site := grow(t, nil, 2, Config{})
+	found := func(key string) func() bool {
+		return func() bool {
+			holders, err := site[1].Find(t.Context(), key)
+			return err == nil && len(holders) == 1
+		}
+	}
+	site[0].PublishLater("by itself", "")
+	eventually(t, "it is found", found("by itself"))
+
+	site[0].PublishLater("when hurried", "")
+	site[0].publisher.later.Stop()
+	site[0].Hurry()
+	eventually(t, "it is found without the timer", found("when hurried"))
+}

@@ -77,7 +77,7 @@ func (o *Overlay) contacts() []Contact {
 		if len(c.Addrs) == 0 {
 			c = Contact{peerAt(id, o.host.Peerstore().Addrs(id)), KeyPoint(string(id))}
 		}
-		// kad-dht takes back a lost pilot for as long as its connection stands.
+		// A refresh, or another pilot's word, may have put a lost pilot back in the table.
 		if _, lost := r.lost[c.ID]; !lost {
 			r.contacts, r.byID[id] = append(r.contacts, c), c
 		}

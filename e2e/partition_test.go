@@ -89,6 +89,36 @@ func cutOffAndBack(t *testing.T, first int) {
 	p.checkNoRestart()
 }
 
+func TestAWorkerThatWasCutOffFindsItsPeersFilesAgain(t *testing.T) {
+	if !inOwnNamespaces(t) {
+		return
+	}
+	n := newNetwork(t)
+	queue, racks := n.addHosts(1), n.addHosts(2)
+	p := newPoolOn(t, queue)
+	p.on(racks[0]).addPilots(1, "east", "--attr", "Rack=0")
+	p.on(racks[1]).addPilots(1, "east", "--attr", "Rack=1")
+	// Each fails to hand the other its output's record, and so drops it from its routing table.
+	job := p.submit(fmt.Sprintf("for: {i: 1..2}\noutputs: [out-$i]\nrun: %s; echo $i > out-$i", p.gate("cut")))
+	p.untilRunning(job, 2)
+	// It stays cut from the queue, so that it comes back to the very term that it left.
+	n.cut("queue", racks[1:], queue)
+	n.cut("worker", racks[1:], racks[:1])
+	p.open("cut")
+	p.finish(job)
+	n.heal("worker")
+	p.untilOneMaster("east", 2)
+	n.heal("queue")
+
+	try := 0
+	eventually(t, "a file goes from one to the other", func() bool {
+		try++
+		p.write("in", fmt.Sprint(try))
+		p.finish(p.submit("inputs: [in]\nrun: 'true'\nrequirements: Rack == 0"))
+		return p.finish(p.submit("inputs: [in]\nrun: 'true'\nrequirements: Rack == 1")).Reads.Peer == 1
+	})
+}
+
 func TestAMasterAloneCutFromTheQueueIsReplaced(t *testing.T) {
 	if !inOwnNamespaces(t) {
 		return

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"net/http"
+	"slices"
 	"sync"
 	"syscall"
 	"time"
@@ -25,8 +26,10 @@ const (
 	maxRegisterPause = 8 * time.Second
 	// See joinOverlay.
 	promptJoins  = 32
+	maxContacts  = 32
 	joinSpread   = 4 * time.Second // for each pilot
 	maxJoinDelay = 30 * time.Minute
+	rejoinPause  = 10 * time.Second
 	overlayWait  = 3 * time.Second
 	// queueTimeout outlasts the longest that the queue holds a request.
 	queueTimeout = 15 * time.Second
@@ -86,21 +89,16 @@ func (p *pilot) register(ctx context.Context) (*api.JoinResponse, error) {
 // joinOverlay fills the routing table, which takes dozens of handshakes. At a large
 // site the pilots spread those out: each waits for a random time that grows with the
 // site, or until it has a use for the cache. It is called with the core locked.
-func (p *pilot) joinOverlay(contacts []api.Contact) {
+func (p *pilot) joinOverlay(master api.Contact) {
+	p.contacts = append(slices.DeleteFunc(p.contacts, func(c api.Contact) bool { return c.ID == master.ID }), master)
+	if p.contacts = p.contacts[max(0, len(p.contacts)-maxContacts):]; p.joining {
+		return
+	}
 	var delay time.Duration
 	if members := p.core.Members(); members > promptJoins {
 		delay = rand.N(min(time.Duration(members)*joinSpread, maxJoinDelay))
 	}
-	var peers []dht.Peer
-	for _, c := range contacts {
-		if c.ID != p.info.ID {
-			peers = append(peers, dht.Peer{ID: c.ID, Addrs: c.Addrs})
-		}
-	}
-	if len(peers) == 0 {
-		p.overlayJoined.fire()
-		return
-	}
+	p.joining = true
 	p.workers.Go(func() {
 		defer p.overlayJoined.fire()
 		select {
@@ -108,8 +106,21 @@ func (p *pilot) joinOverlay(contacts []api.Contact) {
 		case <-p.cacheWanted.fired:
 		case <-p.ctx.Done():
 		}
+		var peers []dht.Peer
+		p.event(func(time.Time) {
+			for _, c := range p.contacts {
+				peers = append(peers, dht.Peer{ID: c.ID, Addrs: c.Addrs})
+			}
+			p.contacts, p.joining = nil, false
+		})
 		if err := p.overlay.Join(p.ctx, peers); err != nil && p.ctx.Err() == nil {
 			p.log.Debug("could not join the overlay", "cause", err)
+			p.overlayJoined.fire()
+			select {
+			case <-time.After(rejoinPause):
+				p.event(func(time.Time) { p.followed = 0 })
+			case <-p.ctx.Done():
+			}
 		}
 	})
 }

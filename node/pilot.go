@@ -71,7 +71,8 @@ type pilot struct {
 	runs      map[api.LeaseID]*task
 	freeGPUs  []string
 	followed  api.Epoch
-	contacts  []api.Contact // to join the overlay by, beside the first master
+	contacts  []api.Contact // to join the overlay by, beside the master
+	joining   bool          // a join of the overlay waits for its time
 	suspended bool
 	queueAway bool
 	failure   error
@@ -267,10 +268,12 @@ func (p *pilot) act(actions *site.Actions, now time.Time) {
 	for _, note := range actions.Notes {
 		p.log.Info(note)
 	}
-	if master, attached := p.core.Master(); attached && master.Epoch != p.followed {
-		// Pilots that came together under one master may have formed their overlays apart.
-		p.joinOverlay(append(p.contacts, master))
-		p.followed, p.contacts = master.Epoch, nil
+	if master, attached := p.core.Master(); !attached {
+		p.followed = 0
+	} else if master.Epoch != p.followed {
+		// Pilots that come together under one master, or come back to it, may have overlays apart.
+		p.joinOverlay(master)
+		p.followed = master.Epoch
 	}
 	if actions.Done {
 		p.finish()

@@ -133,6 +133,7 @@ func (p *pilot) watchTemps() {
 func (p *pilot) bequeath() {
 	ctx, cancel := context.WithTimeout(context.Background(), bequestTimeout)
 	defer cancel()
+	p.overlay.Hurry() // the master no longer sends readers here, so they need the records
 	files := p.reviewTemps(ctx, p.temps.list(true))
 	for round := 0; round < bequestRounds && len(files) > 0; round++ {
 		site, err := p.queue.Join(ctx, &api.JoinRequest{Site: p.info.Site})

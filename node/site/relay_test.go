@@ -2,6 +2,7 @@ package site
 
 import (
 	"fmt"
+	"math/rand/v2"
 	"slices"
 	"testing"
 	"time"
@@ -36,7 +37,8 @@ type flight struct {
 func newTestSite(t *rapid.T, size int) *testSite {
 	s := &testSite{t: t, now: time.Unix(1_800_000_000, 0), byID: map[api.PilotID]*Pilot{}, dead: map[api.PilotID]bool{}, casts: map[api.PilotID]int{}}
 	s.linked = map[[2]api.PilotID]bool{}
-	ids := rapid.SliceOfNDistinct(rapid.Uint32(), size, size, rapid.ID).Draw(t, "ids")
+	// Real ids are hashes, whose order is not that of joining.
+	ids := rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "ids"), 0)).Perm(size)
 	masters := []api.Contact{{ID: api.PilotID(fmt.Sprint(ids[0])), Epoch: 1}}
 	for _, id := range ids {
 		p := New(Config{Pilot: api.Pilot{ID: api.PilotID(fmt.Sprint(id)), Cpus: 1}, Ad: new(classad.Ad)}, s.now, masters)
@@ -122,8 +124,10 @@ func TestABroadcastReachesEveryPilotOnce(t *testing.T) {
 func TestABroadcastGetsRoundPilotsThatDiedUnnoticed(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		s := newTestSite(t, rapid.IntRange(2, 100).Draw(t, "size"))
-		for _, p := range s.pilots[1:] {
-			if rapid.IntRange(0, 9).Draw(t, "fate") == 9 {
+		// The first to join are the heads of the tree, and may well share one node.
+		firstNode := rapid.IntRange(0, len(s.pilots)/3).Draw(t, "pilots on the first node")
+		for i, p := range s.pilots[1:] {
+			if i < firstNode || rapid.IntRange(0, 9).Draw(t, "fate") == 9 {
 				s.dead[p.id()] = true
 			}
 		}

@@ -87,10 +87,8 @@ func (m *master) broadcast(r *round) {
 		p.send(dht.Peer{ID: p.id()}, &Message{Epoch: m.epoch, Cast: new(r.cast)})
 	}
 	region := m.region(r.missing)
-	if len(region) > 0 {
-		// A dead pilot hides those below it. Each try puts others at the heads.
-		turn := (r.cast.Try - 1) % len(region)
-		region = slices.Concat(region[turn:], region[:turn])
+	if r.cast.Try > 1 && len(region) > 0 {
+		region = m.detour(r, region)
 	}
 	p.fanOut(m.epoch, r.cast, region)
 	r.retryAt = p.now.Add(echoTimeout(len(region)) + time.Duration(r.cast.Try)*hopTimeout/2)

@@ -1,6 +1,7 @@
 package site
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 
@@ -54,4 +55,24 @@ func (m *master) region(ids map[api.PilotID]bool) (peers []dht.Peer) {
 		}
 	}
 	return peers
+}
+
+// detour orders the region of a round's further try. A dead pilot hides those below
+// it, and many of those that are missing may be dead. So pilots that have had the
+// round go above them. Where there are too few, each try draws other heads, in an
+// order that owes nothing to the tree's, whose neighbours often share a node.
+func (m *master) detour(r *round, missing []dht.Peer) (region []dht.Peer) {
+	above := 0
+	for level := dht.MaxChildren; level < len(missing); level *= dht.MaxChildren {
+		above += level
+	}
+	turn := (r.cast.Try - 1) * dht.MaxChildren
+	for i := 0; i < len(m.tree) && len(region) < above; i++ {
+		if w := m.tree[(turn+i)%len(m.tree)]; !r.missing[w.peer.ID] {
+			region = append(region, w.peer)
+		}
+	}
+	slices.SortFunc(missing, func(a, b dht.Peer) int { return cmp.Compare(a.ID, b.ID) })
+	turn %= len(missing)
+	return slices.Concat(region, missing[turn:], missing[:turn])
 }

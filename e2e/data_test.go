@@ -556,7 +556,7 @@ func TestTempFilesAndSites(t *testing.T) {
 	for _, apart := range [][2]string{{"sites: [east]", "sites: [west]"}, {`requirements: Site == "east"`, `requirements: Site == "west"`}} {
 		job := p.submit(fmt.Sprintf(pair, apart[0], apart[1]))
 		p.untilEnded(job)
-		if tasks := p.tasks(job); tasks[0].Attempts > 2 || !strings.Contains(tasks[1].Reason, "never leave their site") {
+		if tasks := p.tasks(job); tasks[0].Attempts > 4 || !strings.Contains(tasks[1].Reason, "never leave their site") {
 			t.Errorf("with %s the tasks are %+v", apart, tasks)
 		}
 	}

@@ -175,16 +175,30 @@ func (j *job) boundAway(task int32, site string) bool {
 	return r.last().Site != site && (r.Pin == site || !place{}.allows(j.stepOf(task), site))
 }
 
-// stranded gives a reason if a lease's task missed temp inputs that can be made only where it cannot run.
-func (s *State) stranded(j *job, l *lease, missing []string) string {
+// maxStrandings is how often a task must seem unable to meet its temp files before it
+// fails. A site that is troubled for a while looks like one that can never run a task.
+const maxStrandings = 3
+
+// stranded gives a reason if a lease's task missed temp inputs that can be made only
+// where it cannot run. While that is in doubt, it has their makers try its site again.
+func (s *State) stranded(j *job, l *lease, r *record, missing []string) string {
 	for _, maker := range j.makersOf(l.Task, missing) {
 		there := j.records[maker].last().Site
+		barred := !l.Place.allows(j.stepOf(l.Task), there)
 		// Had that site been willing, it would have got the task.
 		refused := l.Place.Firm && l.Place.Home == there && s.siteTerms[there] != nil && !s.barred(there, s.now)
-		if j.boundAway(maker, l.Site) && (refused || !l.Place.allows(j.stepOf(l.Task), there)) {
+		if !j.boundAway(maker, l.Site) || (!refused && !barred) {
+			continue
+		}
+		certain := barred && !place{}.allows(j.stepOf(maker), l.Site)
+		if r.Strandings++; certain || r.Strandings >= maxStrandings {
 			return fmt.Sprintf("step %s makes its temp inputs at another site than it can run at, and temp files never leave their site: list them under outputs instead",
 				j.stepOf(maker).spec.Name)
 		}
+		for _, maker := range j.makersOf(l.Task, missing) {
+			j.edit(maker).Pin = ""
+		}
+		break
 	}
 	return ""
 }

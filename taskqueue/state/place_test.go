@@ -61,3 +61,19 @@ func TestATaskThatCannotMeetItsTempFilesFailsAtOnce(t *testing.T) {
 		t.Errorf("the task is %s: %s", task.State, task.Reason)
 	}
 }
+
+func TestOneRefusalOfAMakerDoesNotStrandItsReader(t *testing.T) {
+	for refusals, want := range map[int]string{maxStrandings - 1: "ready waiting", maxStrandings: "done failed"} {
+		d := newDriver(t)
+		east, west := d.master("east", 1), d.master("west", 1)
+		tempPair(d, east, nil, []string{"west"})
+		for range refusals {
+			west.missTemp()
+			// This is what the leader grants once the west has declined the maker's class for a while.
+			d.apply(Command{Schedule: &Schedule{Grants: []grant{{Epoch: east.epoch, Job: 1}}}})
+			east.end(east.take(1)[0], 0, api.Succeeded)
+		}
+		west.missTemp()
+		d.wantStates("1", want)
+	}
+}

@@ -38,6 +38,8 @@ type record struct {
 	// MovedAt is when Move was set. Stay says that its site may have a better pilot for it.
 	MovedAt int64 `cbor:"11,keyasint,omitempty"`
 	Stay    bool  `cbor:"12,keyasint,omitempty"`
+	// Strandings counts the times that its temp inputs seemed bound to a site where it cannot run.
+	Strandings int8 `cbor:"13,keyasint,omitempty"`
 }
 
 type attempt struct {
@@ -126,7 +128,7 @@ func (s *State) settle(j *job, l *lease, o *api.Outcome) {
 	}
 	switch o.End {
 	case api.Succeeded:
-		r.Outputs, r.Checkpoint, r.Blame = o.Outputs, nil, 0
+		r.Outputs, r.Checkpoint, r.Blame, r.Strandings = o.Outputs, nil, 0, 0
 		s.complete(j, task)
 		s.succeeded(j, task, r.last().Pilot)
 		return
@@ -149,7 +151,7 @@ func (s *State) settle(j *job, l *lease, o *api.Outcome) {
 	if len(o.Missing) > 0 {
 		r.Blame, r.Pin = r.Blame+missBlame, l.Site
 		gaveUp = "gave up: its temp inputs were gone each time that they had been made again"
-		if why := s.stranded(j, l, o.Missing); why != "" {
+		if why := s.stranded(j, l, r, o.Missing); why != "" {
 			r.Reason = why
 			s.fail(j, task)
 			return

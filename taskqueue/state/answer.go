@@ -50,7 +50,7 @@ func (l *Leader) answer(k *link) {
 		}
 		slices.Sort(response.Retired)
 	}
-	l.replies = append(l.replies, Reply{Ticket: k.open.ticket, Sync: response})
+	l.reply(response, k.open.tickets...)
 	k.open, k.tails = nil, nil
 }
 

@@ -73,7 +73,8 @@ type link struct {
 
 // openSync is a request that has not been answered yet.
 type openSync struct {
-	ticket  Ticket
+	// tickets has one for each copy of the request that has come.
+	tickets []Ticket
 	request *api.SyncRequest
 	// proposed says that its report is in the log, or that it has none.
 	proposed bool
@@ -95,20 +96,24 @@ func (l *Leader) Sync(now time.Time, ticket Ticket, request *api.SyncRequest) {
 	k := l.link(request.Epoch, now)
 	switch {
 	case k == nil || k.term.Site != request.Site:
-		l.depose(ticket, request.Site)
+		l.reply(l.deposal(request.Site), ticket)
+		return
+	case request.Serial == k.serial && k.open != nil:
+		// Any answer acknowledges its report, which may not be in the log yet.
+		k.open.tickets = append(k.open.tickets, ticket)
 		return
 	case request.Serial <= max(k.serial, k.term.Serial):
-		l.replies = append(l.replies, Reply{Ticket: ticket, Sync: &api.SyncResponse{}})
+		l.reply(&api.SyncResponse{}, ticket)
 		return
 	}
 	if k.open == nil {
 		k.parked = now
 	} else {
 		// The master has stopped listening for it, and repeats any report that it held.
-		l.replies = append(l.replies, Reply{Ticket: k.open.ticket, Sync: &api.SyncResponse{}})
+		l.reply(&api.SyncResponse{}, k.open.tickets...)
 	}
 	quiet := request.Report.Empty()
-	k.open = &openSync{ticket: ticket, request: request, proposed: quiet, urgent: !quiet}
+	k.open = &openSync{tickets: []Ticket{ticket}, request: request, proposed: quiet, urgent: !quiet}
 	k.heard, k.serial, k.seen = now, request.Serial, request.Seen
 	k.syncs++
 	k.takeWants(request, now)
@@ -149,8 +154,14 @@ func (l *Leader) link(epoch api.Epoch, now time.Time) *link {
 	return k
 }
 
-func (l *Leader) depose(ticket Ticket, site string) {
-	l.replies = append(l.replies, Reply{Ticket: ticket, Sync: &api.SyncResponse{Deposed: true, Masters: l.state.masters(site)}})
+func (l *Leader) reply(response *api.SyncResponse, tickets ...Ticket) {
+	for _, ticket := range tickets {
+		l.replies = append(l.replies, Reply{Ticket: ticket, Sync: response})
+	}
+}
+
+func (l *Leader) deposal(site string) *api.SyncResponse {
+	return &api.SyncResponse{Deposed: true, Masters: l.state.masters(site)}
 }
 
 // followTerms keeps one link for each term in the state.
@@ -159,7 +170,7 @@ func (l *Leader) followTerms() []*link {
 		if _, ok := l.state.terms.Get(k.term.Epoch); !ok {
 			l.links.Delete(k.term.Epoch)
 			if k.open != nil {
-				l.depose(k.open.ticket, k.term.Site)
+				l.reply(l.deposal(k.term.Site), k.open.tickets...)
 			}
 		}
 	}

@@ -279,3 +279,25 @@ func TestPilotsThatCanRunNothingCostATaskNothing(t *testing.T) {
 	}
 	d.wantStates("1", "done done failed")
 }
+
+func TestNoCopyOfAReportIsAnsweredBeforeItIsInTheLog(t *testing.T) {
+	d := newDriver(t)
+	m := d.master("a", 1)
+	d.submit("ada", simpleStep("main", 1, ""))
+	outcome := m.outcome(m.take(1)[0], 0, api.Succeeded)
+	request := &api.SyncRequest{Site: m.site, Epoch: m.epoch, Serial: m.serial + 1, Seen: m.seen, Report: api.Report{Outcomes: []api.Outcome{outcome}}}
+	first, second := d.ticket+1, d.ticket+2
+	d.leader.Sync(d.now, first, request)
+	d.leader.Sync(d.now, second, request)
+	replies, command := d.leader.Next(d.now)
+	for _, reply := range replies {
+		if reply.Ticket >= first {
+			t.Fatalf("request %d is answered while its report is only proposed", reply.Ticket)
+		}
+	}
+	d.try(*command)
+	d.pump()
+	if d.wantStates("1", "done"); d.replies[first].Sync == nil || d.replies[second].Sync == nil {
+		t.Errorf("the answers are %+v and %+v", d.replies[first], d.replies[second])
+	}
+}

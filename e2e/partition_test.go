@@ -10,12 +10,18 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
+// newPoolBesideTwoHosts makes a network with a queue on one host, and two more for pilots.
+func newPoolBesideTwoHosts(t *testing.T) (n *network, p *pool, queue, others []host) {
+	n = newNetwork(t)
+	queue, others = n.addHosts(1), n.addHosts(2)
+	return n, newPoolOn(t, queue), queue, others
+}
+
 func TestASiteSplitInTwoAndHealed(t *testing.T) {
 	if !inOwnNamespaces(t) {
 		return
 	}
-	n := newNetwork(t)
-	p, racks := newPoolOn(t, n.addHosts(1)), n.addHosts(2)
+	n, p, _, racks := newPoolBesideTwoHosts(t)
 	p.on(racks[0]).addPilots(2, "east", "--attr", "Rack=0")
 	p.on(racks[1]).addPilots(2, "east", "--attr", "Rack=1")
 	job := p.submit(p.stamped(40, fmt.Sprintf("%s; [ $i -lt 20 ] || %s", p.gate("split"), p.gate("healed"))))
@@ -38,9 +44,7 @@ func TestASiteCutFromTheQueueAndHealed(t *testing.T) {
 	if !inOwnNamespaces(t) {
 		return
 	}
-	n := newNetwork(t)
-	queue, sites := n.addHosts(1), n.addHosts(2)
-	p := newPoolOn(t, queue)
+	n, p, queue, sites := newPoolBesideTwoHosts(t)
 	p.on(sites[0]).addPilots(3, "east")
 	job := p.submit(p.stamped(12, p.gate("cut")))
 	p.untilRunning(job, 3)
@@ -69,9 +73,7 @@ func cutOffAndBack(t *testing.T, first int) {
 	if !inOwnNamespaces(t) {
 		return
 	}
-	n := newNetwork(t)
-	queue, racks := n.addHosts(1), n.addHosts(2)
-	p := newPoolOn(t, queue)
+	n, p, queue, racks := newPoolBesideTwoHosts(t)
 	p.on(racks[0]).addPilots(1, "east")
 	p.on(racks[1]).addPilots(2, "east")
 	job := p.submit(p.stamped(3, p.gate("healed")))
@@ -93,9 +95,7 @@ func TestAWorkerThatWasCutOffFindsItsPeersFilesAgain(t *testing.T) {
 	if !inOwnNamespaces(t) {
 		return
 	}
-	n := newNetwork(t)
-	queue, racks := n.addHosts(1), n.addHosts(2)
-	p := newPoolOn(t, queue)
+	n, p, queue, racks := newPoolBesideTwoHosts(t)
 	p.on(racks[0]).addPilots(1, "east", "--attr", "Rack=0")
 	p.on(racks[1]).addPilots(1, "east", "--attr", "Rack=1")
 	// Each fails to hand the other its output's record, and so drops it from its routing table.
@@ -123,9 +123,7 @@ func TestAMasterAloneCutFromTheQueueIsReplaced(t *testing.T) {
 	if !inOwnNamespaces(t) {
 		return
 	}
-	n := newNetwork(t)
-	queue, racks := n.addHosts(1), n.addHosts(2)
-	p := newPoolOn(t, queue)
+	n, p, queue, racks := newPoolBesideTwoHosts(t)
 	p.on(racks[0]).addPilots(1, "east")
 	p.on(racks[1]).addPilots(2, "east")
 	job := p.submit(p.stamped(12, p.gate("cut")))
@@ -169,8 +167,7 @@ func TestThirtyTwoPilotsBehindOneAddressAllJoin(t *testing.T) {
 	if !inOwnNamespaces(t) {
 		return
 	}
-	n := newNetwork(t)
-	p, nodes := newPoolOn(t, n.addHosts(1)), n.addHosts(2)
+	_, p, _, nodes := newPoolBesideTwoHosts(t)
 	// The master is on another host, so that it sees them all come from one address.
 	p.on(nodes[0]).addPilots(1, "east")
 	p.on(nodes[1]).addPilots(32, "east")
@@ -183,8 +180,7 @@ func TestPilotsWithAnUnreachableInterface(t *testing.T) {
 	if !inOwnNamespaces(t) {
 		return
 	}
-	n := newNetwork(t)
-	p, nodes := newPoolOn(t, n.addHosts(1)), n.addHosts(2)
+	n, p, _, nodes := newPoolBesideTwoHosts(t)
 	dead, other := n.addInterface(nodes[0]), n.addInterface(nodes[1])
 	n.cut("dead", []host{{ip: dead}}, []host{nodes[1], {ip: other}})
 	p.on(nodes[0]).addPilots(1, "east", "--listen", "/ip4/0.0.0.0/tcp/0")

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"crypto/sha256"
+	"encoding/hex"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -452,6 +453,7 @@ func (p *pool) checkTemp(job int64, w workflow) (remade int) {
 		p.t.Errorf("the reads are %+v, want none from storage", reads)
 	}
 	p.check(job, w)
+	var temps []string
 	for _, task := range p.tasks(job) {
 		if task.Step == "use" {
 			continue
@@ -459,13 +461,19 @@ func (p *pool) checkTemp(job int64, w workflow) (remade int) {
 		if slices.ContainsFunc(task.Earlier, func(a api.Attempt) bool { return a.End == api.Succeeded }) {
 			remade++
 		}
-		// The store cannot so much as name a file that has a temp file's own kind of CID.
-		cid := task.Outputs[0].CID
-		if _, err := api.ParseTempCID(cid); err != nil {
-			if missing, err := p.queue.Missing(p.t.Context(), api.Own, []string{cid}); err != nil || len(missing) == 0 {
-				p.t.Errorf("the queue has the temp file of %s (%v)", task.ID, err)
-			}
+		if _, err := api.ParseTempCID(task.Outputs[0].CID); err != nil {
+			temps = append(temps, task.Outputs[0].CID)
 		}
+	}
+	// The store would know a file by its SHA-256, which each result holds for the temp file that it read.
+	for _, result := range w.want {
+		sum, err := hex.DecodeString(result[:2*sha256.Size])
+		must(p.t, err)
+		temps = append(temps, api.CID([sha256.Size]byte(sum)))
+	}
+	temps = slices.Compact(slices.Sorted(slices.Values(temps)))
+	if missing, err := p.queue.Missing(p.t.Context(), api.Own, temps); err != nil || len(missing) != len(temps) {
+		p.t.Errorf("the queue lacks %d of %d temp files (%v)", len(missing), len(temps), err)
 	}
 	if written, _ := folderSize(p.path("results-" + text(job))); written != len(w.want) {
 		p.t.Errorf("get wrote %d files, want %d", written, len(w.want))
@@ -553,10 +561,11 @@ func TestTempFilesAndSites(t *testing.T) {
 	if remade := p.checkTemp(p.submit(w.file), w); remade != 0 {
 		t.Errorf("%d temp files were made again, though their readers could go to them", remade)
 	}
-	for _, apart := range [][2]string{{"sites: [east]", "sites: [west]"}, {`requirements: Site == "east"`, `requirements: Site == "west"`}} {
+	// Only the sites prove at once that the two cannot meet. Requirements take three more tries.
+	for apart, attempts := range map[[2]string]int{{"sites: [east]", "sites: [west]"}: 1, {`requirements: Site == "east"`, `requirements: Site == "west"`}: 4} {
 		job := p.submit(fmt.Sprintf(pair, apart[0], apart[1]))
 		p.untilEnded(job)
-		if tasks := p.tasks(job); tasks[0].Attempts > 4 || !strings.Contains(tasks[1].Reason, "never leave their site") {
+		if tasks := p.tasks(job); tasks[0].Attempts > attempts || !strings.Contains(tasks[1].Reason, "never leave their site") {
 			t.Errorf("with %s the tasks are %+v", apart, tasks)
 		}
 	}

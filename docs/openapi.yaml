@@ -514,6 +514,7 @@ components:
         peak_memory_bytes: {type: integer, format: int64}
         stdout: {type: string, description: "Stdout and Stderr are the CIDs of its logs, if it printed anything."}
         stderr: {type: string}
+        stopping: {type: boolean, description: "Stopping says that the queue has ended the attempt, and that its pilot has yet to deliver the logs."}
       required: [exit_code, reason, site, pilot, started, finished]
     Axis:
       description: "Axis gives values to variables: either one variable that counts through Range, or several that take their values from each of Rows in turn."
@@ -874,6 +875,7 @@ components:
         items_done: {type: integer, format: int64}
         rate: {type: number, description: "Rate is its recent tasks per second; zero if it is not known."}
         failures: {type: array, items: {$ref: '#/components/schemas/Failure'}}
+        unreturned: {type: array, items: {$ref: '#/components/schemas/Unreturned'}, description: "Unreturned holds the first 10 names that its tasks left behind."}
       required: [name, tasks, rate]
     Storage:
       description: "Storage is a place that inputs are read from, and outputs perhaps written to. Its files are on the node that uses it, and secrets are read from them at each use."
@@ -956,12 +958,20 @@ components:
         peak_memory_bytes: {type: integer, format: int64}
         stdout: {type: string, description: "Stdout and Stderr are the CIDs of its logs, if it printed anything."}
         stderr: {type: string}
+        stopping: {type: boolean, description: "Stopping says that the queue has ended the attempt, and that its pilot has yet to deliver the logs."}
         file: {type: string, description: "File is what a task of a step with Each works on, and Chunk what one of a split step does."}
         chunk: {$ref: '#/components/schemas/Range'}
         outputs: {type: array, items: {$ref: '#/components/schemas/File'}}
         checkpoint: {type: array, items: {$ref: '#/components/schemas/File'}, description: "Checkpoint holds the files from which its next attempt would start."}
         earlier: {type: array, items: {$ref: '#/components/schemas/Attempt'}, description: "Earlier holds the latest of the attempts before the last."}
       required: [id, step, index, state, priority, attempts, exit_code, reason, site, pilot, started, finished]
+    Unreturned:
+      description: "Unreturned is a new file, folder or link that a task left in its sandbox and that was not returned."
+      type: object
+      properties:
+        name: {type: string, description: "Name is its path in the sandbox. A folder's ends in a slash."}
+        reason: {type: string, description: "Reason says why it could not be returned. It is empty if no output asked for it."}
+      required: [name]
     Unserved:
       description: "Unserved is a factory's word that none of its sites' pilots could run a step."
       type: object

@@ -116,6 +116,19 @@ type StepStatus struct {
 	// Rate is its recent tasks per second; zero if it is not known.
 	Rate     float64   `json:"rate"`
 	Failures []Failure `json:"failures,omitempty"`
+	// Unreturned holds the first MaxUnreturned names that its tasks left behind.
+	Unreturned []Unreturned `json:"unreturned,omitempty"`
+}
+
+// MaxUnreturned bounds the names in one list of Unreturned.
+const MaxUnreturned = 10
+
+// Unreturned is a new file, folder or link that a task left in its sandbox and that was not returned.
+type Unreturned struct {
+	// Name is its path in the sandbox. A folder's ends in a slash.
+	Name string `json:"name"`
+	// Reason says why it could not be returned. It is empty if no output asked for it.
+	Reason string `json:"reason,omitempty"`
 }
 
 // Failure groups the failed tasks of a step that have one cause.
@@ -159,6 +172,8 @@ type Attempt struct {
 	// Stdout and Stderr are the CIDs of its logs, if it printed anything.
 	Stdout string `json:"stdout,omitempty"`
 	Stderr string `json:"stderr,omitempty"`
+	// Stopping says that the queue has ended the attempt, and that its pilot has yet to deliver the logs.
+	Stopping bool `json:"stopping,omitempty"`
 }
 
 // TaskQuery selects a page of tasks.

@@ -173,6 +173,8 @@ type Outcome struct {
 	Move bool `cbor:"16,keyasint,omitempty"`
 	// Missing lists the CIDs of temp inputs that no pilot of the site has.
 	Missing []string `cbor:"17,keyasint,omitempty"`
+	// Unreturned names up to MaxUnreturned things that the task left and that are not among Outputs.
+	Unreturned []Unreturned `cbor:"18,keyasint,omitempty" level:"2"`
 }
 
 // Want asks for tasks of one user's classes that the same pilots bid on.

@@ -27,6 +27,8 @@ type driver struct {
 	ticket Ticket
 	// replies holds those that have come, by ticket.
 	replies map[Ticket]Reply
+	// applied, if set, is told of each log entry and its result.
+	applied func([]byte, Result)
 }
 
 func newDriver(t tester) *driver {
@@ -46,7 +48,11 @@ func (d *driver) try(c Command) Result {
 	if err != nil {
 		d.t.Fatalf("%v", err)
 	}
-	return d.state.Apply(logged)
+	result := d.state.Apply(logged)
+	if d.applied != nil {
+		d.applied(data, result)
+	}
+	return result
 }
 
 // apply applies a command that must not be refused, and lets the leader act.

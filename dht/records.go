@@ -73,12 +73,12 @@ func includes(contacts []Contact, id api.PilotID) bool {
 type Holder struct {
 	Peer
 	// CID names the content, if the key does not.
-	CID string
+	CID string `cbor:"CID"`
 	// Version grows with each statement that the pilot makes, so that a late
 	// message cannot undo a later one.
-	Version uint64
+	Version uint64 `cbor:"Version"`
 	// Lease is the time that a claim has left. It is zero if the pilot has the file.
-	Lease time.Duration
+	Lease time.Duration `cbor:"Lease"`
 }
 
 // Unvisited returns the holders that are not, at the same version, among visited.

@@ -7,8 +7,8 @@ const MaxChildren = 8
 
 // Peer is a pilot and the multiaddrs at which others reach it.
 type Peer struct {
-	ID    api.PilotID
-	Addrs []string
+	ID    api.PilotID `cbor:"ID"`
+	Addrs []string    `cbor:"Addrs"`
 }
 
 // Regions deals the pilots that a broadcast has yet to reach into at most

@@ -31,9 +31,9 @@ const (
 
 // tempFile is an output that no storage has.
 type tempFile struct {
-	Task api.TaskID
-	CID  string
-	Size int64
+	Task api.TaskID `cbor:"Task"`
+	CID  string     `cbor:"CID"`
+	Size int64      `cbor:"Size"`
 }
 
 // temps keeps temp files pinned in the cache. The queue knows which are still

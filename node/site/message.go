@@ -43,18 +43,18 @@ const (
 
 // Hello opens a session.
 type Hello struct {
-	Pilot api.Pilot
-	Runs  []RunState
+	Pilot api.Pilot  `cbor:"Pilot"`
+	Runs  []RunState `cbor:"Runs"`
 	// Outcomes are those not known to be committed.
-	Outcomes []api.Outcome
+	Outcomes []api.Outcome `cbor:"Outcomes"`
 }
 
 // RunState is a lease that a worker has in hand.
 type RunState struct {
-	Lease  api.LeaseID
-	Needs  api.Needs
-	Exited bool // it is only storing its outputs
-	Saved  *api.Checkpoint
+	Lease  api.LeaseID     `cbor:"Lease"`
+	Needs  api.Needs       `cbor:"Needs"`
+	Exited bool            `cbor:"Exited"` // it is only storing its outputs
+	Saved  *api.Checkpoint `cbor:"Saved"`
 }
 
 // Update is a worker's news.
@@ -99,8 +99,8 @@ type Orders struct {
 
 // NumberedClass is a class with a number that its master never uses again.
 type NumberedClass struct {
-	Number int
-	Class  api.Class
+	Number int       `cbor:"Number"`
+	Class  api.Class `cbor:"Class"`
 }
 
 // ClassBid is a bid on the class of that number.
@@ -122,37 +122,39 @@ type Assignment struct {
 
 // Question asks a worker that may hold some of a task's inputs for its bid on that task.
 type Question struct {
-	Lease api.LeaseID
-	Class int
-	Keys  []string
+	Lease api.LeaseID `cbor:"Lease"`
+	Class int         `cbor:"Class"`
+	Keys  []string    `cbor:"Keys"`
 	// Fetch, if set, has it bring the inputs of that task into its cache, and bid as if it had.
-	Fetch *api.Task `cbor:",omitempty"`
+	Fetch *api.Task `cbor:"Fetch,omitempty"`
 }
 
 // Answer answers a Question. Bid counts only if the worker Holds any of the files.
 type Answer struct {
-	Lease api.LeaseID
-	Holds bool
-	Bid   matcher.Bid
+	Lease api.LeaseID `cbor:"Lease"`
+	Holds bool        `cbor:"Holds"`
+	Bid   matcher.Bid `cbor:"Bid"`
 }
 
 // Cast travels down the broadcast tree.
 type Cast struct {
-	Round, Try int
+	Round int `cbor:"Round"`
+	Try   int `cbor:"Try"`
 	// Region lists the pilots to which the receiver must pass it on.
-	Region []dht.Peer
+	Region []dht.Peer `cbor:"Region"`
 	// Master, if set, calls the pilots that followed the terms in Replaces.
 	// Such a cast has no echo.
-	Master   *api.Contact
-	Replaces []api.Epoch
-	Classes  []NumberedClass
-	Retired  []int
+	Master   *api.Contact    `cbor:"Master"`
+	Replaces []api.Epoch     `cbor:"Replaces"`
+	Classes  []NumberedClass `cbor:"Classes"`
+	Retired  []int           `cbor:"Retired"`
 }
 
 // Echo carries a region's bids up the tree.
 type Echo struct {
-	Round, Try int
-	Ballots    []Ballot
+	Round   int      `cbor:"Round"`
+	Try     int      `cbor:"Try"`
+	Ballots []Ballot `cbor:"Ballots"`
 }
 
 // Ballot is one pilot's bids on the classes of a Cast, in their order.

@@ -56,57 +56,57 @@ type Pilot struct {
 
 // Contact is a pilot to dial. With an Epoch, it is a master.
 type Contact struct {
-	ID    PilotID
-	Addrs []string
-	Epoch Epoch `cbor:",omitempty"`
+	ID    PilotID  `cbor:"ID"`
+	Addrs []string `cbor:"Addrs"`
+	Epoch Epoch    `cbor:"Epoch,omitempty"`
 }
 
 // JoinRequest asks who leads a site.
 type JoinRequest struct {
-	Site string
+	Site string `cbor:"Site"`
 	// Pilot, if set, stands for master in case the site needs one.
-	Pilot *Pilot
+	Pilot *Pilot `cbor:"Pilot"`
 	// Unreachable lists the masters that the pilot has tried in vain.
-	Unreachable []Epoch
+	Unreachable []Epoch `cbor:"Unreachable"`
 	// Alone says that it tried them again after the queue found them alive, and
 	// would rather lead an overlay of its own than wait.
-	Alone bool
+	Alone bool `cbor:"Alone"`
 }
 
 // JoinResponse names a site's masters, oldest first. The asker may be one.
 type JoinResponse struct {
-	Masters  []Contact
-	Contacts []Contact
+	Masters  []Contact `cbor:"Masters"`
+	Contacts []Contact `cbor:"Contacts"`
 	// OverlayKey admits to the site's private network.
-	OverlayKey []byte
+	OverlayKey []byte `cbor:"OverlayKey"`
 	// Storage is what the site may use, with its credentials.
-	Storage        StorageList
-	StorageVersion int64
+	Storage        StorageList `cbor:"Storage"`
+	StorageVersion int64       `cbor:"StorageVersion"`
 }
 
 // SyncRequest is all that a master tells the queue. One without a Report waits
 // at the queue until there is news. Repeating any part of it is harmless.
 type SyncRequest struct {
-	Site  string
-	Epoch Epoch
+	Site  string `cbor:"Site"`
+	Epoch Epoch  `cbor:"Epoch"`
 	// Serial grows with each request. The queue ignores one that was overtaken.
-	Serial int64
+	Serial int64 `cbor:"Serial"`
 	// Seen is the Seq of the last response that the master took in.
-	Seen   int64
-	Report Report
-	Wants  []Want
+	Seen   int64  `cbor:"Seen"`
+	Report Report `cbor:"Report"`
+	Wants  []Want `cbor:"Wants"`
 	// Declined lists the classes that the master knows and no Want names.
-	Declined []ClassID
+	Declined []ClassID `cbor:"Declined"`
 }
 
 // Report is what happened at a site.
 type Report struct {
-	Joined   []Pilot      `cbor:",omitempty"`
-	Started  []Start      `cbor:",omitempty"`
-	Saved    []Checkpoint `cbor:",omitempty"`
-	Outcomes []Outcome    `cbor:",omitempty"`
-	Left     []PilotID    `cbor:",omitempty"`
-	Resign   *Resign      `cbor:",omitempty"`
+	Joined   []Pilot      `cbor:"Joined,omitempty"`
+	Started  []Start      `cbor:"Started,omitempty"`
+	Saved    []Checkpoint `cbor:"Saved,omitempty"`
+	Outcomes []Outcome    `cbor:"Outcomes,omitempty"`
+	Left     []PilotID    `cbor:"Left,omitempty"`
+	Resign   *Resign      `cbor:"Resign,omitempty"`
 }
 
 // Empty says whether the report changes nothing.
@@ -117,8 +117,8 @@ func (r *Report) Empty() bool {
 // Resign ends a master's term. Its pilots and leases pass to the master of
 // Into, or else to a new term led by Successor.
 type Resign struct {
-	Into      Epoch
-	Successor PilotID
+	Into      Epoch   `cbor:"Into"`
+	Successor PilotID `cbor:"Successor"`
 }
 
 // Start says that a pilot has taken a lease.
@@ -129,10 +129,10 @@ type Start struct {
 
 // Checkpoint is a whole set of a running task's checkpoint files, already in storage.
 type Checkpoint struct {
-	Lease LeaseID
+	Lease LeaseID `cbor:"Lease"`
 	// Serial counts the lease's checkpoints from 1.
-	Serial int64
-	Files  []File
+	Serial int64  `cbor:"Serial"`
+	Files  []File `cbor:"Files"`
 }
 
 // End is the way in which a lease ended.
@@ -179,83 +179,83 @@ type Outcome struct {
 
 // Want asks for tasks of one user's classes that the same pilots bid on.
 type Want struct {
-	Classes []ClassID
+	Classes []ClassID `cbor:"Classes"`
 	// Idle tasks would start at once.
-	Idle int
+	Idle int `cbor:"Idle"`
 	// Target is how many the master would have waiting, Idle included. Tasks
 	// of higher priority than those in Waiting do not wait behind them.
-	Target  int
-	Waiting []Backlog
+	Target  int       `cbor:"Target"`
+	Waiting []Backlog `cbor:"Waiting"`
 	// Room is how many more it takes of those whose inputs were made at its site.
-	Room int
+	Room int `cbor:"Room"`
 	// For a class of chunks, Slots takes the place of the counts above, and Rate
 	// is the items a second that the site's pilots do together.
-	Slots []Slot  `cbor:",omitempty"`
-	Rate  float64 `cbor:",omitempty"`
+	Slots []Slot  `cbor:"Slots,omitempty"`
+	Rate  float64 `cbor:"Rate,omitempty"`
 }
 
 // Slot asks for one chunk, cut to the measure of a pilot that has room for it.
 type Slot struct {
-	Pilot PilotID // empty for whichever is free next
+	Pilot PilotID `cbor:"Pilot"` // empty for whichever is free next
 	// Last is the size of its last chunk, or zero. Its chunks take Overhead, plus their size over Rate.
-	Last     int64
-	Rate     float64
-	Overhead time.Duration
+	Last     int64         `cbor:"Last"`
+	Rate     float64       `cbor:"Rate"`
+	Overhead time.Duration `cbor:"Overhead"`
 }
 
 // Backlog counts the leases of one priority that wait for any pilot.
 type Backlog struct {
-	Priority int
-	Count    int
+	Priority int `cbor:"Priority"`
+	Count    int `cbor:"Count"`
 }
 
 // SyncResponse brings a master's copy of its leases up to date.
 type SyncResponse struct {
 	// Deposed says that the term is over. Only Masters is set beside it.
-	Deposed bool
+	Deposed bool `cbor:"Deposed"`
 	// Masters are the site's other masters that are older than this one.
-	Masters []Contact
-	Seq     int64
+	Masters []Contact `cbor:"Masters"`
+	Seq     int64     `cbor:"Seq"`
 	// Leases are those granted, inherited or revoked since Seen.
-	Leases []Lease
+	Leases []Lease `cbor:"Leases"`
 	// Members were inherited since Seen from the terms in Replaces.
-	Members  []Contact
-	Replaces []Epoch
+	Members  []Contact `cbor:"Members"`
+	Replaces []Epoch   `cbor:"Replaces"`
 	// Standings have changed since Seen.
-	Standings []Standing
+	Standings []Standing `cbor:"Standings"`
 	// Tails are users' questions about running tasks' logs.
-	Tails []Tail
+	Tails []Tail `cbor:"Tails"`
 	// Refused lists the starts in the request whose leases are void.
-	Refused []LeaseID
+	Refused []LeaseID `cbor:"Refused"`
 	// Classes are new to the master. Retired ones have no task ready.
-	Classes []Class
-	Retired []ClassID
+	Classes []Class   `cbor:"Classes"`
+	Retired []ClassID `cbor:"Retired"`
 	// Scarce says that the pool has more cores than ready tasks.
-	Scarce bool
+	Scarce bool `cbor:"Scarce"`
 }
 
 // Standing is the queue's word on whether a pilot may take tasks.
 type Standing struct {
-	Pilot PilotID
+	Pilot PilotID `cbor:"Pilot"`
 	// Drain tells it to finish its tasks and leave.
-	Drain bool
+	Drain bool `cbor:"Drain"`
 	// Rest is how long from now it is to take none.
-	Rest time.Duration
+	Rest time.Duration `cbor:"Rest"`
 }
 
 // Tail asks a pilot for what a running task has printed from Offset on. The pilot
 // answers the queue itself, since nobody outside its site can reach it.
 type Tail struct {
-	Ticket string
-	Lease  LeaseID
-	Stderr bool
-	Offset int64
+	Ticket string  `cbor:"Ticket"`
+	Lease  LeaseID `cbor:"Lease"`
+	Stderr bool    `cbor:"Stderr"`
+	Offset int64   `cbor:"Offset"`
 }
 
 // TailAnswer answers the Tail with that ticket.
 type TailAnswer struct {
-	Ticket string
-	Log    LogPart
+	Ticket string  `cbor:"Ticket"`
+	Log    LogPart `cbor:"Log"`
 }
 
 // LogPart is some of a running task's log.

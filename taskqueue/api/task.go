@@ -8,9 +8,9 @@ import (
 
 // TaskID names a task. It reads and prints as JOB/STEP/INDEX.
 type TaskID struct {
-	Job   int64
-	Step  string
-	Index int
+	Job   int64  `cbor:"Job"`
+	Step  string `cbor:"Step"`
+	Index int    `cbor:"Index"`
 }
 
 func (id TaskID) String() string {

@@ -32,10 +32,10 @@ type Command struct {
 
 // Submit adds a job.
 type Submit struct {
-	Owner  string
-	Key    string
-	Review bool
-	Job    api.Job
+	Owner  string  `cbor:"Owner"`
+	Key    string  `cbor:"Key"`
+	Review bool    `cbor:"Review"`
+	Job    api.Job `cbor:"Job"`
 
 	graph *graph.Graph
 }
@@ -59,15 +59,15 @@ type Schedule struct {
 }
 
 type report struct {
-	Epoch  api.Epoch
-	Serial int64
-	Report api.Report
+	Epoch  api.Epoch  `cbor:"Epoch"`
+	Serial int64      `cbor:"Serial"`
+	Report api.Report `cbor:"Report"`
 }
 
 // election starts a term, which inherits from the terms that it replaces.
 type election struct {
-	Master   api.Pilot
-	Replaces []api.Epoch
+	Master   api.Pilot   `cbor:"Master"`
+	Replaces []api.Epoch `cbor:"Replaces"`
 }
 
 type grant struct {

@@ -51,19 +51,19 @@ type job struct {
 }
 
 type jobHeader struct {
-	ID        int64
-	Owner     string
-	Key       string
-	Submitted int64
-	Finished  int64
-	Reads     api.Reads
-	Usage     []api.Usage // by site
-	Review    api.Review
+	ID        int64       `cbor:"ID"`
+	Owner     string      `cbor:"Owner"`
+	Key       string      `cbor:"Key"`
+	Submitted int64       `cbor:"Submitted"`
+	Finished  int64       `cbor:"Finished"`
+	Reads     api.Reads   `cbor:"Reads"`
+	Usage     []api.Usage `cbor:"Usage"` // by site
+	Review    api.Review  `cbor:"Review"`
 	// Suspects and Flaky serve to find broken pilots: see suspect.go.
-	Suspects []suspect
-	Flaky    bool
+	Suspects []suspect `cbor:"Suspects"`
+	Flaky    bool      `cbor:"Flaky"`
 	// Cleared is how many more than one of its tasks may have their last chance at once.
-	Cleared int
+	Cleared int `cbor:"Cleared"`
 }
 
 type jobKey struct{ owner, key string }
@@ -91,15 +91,16 @@ type step struct {
 
 type stepHeader struct {
 	// Priorities override the step's own. Of those that cover a task, the last holds.
-	Priorities []priorityRange
+	Priorities []priorityRange `cbor:"Priorities"`
 	// MeanRunTime is a moving mean over its successful attempts.
-	MeanRunTime time.Duration
-	Pace        pace
+	MeanRunTime time.Duration `cbor:"MeanRunTime"`
+	Pace        pace          `cbor:"Pace"`
 }
 
 type priorityRange struct {
-	First, Last int32 // indexes in the step
-	Priority    int
+	First    int32 `cbor:"First"` // indexes in the step
+	Last     int32 `cbor:"Last"`  // indexes in the step
+	Priority int   `cbor:"Priority"`
 }
 
 // limit is a bound on the leases of the steps that share it.

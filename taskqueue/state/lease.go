@@ -19,25 +19,30 @@ type lease struct {
 }
 
 type leaseHeader struct {
-	ID      api.LeaseID
-	Seq     int64
-	Epoch   api.Epoch // zero if dormant
-	Job     int64     // zero if void
-	Task    int32
-	Site    string
-	Place   place
-	Attempt int
-	Turn    float64
-	Cost    float64 // core-seconds charged to its owner in advance
+	ID      api.LeaseID `cbor:"ID"`
+	Seq     int64       `cbor:"Seq"`
+	Epoch   api.Epoch   `cbor:"Epoch"` // zero if dormant
+	Job     int64       `cbor:"Job"`   // zero if void
+	Task    int32       `cbor:"Task"`
+	Site    string      `cbor:"Site"`
+	Place   place       `cbor:"Place"`
+	Attempt int         `cbor:"Attempt"`
+	Turn    float64     `cbor:"Turn"`
+	Cost    float64     `cbor:"Cost"` // core-seconds charged to its owner in advance
 	// For is the pilot that it was cut for, and Pilot the one that has started it.
-	For, Pilot       api.PilotID
-	Granted, Started int64
-	Saved            int64 // the serial of its last checkpoint
+	For     api.PilotID `cbor:"For"`
+	Pilot   api.PilotID `cbor:"Pilot"`
+	Granted int64       `cbor:"Granted"`
+	Started int64       `cbor:"Started"`
+	Saved   int64       `cbor:"Saved"` // the serial of its last checkpoint
 
-	Inherited, Recalled, Migrate, LastChance bool
+	Inherited  bool `cbor:"Inherited"`
+	Recalled   bool `cbor:"Recalled"`
+	Migrate    bool `cbor:"Migrate"`
+	LastChance bool `cbor:"LastChance"`
 	// Backup says that it is its task's second lease.
-	Backup bool
-	Before *record // if dormant, the task's record before the lease was given up
+	Backup bool    `cbor:"Backup"`
+	Before *record `cbor:"Before"` // if dormant, the task's record before the lease was given up
 }
 
 func (s *State) grant(g grant) {

@@ -15,11 +15,11 @@ const maxKin = 16
 // place is where a task's files would have it run.
 type place struct {
 	// Home is the site at which most of its input bytes were made, or "".
-	Home string `cbor:",omitempty"`
+	Home string `cbor:"Home,omitempty"`
 	// Firm says that its temp inputs are there. It runs elsewhere only if Home cannot run it.
-	Firm bool `cbor:",omitempty"`
+	Firm bool `cbor:"Firm,omitempty"`
 	// Only, unless empty, lists the sites that can read its inputs, between spaces.
-	Only string `cbor:",omitempty"`
+	Only string `cbor:"Only,omitempty"`
 }
 
 func (p place) allows(st *step, site string) bool {

@@ -19,15 +19,15 @@ const (
 
 // share is a user's account.
 type share struct {
-	User   string
-	Weight float64
+	User   string  `cbor:"User"`
+	Weight float64 `cbor:"Weight"`
 	// Used is the core-seconds of ended attempts, decayed up to the time At.
-	Used float64
-	At   int64
+	Used float64 `cbor:"Used"`
+	At   int64   `cbor:"At"`
 	// Advance is the expected core-seconds of open leases. It is derived.
 	Advance float64 `cbor:"-"`
 	// Purged is the usage of purged jobs, by site.
-	Purged []api.Usage
+	Purged []api.Usage `cbor:"Purged"`
 }
 
 func (s *State) shareOf(user string) *share {

@@ -22,27 +22,27 @@ import (
 const recordsPerBlock = 4096
 
 type poolImage struct {
-	Header   header
-	Tokens   []AddToken
-	Shares   []share
-	Requests []requestImage
-	Terms    []termHeader
-	Members  []memberHeader
-	Leases   []leaseHeader
-	Jobs     int
+	Header   header         `cbor:"Header"`
+	Tokens   []AddToken     `cbor:"Tokens"`
+	Shares   []share        `cbor:"Shares"`
+	Requests []requestImage `cbor:"Requests"`
+	Terms    []termHeader   `cbor:"Terms"`
+	Members  []memberHeader `cbor:"Members"`
+	Leases   []leaseHeader  `cbor:"Leases"`
+	Jobs     int            `cbor:"Jobs"`
 }
 
 type requestImage struct {
-	ID     string
-	Result Result
+	ID     string `cbor:"ID"`
+	Result Result `cbor:"Result"`
 }
 
 type jobImage struct {
-	Header   jobHeader
-	Spec     *api.Job
-	Steps    []stepHeader
-	Phases   []phase
-	Children []child
+	Header   jobHeader    `cbor:"Header"`
+	Spec     *api.Job     `cbor:"Spec"`
+	Steps    []stepHeader `cbor:"Steps"`
+	Phases   []phase      `cbor:"Phases"`
+	Children []child      `cbor:"Children"`
 
 	records []*record
 }

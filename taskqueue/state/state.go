@@ -44,16 +44,16 @@ type State struct {
 
 // header is the part of the state that is plain values.
 type header struct {
-	Secret    []byte // from which the sites' overlay keys are derived
-	LastJob   int64
-	LastLease api.LeaseID
-	LastEpoch api.Epoch
-	Time      int64 // of the last command
-	Paused    api.Paused
+	Secret    []byte      `cbor:"Secret"` // from which the sites' overlay keys are derived
+	LastJob   int64       `cbor:"LastJob"`
+	LastLease api.LeaseID `cbor:"LastLease"`
+	LastEpoch api.Epoch   `cbor:"LastEpoch"`
+	Time      int64       `cbor:"Time"` // of the last command
+	Paused    api.Paused  `cbor:"Paused"`
 	// Storage is replaced as a whole, and Bars too, so that a snapshot can share them.
-	Storage        api.StorageList
-	StorageVersion int64
-	Bars           map[string]siteBar
+	Storage        api.StorageList    `cbor:"Storage"`
+	StorageVersion int64              `cbor:"StorageVersion"`
+	Bars           map[string]siteBar `cbor:"Bars"`
 }
 
 // New returns the state of a new pool. The secret must be random.
@@ -117,17 +117,17 @@ func (s *State) remember(request string, result Result) {
 
 // Result is what a command did.
 type Result struct {
-	Refusal *Refusal `cbor:",omitempty"`
-	Job     int64    `cbor:",omitempty"`
-	Repeat  bool     `cbor:",omitempty"`
-	Count   int      `cbor:",omitempty"`
-	Name    string   `cbor:",omitempty"`
+	Refusal *Refusal `cbor:"Refusal,omitempty"`
+	Job     int64    `cbor:"Job,omitempty"`
+	Repeat  bool     `cbor:"Repeat,omitempty"`
+	Count   int      `cbor:"Count,omitempty"`
+	Name    string   `cbor:"Name,omitempty"`
 }
 
 // Refusal says why a command or a question was refused.
 type Refusal struct {
-	Kind    RefusalKind
-	Message string
+	Kind    RefusalKind `cbor:"Kind"`
+	Message string      `cbor:"Message"`
 }
 
 func (r *Refusal) Error() string { return r.Message }

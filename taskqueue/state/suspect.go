@@ -31,21 +31,21 @@ const (
 
 // suspect is a pilot whose latest tasks of a job have all failed.
 type suspect struct {
-	Pilot api.PilotID
-	Site  string
-	Tasks []int32 // it is only ever appended to, so a snapshot can share it
+	Pilot api.PilotID `cbor:"Pilot"`
+	Site  string      `cbor:"Site"`
+	Tasks []int32     `cbor:"Tasks"` // it is only ever appended to, so a snapshot can share it
 	// Probes counts the free runs of Tasks[0]. It is zero before the trial.
-	Probes int
+	Probes int `cbor:"Probes"`
 	// Excused is how many more failures its trial takes, because a pilot with a streak like its own went on to succeed.
-	Excused int `cbor:",omitempty"`
+	Excused int `cbor:"Excused,omitempty"`
 }
 
 // siteBar is what keeps work from a site.
 type siteBar struct {
-	Banned     bool
-	AsideUntil int64
-	Broken     int // pilots set aside since its last success
-	Times      int // that it has been set aside since then
+	Banned     bool  `cbor:"Banned"`
+	AsideUntil int64 `cbor:"AsideUntil"`
+	Broken     int   `cbor:"Broken"` // pilots set aside since its last success
+	Times      int   `cbor:"Times"`  // that it has been set aside since then
 }
 
 func (s *State) setBar(site string, bar siteBar) {

@@ -23,15 +23,15 @@ type term struct {
 }
 
 type termHeader struct {
-	Epoch  api.Epoch
-	Site   string
-	Master api.Contact
-	Serial int64 // of the last report applied
-	Seq    int64
+	Epoch  api.Epoch   `cbor:"Epoch"`
+	Site   string      `cbor:"Site"`
+	Master api.Contact `cbor:"Master"`
+	Serial int64       `cbor:"Serial"` // of the last report applied
+	Seq    int64       `cbor:"Seq"`
 	// MemberSeq is the highest Seq of any member.
-	MemberSeq int64
+	MemberSeq int64 `cbor:"MemberSeq"`
 	// Returned is when it began, if its master had been in a term that the queue gave up.
-	Returned int64
+	Returned int64 `cbor:"Returned"`
 }
 
 type member struct {
@@ -40,20 +40,21 @@ type member struct {
 }
 
 type memberHeader struct {
-	Pilot api.Pilot
-	Epoch api.Epoch
+	Pilot api.Pilot `cbor:"Pilot"`
+	Epoch api.Epoch `cbor:"Epoch"`
 	conduct
-	Seq  int64
-	From api.Epoch // the term from which it was inherited, until it attaches
+	Seq  int64     `cbor:"Seq"`
+	From api.Epoch `cbor:"From"` // the term from which it was inherited, until it attaches
 }
 
 // conduct is what stays with a pilot from one master to the next.
 type conduct struct {
-	Joined           int64
-	Draining, Banned bool
-	Succeeded        bool // at any task
-	AsideUntil       int64
-	TimesAside       int
+	Joined     int64 `cbor:"Joined"`
+	Draining   bool  `cbor:"Draining"`
+	Banned     bool  `cbor:"Banned"`
+	Succeeded  bool  `cbor:"Succeeded"` // at any task
+	AsideUntil int64 `cbor:"AsideUntil"`
+	TimesAside int   `cbor:"TimesAside"`
 }
 
 func (t *term) announce(l *lease) {

@@ -21,8 +21,8 @@ type TokenHash [sha256.Size]byte
 // AddToken admits the bearer of a secret. Apply fills in the grant's name and
 // time of creation.
 type AddToken struct {
-	Hash  TokenHash
-	Grant api.Grant
+	Hash  TokenHash `cbor:"Hash"`
+	Grant api.Grant `cbor:"Grant"`
 }
 
 func (s *State) addToken(c *AddToken) Result {

@@ -7,12 +7,16 @@ const paceWindow = 10 * time.Second
 
 // pace counts a step's successes, and remembers the count at two recent times.
 type pace struct {
-	Count        int64
-	Older, Newer paceMark
-	Latest       int64 // the time of the last success
+	Count  int64    `cbor:"Count"`
+	Older  paceMark `cbor:"Older"`
+	Newer  paceMark `cbor:"Newer"`
+	Latest int64    `cbor:"Latest"` // the time of the last success
 }
 
-type paceMark struct{ At, Count int64 }
+type paceMark struct {
+	At    int64 `cbor:"At"`
+	Count int64 `cbor:"Count"`
+}
 
 // note counts a success that took runTime.
 func (p *pace) note(now time.Time, runTime time.Duration) {

@@ -26,12 +26,15 @@ type Site struct {
 
 // Shape is what is declared of a site's pilots. What is left zero is learnt from them.
 type Shape struct {
-	Cpus, GPUs             int
-	MemoryBytes, DiskBytes int64
-	Walltime, IdleExit     time.Duration
-	Containers             bool
+	Cpus        int           `json:"Cpus"`
+	GPUs        int           `json:"GPUs"`
+	MemoryBytes int64         `json:"MemoryBytes"`
+	DiskBytes   int64         `json:"DiskBytes"`
+	Walltime    time.Duration `json:"Walltime"`
+	IdleExit    time.Duration `json:"IdleExit"`
+	Containers  bool          `json:"Containers"`
 	// Attributes holds ClassAd source, as in api.Pilot.
-	Attributes map[string]string
+	Attributes map[string]string `json:"Attributes"`
 }
 
 // State is where a batch job stands.

@@ -737,7 +737,9 @@ components:
         running: {type: integer, format: int64}
         busy_cpus: {type: integer, format: int64, description: "BusyCpus counts the cores of the running tasks."}
         joined: {type: string, format: date-time}
-      required: [id, site, host, pid, addrs, cpus, memory_bytes, disk_bytes, gpus, master, running, busy_cpus, joined]
+        version: {type: string, description: "Version names its build, and Level is the highest that it speaks. A build of level 1 gives no name."}
+        level: {type: integer, format: int64}
+      required: [id, site, host, pid, addrs, cpus, memory_bytes, disk_bytes, gpus, master, running, busy_cpus, joined, version, level]
     QueueStatus:
       description: "QueueStatus describes the replicas."
       type: object
@@ -745,9 +747,10 @@ components:
         leader: {type: string}
         replicas: {type: array, items: {$ref: '#/components/schemas/ReplicaStatus'}}
         requests: {type: integer, format: int64, description: "Requests counts the control requests from pilots that the leader has served."}
+        level: {type: integer, format: int64, description: "Level is the pool's. It rises when every replica speaks a higher one."}
         dispatch_paused: {type: boolean}
         intake_paused: {type: boolean}
-      required: [leader, replicas, requests, dispatch_paused, intake_paused]
+      required: [leader, replicas, requests, level, dispatch_paused, intake_paused]
     Range:
       description: "Range counts from First up to Last, both included, padding with zeros to Width digits."
       type: object
@@ -775,7 +778,9 @@ components:
         voter: {type: boolean}
         leader: {type: boolean}
         reachable: {type: boolean}
-      required: [address, voter, leader, reachable]
+        version: {type: string, description: "Version names its build, and Level is the highest that it speaks, or zero if that is not known. A build of level 1 gives no name."}
+        level: {type: integer, format: int64}
+      required: [address, voter, leader, reachable, version, level]
     Review:
       description: "Review is where a job that was submitted for review stands."
       type: string
@@ -875,7 +880,7 @@ components:
         items_done: {type: integer, format: int64}
         rate: {type: number, description: "Rate is its recent tasks per second; zero if it is not known."}
         failures: {type: array, items: {$ref: '#/components/schemas/Failure'}}
-        unreturned: {type: array, items: {$ref: '#/components/schemas/Unreturned'}, description: "Unreturned holds the first 10 names that its tasks left behind."}
+        unreturned: {type: array, items: {$ref: '#/components/schemas/Unreturned'}, description: "Unreturned holds the first MaxUnreturned names that its tasks left behind."}
       required: [name, tasks, rate]
     Storage:
       description: "Storage is a place that inputs are read from, and outputs perhaps written to. Its files are on the node that uses it, and secrets are read from them at each use."

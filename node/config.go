@@ -16,6 +16,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/version"
 	"github.com/gaggle-sched/gaggle/matcher/classad"
 	"github.com/gaggle-sched/gaggle/node/internal/host"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
@@ -132,6 +133,9 @@ func parseAttribute(pair string) (name string, value classad.Value, err error) {
 	if name = strings.TrimSpace(name); !ok || !classad.ValidName(name) {
 		return "", value, errors.New("write NAME=VALUE, with a name of letters, digits and _")
 	}
+	if strings.EqualFold(name, version.BuildAttribute) || strings.EqualFold(name, version.LevelAttribute) {
+		return "", value, fmt.Errorf("only gaggle itself sets %s", name)
+	}
 	value, err = literalValue(strings.TrimSpace(text))
 	return name, value, err
 }
@@ -166,6 +170,8 @@ func describe(p *api.Pilot, changing, own map[string]classad.Value) *classad.Ad 
 		}
 		values[name] = value
 	}
+	values[version.BuildAttribute] = classad.String(version.Build())
+	values[version.LevelAttribute] = classad.Int(version.Level)
 	ad := new(classad.Ad)
 	p.Attributes = map[string]string{}
 	for name, value := range values {

@@ -3,6 +3,7 @@ package node
 import (
 	"context"
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"net/http"
 	"slices"
@@ -13,6 +14,7 @@ import (
 	"github.com/fxamacker/cbor/v2"
 
 	"github.com/gaggle-sched/gaggle/dht"
+	"github.com/gaggle-sched/gaggle/internal/version"
 	"github.com/gaggle-sched/gaggle/node/site"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
@@ -41,14 +43,16 @@ var (
 	wireDecoding, _ = cbor.DecOptions{MaxArrayElements: 1 << 24, UTF8: cbor.UTF8DecodeInvalid}.DecMode()
 )
 
+// encodeMessage ends a message with the lowest level that can act on it. Level 1 can on all
+// of today's: a master gives a task only to a pilot that knows its keys, and other keys may be dropped.
 func encodeMessage(m *site.Message) []byte {
 	data, _ := wireEncoding.Marshal(m) // plain values always encode
 	return append(data, api.Protocol)
 }
 
 func decodeMessage(data []byte) (*site.Message, error) {
-	if len(data) == 0 || data[len(data)-1] != api.Protocol {
-		return nil, errors.New("it speaks another version of the protocol: run one version of gaggle at a site")
+	if len(data) == 0 || data[len(data)-1] < version.OldestLevel || data[len(data)-1] > version.Level {
+		return nil, fmt.Errorf("it needs another level than %d to %d, which this pilot speaks: upgrade the older of the two", version.OldestLevel, version.Level)
 	}
 	m := new(site.Message)
 	if err := wireDecoding.Unmarshal(data[:len(data)-1], m); err != nil {
@@ -191,7 +195,9 @@ func (p *pilot) heardFromQueue(now time.Time, err error) {
 	p.queueAway = err != nil
 }
 
+// turnedAway is false for a queue that cannot speak to this pilot. That may be one
+// replica in the middle of an upgrade, so the pilot works on as if the queue were away.
 func turnedAway(err error) bool {
 	refusal, ok := errors.AsType[*api.Error](err)
-	return ok && (refusal.Status == http.StatusUnauthorized || refusal.Status == http.StatusForbidden || refusal.Status == http.StatusUpgradeRequired)
+	return ok && (refusal.Status == http.StatusUnauthorized || refusal.Status == http.StatusForbidden)
 }

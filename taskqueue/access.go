@@ -82,6 +82,7 @@ var routes = []route{
 func (s *server) handler() http.Handler {
 	mux := http.NewServeMux()
 	mux.Handle("/peer/", s.files.Handler())
+	mux.HandleFunc("GET "+buildPath, s.serveBuild)
 	// These two say yes or no and nothing else, so they need no token.
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusOK) })
 	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {

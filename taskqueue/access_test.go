@@ -98,7 +98,7 @@ func TestRequestsPastALimitAreRefusedWithIt(t *testing.T) {
 		{api.RolePilot, "/v1/pilot/join?protocol=1", huge[:1<<20+1], 413, "limit of 1 MiB"},
 		{api.RolePilot, "/v1/pilot/sync?protocol=1", huge, 413, "limit of 64 MiB"},
 		{api.RolePilot, "/v1/pilot/sync?protocol=1", bytes.Repeat([]byte{0x81}, 10_000), 400, "nested"},
-		{api.RolePilot, "/v1/pilot/join?protocol=0", nil, 426, "run the queue's version"},
+		{api.RolePilot, "/v1/pilot/join?protocol=0", nil, 426, "upgrade the queue first"},
 		{api.RoleUser, "/v1/jobs", []byte(`{"job":{"stepz":[]}}`), 400, "stepz"},
 		{api.RoleUser, "/v1/jobs", job(func(s *api.Step) {
 			s.For = []api.Axis{{Vars: []string{"i"}, Range: &api.Range{Last: api.MaxTasksPerJob}}}

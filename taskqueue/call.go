@@ -9,8 +9,10 @@ import (
 	"io"
 	"net/http"
 	"strconv"
+	"strings"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/version"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/blobs"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/cluster"
@@ -124,10 +126,15 @@ func parse[T any](c *call, limit int64) (value T, err error) {
 	}
 	decoder := json.NewDecoder(bytes.NewReader(data))
 	decoder.DisallowUnknownFields()
-	if err := decoder.Decode(&value); err != nil {
-		return value, refuse(http.StatusBadRequest, "the request is not the JSON that this route takes: %v", err)
+	err = decoder.Decode(&value)
+	if err == nil {
+		return value, nil
 	}
-	return value, nil
+	hint := ""
+	if strings.Contains(err.Error(), "unknown field") {
+		hint = "; if the client is newer than the queue, which is gaggle " + version.Build() + ", upgrade the queue to use that"
+	}
+	return value, refuse(http.StatusBadRequest, "the request is not the JSON that this route takes: %v%s", err, hint)
 }
 
 func reply[T any](c *call, value T) error {

@@ -2,6 +2,7 @@ package taskqueue
 
 import (
 	"context"
+	"fmt"
 	"io"
 	"net/http"
 	"sync"
@@ -32,11 +33,15 @@ func (m *machine) Apply(data []byte) ([]byte, error) {
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	if err := m.state.Verify(command); err != nil {
+		return nil, fmt.Errorf("%w. It stops rather than give wrong results: serve it with the gaggle that wrote the log, "+
+			"or rebuild it from the others with `gaggle queue recover --rebuild`", err)
+	}
 	defer m.notify()
 	var purged purgedJob
 	if command.Purge != nil {
 		if job, err := m.state.Summary(*command.Purge); err == nil && job.Finished != nil {
-			purged = purgedJob{owner: job.Owner, ended: *job.Finished, files: m.state.Files(job.ID)}
+			purged = purgedJob{owner: job.Owner, ended: *job.Finished, files: m.state.Files(job.ID), unlogged: m.state.Level == 1}
 		}
 	}
 	result := m.state.Apply(command)
@@ -89,6 +94,10 @@ func (m *machine) read(look func(*state.State)) <-chan struct{} {
 func (s *server) commit(ctx context.Context, command *state.Command) (result state.Result, err error) {
 	if command.Time == 0 {
 		command.Time = time.Now().UnixNano()
+	}
+	s.machine.read(func(st *state.State) { err = st.Prepare(command) })
+	if err != nil {
+		return result, err
 	}
 	data, err := command.Encode()
 	if err != nil {

@@ -22,10 +22,14 @@ func (s *server) showQueue(c *call) error {
 			Address: member.Address, Voter: member.Voter, Leader: member.Address == status.Leader, Reachable: member.Reachable,
 		})
 	}
+	s.addBuilds(c.ctx, &status)
 	return reply(c, status)
 }
 
 func (s *server) addReplica(c *call) error {
+	if err := s.checkNewReplica(c.ctx, c.request.PathValue("address")); err != nil {
+		return err
+	}
 	if err := s.replica.Add(c.ctx, c.request.PathValue("address"), s.files.CatchUp); err != nil {
 		return err
 	}

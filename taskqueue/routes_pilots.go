@@ -3,7 +3,6 @@ package taskqueue
 import (
 	"net/http"
 	"slices"
-	"strconv"
 	"time"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
@@ -14,8 +13,8 @@ import (
 const maxSyncBytes = 64 << 20
 
 func parsePilot[T any](c *call, limit int64) (*T, error) {
-	if theirs := c.request.URL.Query().Get("protocol"); theirs != strconv.Itoa(api.Protocol) {
-		return nil, refuse(http.StatusUpgradeRequired, "the pilot speaks protocol %.10q and the queue protocol %d: run the queue's version of gaggle", theirs, api.Protocol)
+	if err := c.server.checkPilotLevel(c.request.URL.Query().Get("protocol")); err != nil {
+		return nil, err
 	}
 	data, err := c.body(limit)
 	if err != nil {
@@ -74,6 +73,9 @@ func (s *server) sync(c *call) error {
 	report.Saved = slices.DeleteFunc(report.Saved, func(c api.Checkpoint) bool { return c.Check() != nil })
 	for i := range report.Outcomes {
 		o := &report.Outcomes[i]
+		o.Unreturned = slices.DeleteFunc(o.Unreturned[:min(len(o.Unreturned), api.MaxUnreturned)], func(u api.Unreturned) bool {
+			return len(u.Name)+len(u.Reason) > api.MaxReasonBytes
+		})
 		if err := o.Check(); err != nil {
 			*o = api.Outcome{Lease: o.Lease, Pilot: o.Pilot, End: api.Failed, Reason: err.Error(), Started: o.Started, Finished: o.Finished}
 		}

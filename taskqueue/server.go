@@ -79,11 +79,23 @@ func Serve(ctx context.Context, folder string, options Options) error {
 	workers.Go(func() { _ = web.Serve(s.replica.Listener()) }) // it ends when it is closed below
 	workers.Go(func() { s.followLeadership(background) })
 	workers.Go(func() { s.sweep(background) })
+	sweeping, stopSweeping := context.WithCancel(ctx)
+	swept := make(chan struct{})
+	workers.Go(func() {
+		defer close(swept)
+		(&outsideSweeper{server: s, pauses: map[string]deletePause{}}).run(sweeping, background)
+	})
 	s.log.Info("serving", "address", s.replica.Self(), "folder", folder)
 
 	select {
 	case <-ctx.Done():
 	case err = <-s.replica.Failed():
+	}
+	// A round of deletes that ends now spares the next leader the wait for its fence.
+	stopSweeping()
+	select {
+	case <-swept:
+	case <-time.After(3 * roundTime):
 	}
 	err = errors.Join(err, s.replica.Close())
 	stop()
@@ -106,6 +118,7 @@ func (s *server) followLeadership(ctx context.Context) {
 		sched := newScheduler(s, term.Done())
 		var running sync.WaitGroup
 		running.Go(func() { sched.run(term) })
+		running.Go(func() { sched.raiseLevel(term) })
 		s.scheduler.Store(sched)
 		stop = func() {
 			s.scheduler.Store(nil)

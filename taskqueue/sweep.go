@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
+	"github.com/gaggle-sched/gaggle/taskqueue/internal/garbage"
 	"github.com/gaggle-sched/gaggle/taskqueue/state"
 )
 
@@ -26,8 +27,8 @@ type purgedJob struct {
 	owner string
 	ended time.Time
 	files state.Files
-	// needsIdle says that only files in other storage are left.
-	needsIdle bool
+	// unlogged says that it was purged at level 1, whose state keeps no list of files to delete in outside storage.
+	unlogged bool
 }
 
 type storedFile struct{ store, owner, cid string }
@@ -43,6 +44,7 @@ func (s *server) sweep(ctx context.Context) {
 	defer general.Stop()
 	defer purges.Stop()
 	var waiting []purgedJob
+	var unlogged []garbage.File
 	var notBefore time.Time
 	for {
 		var err error
@@ -52,7 +54,9 @@ func (s *server) sweep(ctx context.Context) {
 		case <-general.C:
 			err = s.sweepUnused(ctx)
 		case now := <-purges.C:
-			waiting = append(waiting, s.machine.takePurged()...)
+			purged := s.machine.takePurged()
+			unlogged = s.logGarbage(ctx, append(unlogged, outsideFiles(purged)...))
+			waiting = append(waiting, purged...)
 			if waiting = waiting[max(0, len(waiting)-maxPurgedJobs):]; len(waiting) > 0 && now.After(notBefore) {
 				waiting, err = s.sweepPurged(ctx, waiting)
 			}
@@ -93,7 +97,7 @@ func (s *server) sweepPurged(ctx context.Context, jobs []purgedJob) (waiting []p
 	s.machine.read(func(st *state.State) { pending = st.Pending() })
 	mustWait := func(job purgedJob) bool {
 		since, busy := pending[job.owner]
-		return busy && (job.needsIdle || since.Before(job.ended.Add(clockMargin)))
+		return busy && since.Before(job.ended.Add(clockMargin))
 	}
 	if !slices.ContainsFunc(jobs, func(job purgedJob) bool { return !mustWait(job) }) {
 		return jobs, nil
@@ -120,24 +124,32 @@ func (s *server) sweepPurged(ctx context.Context, jobs []purgedJob) (waiting []p
 	if err != nil {
 		return jobs, err
 	}
-	// Other storage keeps no time of last use, so its files wait until their owner has no task running at all.
-	later := map[string]bool{}
-	for file := range doomed {
-		if file.store == "" || s.scheduler.Load() == nil {
-			continue
-		}
-		if _, later[file.owner] = pending[file.owner]; later[file.owner] {
-			continue
-		}
-		if err := s.storage().Delete(ctx, file.store, file.owner, file.cid); err != nil {
-			s.log.Warn("could not delete a purged job's file", "storage", file.store, "cause", err)
-		}
-	}
-	for _, job := range jobs {
-		if later[job.owner] && !mustWait(job) {
-			job.needsIdle = true
-			waiting = append(waiting, job)
-		}
-	}
 	return waiting, nil
+}
+
+// outsideFiles lists what jobs that were purged at level 1 have left in outside storage.
+func outsideFiles(jobs []purgedJob) (files []garbage.File) {
+	for _, job := range jobs {
+		if !job.unlogged {
+			continue
+		}
+		job.files.Each(func(owner string, file api.File) {
+			if file.Store != "" {
+				files = append(files, garbage.File{Owner: owner, Store: file.Store, CID: file.CID})
+			}
+		})
+	}
+	return files
+}
+
+// logGarbage puts such files in the state once the level allows it, and returns those that must wait.
+func (s *server) logGarbage(ctx context.Context, files []garbage.File) []garbage.File {
+	for len(files) > 0 && s.level() > 1 && s.scheduler.Load() != nil {
+		n := min(len(files), filesPerRound)
+		if _, err := s.commit(ctx, &state.Command{Sweep: &garbage.Change{Add: files[:n]}}); err != nil {
+			break
+		}
+		files = files[n:]
+	}
+	return files
 }

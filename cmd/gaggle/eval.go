@@ -2,12 +2,13 @@ package main
 
 import (
 	"fmt"
-	"runtime/debug"
+	"runtime"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/gaggle-sched/gaggle/internal/version"
 	"github.com/gaggle-sched/gaggle/matcher/classad"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
@@ -53,13 +54,9 @@ func evalCommand() *cobra.Command {
 
 func versionCommand() *cobra.Command {
 	return &cobra.Command{
-		Use: "version", Short: "Print this program's version", Args: argCount(0, 0),
+		Use: "version", Short: "Print this program's build, and the pool levels that it speaks", Args: argCount(0, 0),
 		Run: func(*cobra.Command, []string) {
-			version, goVersion := "(unknown)", ""
-			if info, ok := debug.ReadBuildInfo(); ok {
-				version, goVersion = info.Main.Version, info.GoVersion
-			}
-			fmt.Printf("gaggle %s, pilot protocol %d, built with %s\n", version, api.Protocol, goVersion)
+			fmt.Printf("gaggle %s, pilot protocol %d, levels %d to %d, built with %s\n", version.Build(), api.Protocol, version.OldestLevel, version.Level, runtime.Version())
 		},
 	}
 }

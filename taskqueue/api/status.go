@@ -203,6 +203,9 @@ type PilotStatus struct {
 	// BusyCpus counts the cores of the running tasks.
 	BusyCpus int       `json:"busy_cpus"`
 	Joined   time.Time `json:"joined"`
+	// Version names its build, and Level is the highest that it speaks. A build of level 1 gives no name.
+	Version string `json:"version"`
+	Level   int    `json:"level"`
 }
 
 // SiteStatus sums up a site that has live pilots or is barred from work.
@@ -230,6 +233,8 @@ type QueueStatus struct {
 	Replicas []ReplicaStatus `json:"replicas"`
 	// Requests counts the control requests from pilots that the leader has served.
 	Requests int64 `json:"requests"`
+	// Level is the pool's. It rises when every replica speaks a higher one.
+	Level int `json:"level"`
 	Paused
 }
 
@@ -253,6 +258,10 @@ type ReplicaStatus struct {
 	Voter     bool   `json:"voter"`
 	Leader    bool   `json:"leader"`
 	Reachable bool   `json:"reachable"`
+	// Version names its build, and Level is the highest that it speaks, or zero if that is not known.
+	// A build of level 1 gives no name.
+	Version string `json:"version"`
+	Level   int    `json:"level"`
 }
 
 // Usage is what one job took at one site.

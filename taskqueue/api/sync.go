@@ -4,7 +4,8 @@ import "time"
 
 // This file is the protocol between pilots and the queue. It travels as CBOR.
 
-// Protocol is the version of that protocol, and of the one between pilots.
+// Protocol is the oldest level of that protocol, and of the one between pilots, that this
+// build speaks. Later levels only add keys, which a peer that does not know them passes over.
 const Protocol = 1
 
 // Epoch numbers a master's term. No two terms in a pool share one.

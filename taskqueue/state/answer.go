@@ -56,8 +56,9 @@ func (l *Leader) answer(k *link) {
 
 // offers returns classes that the master does not know and whose tasks its site may run now.
 func (l *Leader) offers(k *link) (classes []api.Class) {
+	level := l.state.masterLevel(k.term)
 	l.state.classes.Scan(func(id api.ClassID, c *class) bool {
-		if !k.known[id] && l.offered(c, k.term.Site) {
+		if !k.known[id] && c.level <= level && l.offered(c, k.term.Site) {
 			classes = append(classes, c.Class)
 		}
 		return len(classes) < min(maxClassesPerAnswer, maxSiteClasses-len(k.known))

@@ -94,7 +94,7 @@ func (p *planner) backUp(d demand) {
 			for _, task := range slices.Sorted(maps.Keys(j.leases)) {
 				l, r := j.leases[task], j.records[task]
 				if d.Idle > 0 && l.class == c && j.stepOf(task) == st && j.phases[task] == running && p.now.Sub(time.Unix(0, l.Started)) > usual &&
-					j.backups[task] == nil && (r == nil || !r.BackedUp) && !p.taken[taskRef{j, task}] && l.Place.mayMove(st, d.term.Site) &&
+					j.backups[task] == nil && !j.onHold(task) && (r == nil || !r.BackedUp) && !p.taken[taskRef{j, task}] && l.Place.mayMove(st, d.term.Site) &&
 					(l.term != d.term || d.term.members.Len() > 1) {
 					p.add(d, st, grant{Task: task, Backup: true})
 					d.Idle--

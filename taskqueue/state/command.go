@@ -1,18 +1,17 @@
 package state
 
 import (
+	"errors"
 	"fmt"
 
+	"github.com/gaggle-sched/gaggle/internal/version"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/codec"
+	"github.com/gaggle-sched/gaggle/taskqueue/internal/garbage"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/graph"
 )
 
-// format is the version of commands and snapshots. It must rise with any change
-// that an older replica would misread, a new kind of command included.
-const format = 1
-
-// Command is one entry of the log. Exactly one of its pointers is set.
+// Command is one entry of the log. Exactly one of its pointers is set, but for Stamp.
 // Field numbers are never reused.
 type Command struct {
 	// Time is Unix nanoseconds on the proposer's clock.
@@ -28,6 +27,26 @@ type Command struct {
 	RevokeToken *string          `cbor:"8,keyasint,omitempty"`
 	Steer       *api.Steer       `cbor:"9,keyasint,omitempty"`
 	Storage     *api.StorageList `cbor:"10,keyasint,omitempty"`
+	Configure   *configure       `cbor:"11,keyasint,omitempty" level:"2"`
+	Sweep       *garbage.Change  `cbor:"12,keyasint,omitempty" level:"2"`
+
+	// Stamp is that of the state which its proposer had. State.Prepare sets it.
+	Stamp *stamp `cbor:"13,keyasint,omitempty" level:"2"`
+	// level is the one under which it is logged, or zero if that is not settled yet.
+	level int
+}
+
+// kinds counts the pointers that say what a command does.
+func (c *Command) kinds() (count int) {
+	for _, isSet := range []bool{
+		c.Schedule != nil, c.Submit != nil, c.Control != nil, c.Purge != nil, c.AddToken != nil,
+		c.RevokeToken != nil, c.Steer != nil, c.Storage != nil, c.Configure != nil, c.Sweep != nil,
+	} {
+		if isSet {
+			count++
+		}
+	}
+	return count
 }
 
 // Submit adds a job.
@@ -36,6 +55,8 @@ type Submit struct {
 	Key    string  `cbor:"Key"`
 	Review bool    `cbor:"Review"`
 	Job    api.Job `cbor:"Job"`
+	// Shape is that of the job's graph where it was accepted. State.Prepare sets it.
+	Shape uint64 `cbor:"Shape,omitempty" level:"2"`
 
 	graph *graph.Graph
 }
@@ -48,6 +69,15 @@ func (c *Submit) Check() (err error) {
 	return err
 }
 
+// loadGraph compiles a job that was accepted earlier. A job of level 1 has no shape on record.
+func loadGraph(job *api.Job, shape uint64) (*graph.Graph, error) {
+	g, err := graph.Load(job)
+	if err == nil && shape != 0 && g.Shape() != shape {
+		return nil, errors.New("its tasks depend on one another in another way than when it was submitted")
+	}
+	return g, err
+}
+
 // Schedule is a batch of what the masters reported and the Leader decided. Only
 // a Leader makes one. Its parts apply in order.
 type Schedule struct {
@@ -56,18 +86,23 @@ type Schedule struct {
 	Expired   []api.Epoch   `cbor:"3,keyasint,omitempty"`
 	Grants    []grant       `cbor:"4,keyasint,omitempty"`
 	Recalls   []api.LeaseID `cbor:"5,keyasint,omitempty"`
+	// Verdicts are on the leases that the other parts may end.
+	Verdicts []verdict `cbor:"6,keyasint,omitempty" level:"2"`
 }
 
 type report struct {
 	Epoch  api.Epoch  `cbor:"Epoch"`
 	Serial int64      `cbor:"Serial"`
 	Report api.Report `cbor:"Report"`
+	// NextEpoch is for the term of the successor that the report names, if any.
+	NextEpoch api.Epoch `cbor:"NextEpoch,omitempty" level:"2"`
 }
 
 // election starts a term, which inherits from the terms that it replaces.
 type election struct {
 	Master   api.Pilot   `cbor:"Master"`
 	Replaces []api.Epoch `cbor:"Replaces"`
+	Epoch    api.Epoch   `cbor:"Epoch,omitempty" level:"2"`
 }
 
 type grant struct {
@@ -80,13 +115,32 @@ type grant struct {
 	For   api.PilotID `cbor:"6,keyasint,omitempty"`
 	// Backup makes it a second lease on a running task.
 	Backup bool `cbor:"7,keyasint,omitempty"`
+
+	// These go into the lease.
+	Lease      api.LeaseID `cbor:"8,keyasint,omitempty" level:"2"`
+	Cost       float64     `cbor:"9,keyasint,omitempty" level:"2"`
+	Place      place       `cbor:"10,keyasint,omitzero" level:"2"`
+	LastChance bool        `cbor:"11,keyasint,omitempty" level:"2"`
+	// Pin says that the task's temp files are from now on wanted at the lease's site.
+	Pin bool `cbor:"12,keyasint,omitempty" level:"2"`
 }
 
 func (c *Schedule) empty() bool {
 	return len(c.Reports)+len(c.Elections)+len(c.Expired)+len(c.Grants)+len(c.Recalls) == 0
 }
 
-func (s *State) schedule(c *Schedule) {
+func (s *State) schedule(c *Schedule, seen *stamp) Result {
+	if s.Level > 1 {
+		if s.isOutdated(seen) {
+			return refuse(Conflict, "another leader has written to the log since this one decided")
+		}
+		s.LastDecision = s.Stamp.Count + 1
+	}
+	s.verdicts = make(map[verdictKey]verdict, len(c.Verdicts))
+	defer func() { s.verdicts = nil }()
+	for _, v := range c.Verdicts {
+		s.verdicts[verdictKey{v.Lease, v.End}] = v
+	}
 	for i := range c.Reports {
 		s.report(&c.Reports[i])
 	}
@@ -106,32 +160,40 @@ func (s *State) schedule(c *Schedule) {
 			l.recall()
 		}
 	}
+	return Result{}
 }
 
-// Encode returns the command as it is logged.
+// Encode returns the command as it is logged: its level, and then its keys.
 func (c *Command) Encode() ([]byte, error) {
+	level := c.level
+	if level == 0 {
+		level = version.LevelNeeded(c)
+	}
 	data, err := codec.Marshal(c)
-	return append([]byte{format}, data...), err
+	return append([]byte{byte(level)}, data...), err
 }
 
 // Decode reads a logged command. A replica must stop on an error: to skip the
-// command would part it from the others.
+// command, or a key of it, would part it from the others.
 func Decode(data []byte) (*Command, error) {
 	if len(data) == 0 {
-		return nil, fmt.Errorf("the log holds an empty command")
+		return nil, errors.New("the log holds an empty command")
 	}
-	if data[0] != format {
-		return nil, fmt.Errorf("the log holds a command of format %d, and this gaggle reads format %d: upgrade this replica", data[0], format)
+	if err := checkLevel("a command in the log", data[0]); err != nil {
+		return nil, err
 	}
-	var c Command
-	if err := codec.Unmarshal(data[1:], &c); err != nil {
-		return nil, fmt.Errorf("the log holds a command that cannot be read: %w", err)
+	c := &Command{level: int(data[0])}
+	if err := codec.UnmarshalStrictly(data[1:], c); err != nil {
+		return nil, fmt.Errorf("the log holds a command that this gaggle cannot read in full: %w", err)
 	}
-	if c.Submit != nil {
-		// The proposer checked it. To refuse it now would lose an acknowledged job.
-		if err := c.Submit.Check(); err != nil {
+	if c.kinds() != 1 {
+		return nil, errors.New("the log holds a command of a kind that this gaggle does not know")
+	}
+	if submit := c.Submit; submit != nil {
+		var err error
+		if submit.graph, err = loadGraph(&submit.Job, submit.Shape); err != nil {
 			return nil, fmt.Errorf("the log holds a job that this gaggle cannot read: %w", err)
 		}
 	}
-	return &c, nil
+	return c, nil
 }

@@ -7,24 +7,22 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-// maxPriorityRanges bounds the separately prioritised runs of tasks in one step.
-const maxPriorityRanges = 256
+const rejectedReason = "its result was rejected"
 
-// pick returns the tasks of some spans that are in one of the phases. A whole
-// step brings its parents too, through which the word reaches its later tasks.
-func pick(spans []span, wanted ...phase) (tasks []int32) {
+// pick returns the tasks of some spans that pass a test. A whole step brings its
+// parents too, through which a command reaches the tasks that the step has yet to get.
+func pick(spans []span, test func(task int32) bool) (tasks []int32) {
 	for _, sp := range spans {
-		add := func(task int32) {
-			if slices.Contains(wanted, sp.job.phases[task]) {
+		for task := range sp.tasks() {
+			if test(task) {
 				tasks = append(tasks, task)
 			}
 		}
-		for task := range sp.tasks() {
-			add(task)
+		if !sp.whole || !sp.spec.Grows() {
+			continue
 		}
-		for parent := sp.first; sp.whole && sp.spec.Grows() && parent < sp.first+sp.count; parent++ {
-			// A parent is skipped once one of its producers fails, and still gets the others' files.
-			if add(parent); sp.job.phases[parent] == skipped && sp.job.families[parent].source != noGate && slices.Contains(wanted, waiting) && sp.job.active() {
+		for parent := sp.first; parent < sp.first+sp.count; parent++ {
+			if test(parent) {
 				tasks = append(tasks, parent)
 			}
 		}
@@ -32,57 +30,59 @@ func pick(spans []span, wanted ...phase) (tasks []int32) {
 	return tasks
 }
 
+// in returns a test for tasks in any of some phases.
+func (j *job) in(wanted ...phase) func(task int32) bool {
+	return func(task int32) bool { return slices.Contains(wanted, j.phases[task]) }
+}
+
+func anyTask(int32) bool { return true }
+
+// control carries out a user's command, and counts the tasks whose state it changes.
 func (s *State) control(c *api.Control) Result {
+	if s.Level == 1 {
+		return level1{s}.control(c)
+	}
 	j, spans, refused := s.find(c.Selection)
 	if refused != nil {
 		return Result{Refusal: refused}
 	}
-	var tasks []int32
+	var changed []int32
 	switch c.Action {
 	case api.Cancel:
-		tasks = pick(spans, waiting, ready, leased, running, held)
-		for _, task := range tasks {
-			s.interrupt(j, task, "cancelled", cancelled)
-		}
-		s.rebuild(j)
+		changed = pick(spans, j.in(waiting, ready, leased, running, held))
+		// A skipped task is cancelled too, or a retry upstream would bring it back.
+		s.cancel(j, append(pick(spans, j.in(skipped)), changed...))
 	case api.Hold:
-		tasks = pick(spans, waiting, ready, leased)
-		for _, task := range tasks {
-			s.setPhase(j, task, held)
-		}
+		changed = pick(spans, j.in(waiting, ready, leased))
+		s.hold(j, pick(spans, anyTask))
 	case api.Release:
-		tasks = pick(spans, held)
-		for _, task := range tasks {
-			s.setPhase(j, task, waiting)
-		}
-		s.rebuild(j)
+		changed = pick(spans, j.in(held))
+		s.release(j, pick(spans, j.onHold))
 	case api.Retry:
-		if tasks = pick(spans, failed, cancelled); c.Indexes != nil {
-			tasks = pick(spans, failed, cancelled, done)
-		}
-		if s.reset(j, tasks, waiting, ""); len(tasks) > 0 && j.Review != "" {
-			j.Review = api.ReviewPending
-		}
+		changed = pick(spans, func(task int32) bool {
+			return j.phases[task] == failed || j.phases[task] == cancelled || (c.Indexes != nil && j.hasResult(task))
+		})
+		s.retry(j, changed, c.Indexes != nil)
 	case api.Migrate:
-		tasks = pick(spans, running)
-		for _, task := range tasks {
-			l := j.leases[task]
-			l.Migrate = true
-			l.term.announce(l)
-		}
+		changed = pick(spans, j.in(running))
+		j.migrate(changed)
 	case api.Accept, api.Reject:
-		tasks = pick(spans, done)
-		refused = s.review(j, c, tasks)
+		changed = pick(spans, j.hasResult)
+		refused = j.review(c, func() { s.reject(j, changed) })
 	case api.SetPriority:
-		tasks = pick(spans, waiting, ready, leased, held)
-		refused = s.setPriority(j, spans, tasks, c.Priority)
+		changed = pick(spans, j.in(waiting, ready, leased, held))
+		refused = s.setPriority(j, spans, changed, c.Priority)
 	default:
-		refused = refusal(Invalid, "%q is not an action: use cancel, hold, release, retry, priority, migrate, accept or reject", c.Action)
+		refused = unknownAction(c.Action)
 	}
 	if refused != nil {
 		return Result{Refusal: refused}
 	}
-	return Result{Count: len(slices.DeleteFunc(tasks, func(task int32) bool { return j.families[task] != nil }))}
+	return Result{Count: len(slices.DeleteFunc(changed, j.isParent))}
+}
+
+func unknownAction(action api.Action) *Refusal {
+	return refusal(Invalid, "%q is not an action: use cancel, hold, release, retry, priority, migrate, accept or reject", action)
 }
 
 // interrupt moves a task to another phase, and keeps on record an attempt that this cuts short.
@@ -93,53 +93,92 @@ func (s *State) interrupt(j *job, task int32, reason string, to phase) {
 	s.setPhase(j, task, to)
 }
 
-// reset wipes all but the history of some tasks and puts them in a phase. Whatever
-// was made from their files waits again.
-func (s *State) reset(j *job, tasks []int32, to phase, reason string) {
-	wipe := func(task int32, to phase, reason string) {
-		s.interrupt(j, task, "an input is being made again", to)
-		if r := j.records[task]; r != nil {
-			j.records[task] = &record{History: r.History, Needs: r.Needs, Reason: reason}
-		}
-	}
-	stale := slices.DeleteFunc(slices.Clone(tasks), func(task int32) bool { return j.phases[task] != done })
-	seen := make([]bool, len(j.phases))
+func (s *State) cancel(j *job, tasks []int32) {
 	for _, task := range tasks {
-		seen[task] = true
-		wipe(task, to, reason)
-		if parent := j.node(task); parent != task && j.phases[parent] == done {
-			s.setPhase(j, parent, waiting)
-		}
+		s.interrupt(j, task, "cancelled", cancelled)
 	}
-	var visit func(task int32) bool
-	visit = func(task int32) bool {
-		// The user's word on a held or cancelled task stands.
-		if p := j.phases[task]; !firstTime(&seen[task]) || p == held || p == cancelled {
-			return false
-		}
-		wipe(task, waiting, "")
-		if f := j.families[task]; f != nil {
-			for _, child := range f.children {
-				visit(child)
-			}
-		}
-		return true
-	}
-	gates, steps := make([]bool, j.graph.Gates()), make([]bool, len(j.steps))
-	j.walkDependents(stale,
-		func(gate int32) bool { return firstTime(&gates[gate]) },
-		func(st *step) bool { return firstTime(&steps[st.index]) },
-		visit)
-	j.Suspects = nil
 	s.rebuild(j)
 }
 
-func (s *State) review(j *job, c *api.Control, results []int32) *Refusal {
+// hold marks tasks of any phase, since one that is running or done may have to start again.
+func (s *State) hold(j *job, tasks []int32) {
+	for _, task := range tasks {
+		j.setHold(task, true)
+		if p := j.phases[task]; p == waiting || p == ready || p == leased {
+			s.setPhase(j, task, waiting) // which is held, unless it is a parent
+		}
+	}
+}
+
+func (s *State) release(j *job, tasks []int32) {
+	for _, task := range tasks {
+		j.setHold(task, false)
+		if j.phases[task] == held {
+			s.setPhase(j, task, waiting)
+		}
+	}
+	s.rebuild(j)
+}
+
+func (j *job) onHold(task int32) bool { return int(task) < len(j.holds) && j.holds[task] == 1 }
+
+func (j *job) setHold(task int32, on bool) {
+	if on == j.onHold(task) {
+		return
+	}
+	if missing := len(j.phases) - len(j.holds); missing > 0 {
+		j.holds = append(j.holds, make([]byte, missing)...)
+	}
+	j.holds[task] ^= 1
+}
+
+// retry runs tasks again, held or not. If they were named by index, their results go too.
+// Otherwise one that failed to make a temp file again keeps the result that it had.
+func (s *State) retry(j *job, tasks []int32, named bool) {
+	var results []int32
+	if named {
+		results = slices.DeleteFunc(slices.Clone(tasks), func(task int32) bool { return !j.hasResult(task) })
+	}
+	stale := j.downstream(results)
+	for _, task := range tasks {
+		old := j.records[task]
+		j.setHold(task, false)
+		s.startOver(j, task, waiting, "")
+		if !named && old != nil && old.Remake {
+			r := j.edit(task)
+			r.Outputs = old.Outputs
+			r.Remake = true
+		}
+	}
+	s.restartStale(j, stale)
+	if len(tasks) > 0 && j.Review != "" {
+		j.Review = api.ReviewPending
+	}
+}
+
+func (s *State) reject(j *job, results []int32) {
+	stale := j.downstream(results)
+	for _, task := range results {
+		s.startOver(j, task, cancelled, rejectedReason)
+	}
+	s.restartStale(j, stale)
+}
+
+func (j *job) migrate(tasks []int32) {
+	for _, task := range tasks {
+		l := j.leases[task]
+		l.Migrate = true
+		l.term.announce(l)
+	}
+}
+
+// review takes a user's verdict on results that were provisional.
+func (j *job) review(c *api.Control, reject func()) *Refusal {
 	switch {
 	case j.Review != api.ReviewPending:
 		return refusal(Conflict, "job %d is not under review: that takes `gaggle submit --review`, and ends with a verdict", j.ID)
 	case c.Action == api.Reject:
-		s.reset(j, results, cancelled, "its result was rejected")
+		reject()
 		if c.Step == "" && !j.active() {
 			j.Review = api.ReviewRejected
 		}
@@ -163,7 +202,7 @@ func (s *State) setPriority(j *job, spans []span, tasks []int32, priority int) *
 			return r.First <= old.First && old.Last <= r.Last
 		})
 		// Only a selection within one step can leave ranges standing, so nothing has changed yet.
-		if len(kept) >= maxPriorityRanges {
+		if len(kept) >= s.settings().MaxPriorityRanges {
 			return refusal(Conflict, "step %s has %d runs of tasks with priorities of their own, which is the limit: set the whole step's priority first", sp.spec.Name, len(kept))
 		}
 		sp.Priorities = append(kept, r)

@@ -12,6 +12,7 @@ const maxFailureGroups = 16
 // setPhase is the only place where a task changes phase once its job is built.
 // The caller passes on to other tasks what follows from it.
 func (s *State) setPhase(j *job, task int32, to phase) {
+	to = j.unlessHeld(task, to)
 	if j.phases[task] == ready {
 		s.leaveLane(j, task)
 	}
@@ -35,6 +36,14 @@ func (s *State) setPhase(j *job, task int32, to phase) {
 	s.noteEnd(j)
 }
 
+// unlessHeld returns held in place of a phase from which a task on hold could start.
+func (j *job) unlessHeld(task int32, to phase) phase {
+	if (to == waiting || to == ready) && j.onHold(task) && !j.isParent(task) {
+		return held
+	}
+	return to
+}
+
 // tally counts a task in, or out of, the sums for its present phase.
 func (j *job) tally(task int32, change int) {
 	st, p := j.stepOf(task), j.phases[task]
@@ -48,6 +57,7 @@ func (j *job) tally(task int32, change int) {
 	}
 	st.counts[p] += change
 	j.counts[p] += change
+	j.poolCounts[p] += change
 	if st.limit != nil && (p == leased || p == running) {
 		st.limit.leased += change
 	}
@@ -236,7 +246,7 @@ func (s *State) doom(j *job, tasks []int32) {
 		if p := j.phases[task]; p != waiting && p != held {
 			return false
 		} else if f := j.families[task]; p == held && f != nil && f.source != noGate {
-			return true // it must go on holding its new children
+			return true // at level 1, only this phase makes it hold its new children
 		}
 		s.setPhase(j, task, skipped)
 		return true
@@ -274,7 +284,7 @@ func (s *State) rebuild(j *job) {
 			if j.lanes != nil && j.lanes[task] != nil {
 				s.leaveLane(j, task)
 			}
-			j.phases[task] = waiting
+			j.phases[task] = j.unlessHeld(task, waiting)
 		case failed:
 			j.countFailure(task)
 			fallthrough

@@ -1,6 +1,7 @@
 package state
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -30,11 +31,12 @@ func (s *State) Files(id int64) Files {
 func (s *State) Pending() map[string]time.Time {
 	pending := map[string]time.Time{}
 	for _, l := range s.leases {
-		if l.job == nil {
+		j := cmp.Or(l.job, s.stoppedJob(l))
+		if j == nil {
 			continue
 		}
-		if oldest, ok := pending[l.job.Owner]; !ok || l.Granted < oldest.UnixNano() {
-			pending[l.job.Owner] = time.Unix(0, l.Granted)
+		if oldest, ok := pending[j.Owner]; !ok || l.Granted < oldest.UnixNano() {
+			pending[j.Owner] = time.Unix(0, l.Granted)
 		}
 	}
 	return pending

@@ -60,6 +60,8 @@ func (st *step) addFamilies() {
 	}
 }
 
+func (j *job) isParent(task int32) bool { return j.families[task] != nil }
+
 // child returns nil for a task of the graph.
 func (j *job) child(task int32) *child {
 	if n := int(task) - j.graph.Size(); n >= 0 {
@@ -93,8 +95,9 @@ func (j *job) enrol(task int32) {
 }
 
 // addChild adds a task that waits.
-func (j *job) addChild(c child) int32 {
+func (s *State) addChild(j *job, c child) int32 {
 	task := int32(len(j.phases))
+	s.digest.noteChild(j.ID, task, &c)
 	j.children, j.phases, j.records = append(j.children, c), append(j.phases, waiting), append(j.records, nil)
 	if j.lanes != nil {
 		j.lanes = append(j.lanes, nil)
@@ -174,15 +177,17 @@ func (s *State) bear(j *job, c child) {
 	case cancelled, failed:
 		return
 	}
-	if len(j.phases) >= api.MaxTasksPerJob {
-		j.edit(c.Parent).Reason = "the job would have more than " + strconv.Itoa(api.MaxTasksPerJob) + " tasks"
+	if len(j.phases) >= s.settings().MaxTasks {
+		j.edit(c.Parent).Reason = "the job would have more than " + strconv.Itoa(s.settings().MaxTasks) + " tasks"
 		s.fail(j, c.Parent)
 		return
 	}
 	s.undo(j, c.Parent)
 	c.Index = j.stepOf(c.Parent).size()
-	if task := j.addChild(c); j.phases[c.Parent] == held && !j.hopeless(task) {
-		s.setPhase(j, task, held)
+	task := s.addChild(j, c)
+	j.setHold(task, j.onHold(c.Parent))
+	if j.phases[c.Parent] == held && !j.hopeless(task) {
+		s.setPhase(j, task, held) // a parent has that phase only at level 1
 	} else {
 		s.requeue(j, task)
 	}
@@ -228,11 +233,11 @@ func (s *State) closeFamily(j *job, parent int32) {
 // The rest keeps the task's number, so that one command can cut it many times.
 func (s *State) cut(j *job, task int32, items int64) int32 {
 	whole := *j.child(task)
-	if items <= 0 || items >= whole.items() || !j.divisible(task) || len(j.phases) >= api.MaxTasksPerJob {
+	if items <= 0 || items >= whole.items() || !j.divisible(task) || len(j.phases) >= s.settings().MaxTasks {
 		return task
 	}
 	st := j.stepOf(task)
-	piece := j.addChild(child{Parent: whole.Parent, Index: st.size(), First: whole.First, Last: whole.First + items - 1})
+	piece := s.addChild(j, child{Parent: whole.Parent, Index: st.size(), First: whole.First, Last: whole.First + items - 1})
 	// The piece takes over the index and the past, so that indexes run with the items.
 	front, rest := j.child(piece), j.child(task)
 	front.Index, rest.Index, rest.First = rest.Index, front.Index, whole.First+items

@@ -40,11 +40,17 @@ func newDriver(t tester) *driver {
 func (d *driver) try(c Command) Result {
 	d.t.Helper()
 	c.Time = d.now.UnixNano()
+	if err := d.state.Prepare(&c); err != nil {
+		d.t.Fatalf("%v", err)
+	}
 	data, err := c.Encode()
 	if err != nil {
 		d.t.Fatalf("%v", err)
 	}
 	logged, err := Decode(data)
+	if err == nil {
+		err = d.state.Verify(logged)
+	}
 	if err != nil {
 		d.t.Fatalf("%v", err)
 	}
@@ -79,6 +85,15 @@ func (d *driver) pump() {
 		d.try(*command)
 	}
 	d.t.Fatalf("the leader proposes without end")
+}
+
+// decide applies a schedule that the leader has not chosen.
+func (d *driver) decide(schedule *Schedule) {
+	d.t.Helper()
+	d.leader.number(schedule)
+	c := Command{Schedule: schedule}
+	d.state.stampCommand(&c)
+	d.apply(c)
 }
 
 // pass lets time go by. Masters that do not sync meanwhile are silent.

@@ -7,6 +7,7 @@ import (
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/graph"
+	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/health"
 )
 
 // phase is a task's state as stored. Snapshots hold these numbers.
@@ -34,11 +35,15 @@ type job struct {
 	phases   []phase
 	records  []*record // nil where no lease has ended
 	children []child
-	steps    []*step
+	// holds has a 1 for each task that its user holds. It may be shorter than phases.
+	holds []byte
+	steps []*step
 
 	// Derived.
 	counted     bool // the sums have been made
 	counts      [phases]int
+	poolCounts  *[phases]int  // the sums of all jobs' counts
+	stopping    map[int32]int // for each task, the void leases whose outcomes have yet to come
 	leases      map[int32]*lease
 	lastChances int // leases of tasks that have only one
 	backups     map[int32]*lease
@@ -59,11 +64,13 @@ type jobHeader struct {
 	Reads     api.Reads   `cbor:"Reads"`
 	Usage     []api.Usage `cbor:"Usage"` // by site
 	Review    api.Review  `cbor:"Review"`
-	// Suspects and Flaky serve to find broken pilots: see suspect.go.
-	Suspects []suspect `cbor:"Suspects"`
-	Flaky    bool      `cbor:"Flaky"`
+	// Suspects and Flaky serve to find broken pilots: see package health.
+	Suspects []health.Suspect `cbor:"Suspects"`
+	Flaky    bool             `cbor:"Flaky"`
 	// Cleared is how many more than one of its tasks may have their last chance at once.
 	Cleared int `cbor:"Cleared"`
+	// Shape is that of its graph.
+	Shape uint64 `cbor:"Shape,omitempty" level:"2"`
 }
 
 type jobKey struct{ owner, key string }
@@ -95,6 +102,8 @@ type stepHeader struct {
 	// MeanRunTime is a moving mean over its successful attempts.
 	MeanRunTime time.Duration `cbor:"MeanRunTime"`
 	Pace        pace          `cbor:"Pace"`
+	// Unreturned is replaced as a whole, so that a snapshot can share it.
+	Unreturned []api.Unreturned `cbor:"Unreturned,omitempty" level:"2"`
 }
 
 type priorityRange struct {
@@ -118,6 +127,9 @@ func (s *State) submit(c *Submit) Result {
 	}
 	s.LastJob++
 	j := s.addJob(jobHeader{ID: s.LastJob, Owner: c.Owner, Key: c.Key, Submitted: s.now.UnixNano()}, &c.Job, c.graph)
+	if s.Level > 1 {
+		j.Shape = c.graph.Shape()
+	}
 	if c.Review {
 		j.Review = api.ReviewPending
 	}
@@ -131,6 +143,7 @@ func (s *State) addJob(h jobHeader, spec *api.Job, g *graph.Graph) *job {
 		jobHeader: h, spec: spec, graph: g,
 		phases: make([]phase, g.Size()), records: make([]*record, g.Size()), leases: map[int32]*lease{},
 		backups: map[int32]*lease{}, families: map[int32]*family{}, watchers: map[int32][]int32{},
+		poolCounts: &s.counts, stopping: map[int32]int{},
 	}
 	groups := map[string]*limit{}
 	for i := range spec.Steps {
@@ -174,6 +187,12 @@ func (s *State) purge(id int64) Result {
 	}
 	if j.Review == api.ReviewPending && j.counts[done] > 0 {
 		return refuse(Conflict, "the results of job %d are under review: accept or reject them first", id)
+	}
+	if refused := s.discardFiles(j); refused != nil {
+		return Result{Refusal: refused}
+	}
+	for p, count := range j.counts {
+		s.counts[p] -= count
 	}
 	for _, st := range j.steps {
 		st.class.backedUp = slices.DeleteFunc(st.class.backedUp, func(other *step) bool { return other == st })

@@ -46,6 +46,8 @@ type Leader struct {
 	ballots map[string]*ballot // by site
 	replies []Reply
 
+	// commonLevel is the highest level that every replica is known to speak.
+	commonLevel   int
 	contactsGiven int
 	stragglersAt  time.Time
 	moves         []move
@@ -117,6 +119,7 @@ func (l *Leader) Sync(now time.Time, ticket Ticket, request *api.SyncRequest) {
 	k.heard, k.serial, k.seen = now, request.Serial, request.Seen
 	k.syncs++
 	k.takeWants(request, now)
+	l.dropWantsAboveLevel(k)
 }
 
 // maxTails bounds the questions about logs that wait for one master.
@@ -190,6 +193,9 @@ func (l *Leader) Next(now time.Time) ([]Reply, *Command) {
 	if stalled {
 		l.forgive(links)
 	}
+	if command := l.nextConfiguration(); command != nil {
+		return l.takeReplies(), command
+	}
 	schedule := new(Schedule)
 	l.holdBallots(schedule)
 	granted := l.plan(links, schedule)
@@ -202,7 +208,7 @@ func (l *Leader) Next(now time.Time) ([]Reply, *Command) {
 			}
 		case !open.proposed:
 			open.proposed = true
-			schedule.Reports = append(schedule.Reports, report{k.term.Epoch, open.request.Serial, open.request.Report})
+			schedule.Reports = append(schedule.Reports, report{Epoch: k.term.Epoch, Serial: open.request.Serial, Report: open.request.Report})
 		case slices.Contains(granted, k) && !open.deferred:
 			// Its report may be what readied these tasks: answer with them.
 			open.deferred = true
@@ -210,12 +216,42 @@ func (l *Leader) Next(now time.Time) ([]Reply, *Command) {
 			l.answer(k)
 		}
 	}
+	if schedule.empty() {
+		return l.takeReplies(), nil
+	}
+	if l.state.Level == 1 {
+		level1{l.state}.reduce(schedule)
+	} else {
+		l.number(schedule)
+		schedule.Verdicts = newJudge(l.state, now).judgeAll(schedule)
+	}
+	command := &Command{Time: now.UnixNano(), Schedule: schedule}
+	l.state.stampCommand(command)
+	return l.takeReplies(), command
+}
+
+func (l *Leader) takeReplies() []Reply {
 	replies := l.replies
 	l.replies = nil
-	if schedule.empty() {
-		return replies, nil
+	return replies
+}
+
+// number gives out the ids of the terms and leases that a schedule may start, in the order in which it applies.
+func (l *Leader) number(schedule *Schedule) {
+	epoch := l.state.LastEpoch
+	for i := range schedule.Reports {
+		if resign := schedule.Reports[i].Report.Resign; resign != nil && resign.Successor != "" {
+			epoch++
+			schedule.Reports[i].NextEpoch = epoch
+		}
 	}
-	return replies, &Command{Time: now.UnixNano(), Schedule: schedule}
+	for i := range schedule.Elections {
+		epoch++
+		schedule.Elections[i].Epoch = epoch
+	}
+	for i := range schedule.Grants {
+		schedule.Grants[i].Lease = l.state.LastLease + api.LeaseID(i+1)
+	}
 }
 
 // forgive restarts the masters' clocks: they could not be heard.

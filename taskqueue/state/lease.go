@@ -43,47 +43,68 @@ type leaseHeader struct {
 	// Backup says that it is its task's second lease.
 	Backup bool    `cbor:"Backup"`
 	Before *record `cbor:"Before"` // if dormant, the task's record before the lease was given up
+	// Stopped is set if it is void and its pilot's outcome may yet bring logs.
+	Stopped *stoppedTask `cbor:"Stopped,omitempty" level:"2"`
 }
 
+// grant makes a lease, unless a command since the leader's decision has ruled it out.
 func (s *State) grant(g grant) {
+	s.LastLease = max(s.LastLease, g.Lease)
 	t, termOK := s.terms.Get(g.Epoch)
 	j, jobOK := s.jobs.Get(g.Job)
-	if !termOK || !jobOK || g.Task < 0 || int(g.Task) >= len(j.phases) || s.Paused.Dispatch || s.Bars[t.Site].Banned {
+	if !termOK || !jobOK || !s.mayLease(j, &g, t.Site) {
 		return
 	}
-	task, st := g.Task, j.stepOf(g.Task)
-	l := &lease{job: j, leaseHeader: leaseHeader{Job: j.ID, Site: t.Site, Turn: g.Turn, For: g.For, Granted: s.now.UnixNano(), Backup: g.Backup}}
+	if s.Level == 1 && !(level1{s}).mayGrant(j, &g) {
+		return
+	}
+	task := g.Task
+	if !g.Backup && j.stepOf(task).spec.Split != nil {
+		task = s.cut(j, task, g.Items)
+	}
+	if s.Level == 1 {
+		level1{s}.completeGrant(j, task, t.Site, &g)
+		s.LastLease = g.Lease
+	}
+	l := &lease{job: j, leaseHeader: leaseHeader{
+		ID: g.Lease, Job: j.ID, Task: task, Site: t.Site, Place: g.Place, Turn: g.Turn, Cost: g.Cost, For: g.For,
+		Granted: s.now.UnixNano(), LastChance: g.LastChance, Backup: g.Backup,
+	}}
 	if g.Backup {
-		first := j.leases[task]
-		if j.phases[task] != running || j.backups[task] != nil || !first.Place.allows(st, t.Site) {
-			return
-		}
-		j.backups[task], l.Place, l.Attempt = l, first.Place, first.Attempt+1
+		l.Attempt = j.leases[task].Attempt + 1
+		j.backups[task] = l
 	} else {
-		if j.phases[task] != ready || !j.lanes[task].allows(st, t.Site) || st.full() {
-			return
-		}
-		if l.LastChance = j.records[task].lastChance(); l.LastChance && j.lastChances > j.Cleared {
-			return
-		}
-		if st.spec.Split != nil {
-			task = s.cut(j, task, g.Items)
-		}
 		if dormant := j.leases[task]; dormant != nil {
 			s.void(dormant)
 		}
-		j.leases[task], l.Place, l.Attempt = l, j.lanes[task].place, j.records[task].attempts()+1
+		l.Attempt = j.records[task].attempts() + 1
+		j.leases[task] = l
 		s.setPhase(j, task, leased)
-		// That it runs elsewhere while its site is away must not pass for proof that it cannot run there.
-		if r := j.records[task]; r != nil && r.Pin != "" && r.Pin != t.Site && (s.siteTerms[r.Pin] == nil || s.barred(r.Pin, s.now)) {
-			j.edit(task).Pin = t.Site
-		}
 	}
-	s.LastLease++
-	l.ID, l.Task, l.Cost = s.LastLease, task, st.expectedCost()
+	if g.Pin && j.records[task] != nil {
+		j.edit(task).Pin = t.Site
+	}
+	s.digest.note(grantedFact, int64(l.ID), j.ID, int64(task))
 	s.leases[l.ID] = l
 	s.attach(l, t)
 	t.announce(l)
+}
+
+func (s *State) mayLease(j *job, g *grant, site string) bool {
+	if g.Task < 0 || int(g.Task) >= len(j.phases) {
+		return false
+	}
+	if s.Paused.Dispatch || s.Bars[site].Banned || s.fenced(j.Owner) {
+		return false
+	}
+	st := j.stepOf(g.Task)
+	if !g.Backup {
+		return j.phases[g.Task] == ready && j.lanes[g.Task].allows(st, site) && !st.full()
+	}
+	if j.phases[g.Task] != running || j.onHold(g.Task) {
+		return false
+	}
+	return j.backups[g.Task] == nil && j.leases[g.Task].Place.allows(st, site)
 }
 
 func (st *step) full() bool { return st.limit != nil && st.limit.leased >= st.limit.most }
@@ -96,6 +117,7 @@ func (s *State) attach(l *lease, t *term) {
 	if l.Seq > 0 {
 		t.news.Set(l.Seq, l)
 	}
+	s.countStopping(l, +1)
 	if l.job != nil {
 		s.shareOf(l.job.Owner).Advance += l.Cost
 		if l.LastChance {
@@ -114,6 +136,7 @@ func (s *State) detach(l *lease) {
 	l.term.leases.Delete(l.ID)
 	l.term.news.Delete(l.Seq)
 	l.term, l.Epoch = nil, 0
+	s.countStopping(l, -1)
 	if l.job != nil {
 		s.shareOf(l.job.Owner).Advance -= l.Cost
 		if l.LastChance {
@@ -129,6 +152,9 @@ func (s *State) void(l *lease) {
 	s.detach(l)
 	if l.job != nil {
 		delete(l.holder(), l.Task)
+		if s.Level > 1 && t != nil {
+			l.Stopped = &stoppedTask{Job: l.Job, Task: l.Task}
+		}
 	}
 	l.job, l.Job, l.Before = nil, 0, nil
 	if t == nil {
@@ -218,6 +244,7 @@ func (s *State) finish(t *term, o *api.Outcome) {
 	if o.Saved != nil && o.Saved.Lease == o.Lease {
 		s.save(t, o.Saved)
 	}
+	s.keepLogs(l, o)
 	j := l.job
 	s.detach(l)
 	s.void(l)
@@ -230,10 +257,7 @@ func (s *State) finish(t *term, o *api.Outcome) {
 func (s *State) abandon(l *lease) {
 	j := l.job
 	s.detach(l)
-	o := &api.Outcome{End: api.Orphaned}
-	if l.Pilot != "" {
-		o = &api.Outcome{End: api.Lost, Reason: "its site stopped answering"}
-	}
+	o := abandonedOutcome(l.Pilot)
 	if j == nil || j.backups[l.Task] != nil {
 		if s.void(l); j != nil && !s.settleTwins(j, l, o) {
 			s.settle(j, l, o)
@@ -242,6 +266,14 @@ func (s *State) abandon(l *lease) {
 	}
 	l.Before, l.Seq = j.records[l.Task], 0
 	s.settle(j, l, o)
+}
+
+// abandonedOutcome is the end of such a lease, given the pilot that is known to have started it.
+func abandonedOutcome(pilot api.PilotID) *api.Outcome {
+	if pilot == "" {
+		return &api.Outcome{End: api.Orphaned}
+	}
+	return &api.Outcome{End: api.Lost, Reason: "its site stopped answering"}
 }
 
 // settleTwins deals with the other lease, if there is one, of a task whose lease

@@ -40,7 +40,11 @@ func (p place) sites(st *step) []string {
 }
 
 func (s *State) placeOf(j *job, task int32) place {
-	p := j.home(task)
+	kin := maxKin
+	if s.Level == 1 {
+		kin = level1MaxKin // its leases take their place from here
+	}
+	p := j.home(task, kin)
 	restricted := slices.ContainsFunc(s.Storage, func(entry api.Storage) bool { return len(entry.Sites) > 0 })
 	if st := j.stepOf(task); restricted && (len(st.spec.Inputs) > 0 || st.spec.Each != nil) {
 		// A task that no site can serve is offered to all, to be failed with the reason.
@@ -93,7 +97,8 @@ func (s *State) CheckInputs(c *Submit) error {
 	return nil
 }
 
-func (j *job) home(task int32) (p place) {
+// home looks at no more than kin producers, and at kin files of each.
+func (j *job) home(task int32, kin int) (p place) {
 	own := j.records[task]
 	if own != nil && own.Pin != "" {
 		return place{Home: own.Pin, Firm: true}
@@ -104,7 +109,7 @@ func (j *job) home(task int32) (p place) {
 	var bytes map[string]int64
 	seen := 0
 	for maker := range j.makers(task) {
-		if seen++; seen > maxKin {
+		if seen++; seen > kin {
 			break
 		}
 		r := j.records[maker]
@@ -115,7 +120,7 @@ func (j *job) home(task int32) (p place) {
 			bytes = map[string]int64{}
 		}
 		site := r.last().Site
-		for _, file := range r.Outputs[:min(len(r.Outputs), maxKin)] {
+		for _, file := range r.Outputs[:min(len(r.Outputs), kin)] {
 			if bytes[site] += file.Size + 1; file.Temp {
 				// A temp file outweighs any that could be read from storage instead.
 				bytes[site], p.Firm = bytes[site]+1<<50, true
@@ -126,7 +131,7 @@ func (j *job) home(task int32) (p place) {
 		}
 	}
 	// If the task was leased before, its home has had its chance.
-	if !p.Firm && (own != nil || seen > maxKin) {
+	if !p.Firm && (own != nil || seen > kin) {
 		return place{}
 	}
 	return p
@@ -155,76 +160,21 @@ func (j *job) siblings(task int32, visit func(int32)) {
 	}
 }
 
-// makersOf returns the done tasks that made some temp inputs of a task.
-func (j *job) makersOf(task int32, cids []string) (makers []int32) {
+// withTempOutputs returns those of some tasks that are done and made one of these temp files.
+func (j *job) withTempOutputs(tasks []int32, cids []string) []int32 {
 	wanted := map[string]bool{}
 	for _, cid := range cids {
 		wanted[cid] = true
 	}
-	for maker := range j.makers(task) {
-		if j.phases[maker] == done && slices.ContainsFunc(j.records[maker].Outputs, func(f api.File) bool { return f.Temp && wanted[f.CID] }) {
-			makers = append(makers, maker)
-		}
-	}
-	return makers
+	return slices.DeleteFunc(tasks, func(task int32) bool {
+		return j.phases[task] != done || !slices.ContainsFunc(j.records[task].Outputs, func(f api.File) bool { return f.Temp && wanted[f.CID] })
+	})
 }
 
 // boundAway says whether a done task is known not to run at a site: it may not, or it was sent there and ran elsewhere.
 func (j *job) boundAway(task int32, site string) bool {
 	r := j.records[task]
 	return r.last().Site != site && (r.Pin == site || !place{}.allows(j.stepOf(task), site))
-}
-
-// maxStrandings is how often a task must seem unable to meet its temp files before it
-// fails. A site that is troubled for a while looks like one that can never run a task.
-const maxStrandings = 3
-
-// stranded gives a reason if a lease's task missed temp inputs that can be made only
-// where it cannot run. While that is in doubt, it has their makers try its site again.
-func (s *State) stranded(j *job, l *lease, r *record, missing []string) string {
-	for _, maker := range j.makersOf(l.Task, missing) {
-		there := j.records[maker].last().Site
-		barred := !l.Place.allows(j.stepOf(l.Task), there)
-		// Had that site been willing, it would have got the task.
-		refused := l.Place.Firm && l.Place.Home == there && s.siteTerms[there] != nil && !s.barred(there, s.now)
-		if !j.boundAway(maker, l.Site) || (!refused && !barred) {
-			continue
-		}
-		certain := barred && !place{}.allows(j.stepOf(maker), l.Site)
-		if r.Strandings++; certain || r.Strandings >= maxStrandings {
-			return fmt.Sprintf("step %s makes its temp inputs at another site than it can run at, and temp files never leave their site: list them under outputs instead",
-				j.stepOf(maker).spec.Name)
-		}
-		for _, maker := range j.makersOf(l.Task, missing) {
-			j.edit(maker).Pin = ""
-		}
-		break
-	}
-	return ""
-}
-
-// remake runs again, at a site, the tasks whose temp outputs a task could not find
-// there. If one of them cannot run there, the task goes to that one's site instead.
-func (s *State) remake(j *job, task int32, site string, missing []string) {
-	makers := j.makersOf(task, missing)
-	if i := slices.IndexFunc(makers, func(maker int32) bool { return j.boundAway(maker, site) }); i >= 0 {
-		site = j.records[makers[i]].last().Site
-		if j.edit(task).Pin = site; s.siteTerms[site] != nil {
-			return
-		}
-	}
-	for _, maker := range makers {
-		if j.phases[maker] == done {
-			j.edit(maker).Pin = site
-			s.undo(j, maker)
-			s.requeue(j, maker)
-		}
-	}
-	for child := int32(j.graph.Size()); int(child) < len(j.phases); child++ {
-		if j.phases[child] == ready && j.blocked(child) {
-			s.setPhase(j, child, waiting)
-		}
-	}
 }
 
 // Needed says, for each task, whether one that has not ended may read its outputs.

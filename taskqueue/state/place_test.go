@@ -70,7 +70,7 @@ func TestOneRefusalOfAMakerDoesNotStrandItsReader(t *testing.T) {
 		for range refusals {
 			west.missTemp()
 			// This is what the leader grants once the west has declined the maker's class for a while.
-			d.apply(Command{Schedule: &Schedule{Grants: []grant{{Epoch: east.epoch, Job: 1}}}})
+			d.decide(&Schedule{Grants: []grant{{Epoch: east.epoch, Job: 1}}})
 			east.end(east.take(1)[0], 0, api.Succeeded)
 		}
 		west.missTemp()

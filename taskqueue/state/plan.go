@@ -82,6 +82,20 @@ func (k *link) takeWants(request *api.SyncRequest, now time.Time) {
 	})
 }
 
+// dropWantsAboveLevel covers the classes that a master knows only from leases that it has inherited.
+func (l *Leader) dropWantsAboveLevel(k *link) {
+	level := l.state.masterLevel(k.term)
+	tooNew := func(id api.ClassID) bool {
+		c, ok := l.state.classes.Get(id)
+		return ok && c.level > level
+	}
+	for i := range k.wants {
+		if w := &k.wants[i]; slices.ContainsFunc(w.Classes, tooNew) {
+			w.Classes = slices.DeleteFunc(slices.Clone(w.Classes), tooNew)
+		}
+	}
+}
+
 // planner chooses one command's leases. The state does not show them yet, so it
 // keeps its own account of what it has given away.
 type planner struct {
@@ -246,7 +260,10 @@ func (p *planner) open(lane *lane, site string) bool {
 }
 
 func (p *planner) mayGrant(st *step) bool {
-	return len(p.schedule.Grants) < maxGrants && !p.state.congested(st, p.now) && (st.limit == nil || st.limit.leased+p.limits[st.limit] < st.limit.most)
+	if len(p.schedule.Grants) >= maxGrants || p.state.fenced(st.job.Owner) || p.state.congested(st, p.now) {
+		return false
+	}
+	return st.limit == nil || st.limit.leased+p.limits[st.limit] < st.limit.most
 }
 
 // mayRisk keeps back a task that a site which has just come back may still be
@@ -257,7 +274,7 @@ func (p *planner) mayRisk(j *job, task int32) bool {
 			return false
 		}
 	}
-	if !j.records[task].lastChance() {
+	if !p.state.lastChance(j.records[task]) {
 		return true
 	}
 	may := j.lastChances+p.risked[j] <= j.Cleared
@@ -292,10 +309,24 @@ func (p *planner) drain(d demand, lane *lane, room func(priority int) int) {
 // add completes a grant and puts it in the schedule.
 func (p *planner) add(d demand, st *step, g grant) {
 	j := st.job
-	g.Epoch, g.Job, g.Turn = d.term.Epoch, j.ID, p.state.shares[j.Owner].turn(p.now, p.costs[j.Owner])
+	g.Epoch = d.term.Epoch
+	g.Job = j.ID
+	g.Turn = p.state.turn(j.Owner, p.now, p.costs[j.Owner])
+	g.Cost = st.expectedCost()
+	if g.Backup {
+		g.Place = j.leases[g.Task].Place
+	} else {
+		r := j.records[g.Task]
+		g.Place = j.lanes[g.Task].place
+		g.LastChance = p.state.lastChance(r)
+		// That it runs elsewhere while its site is away must not pass for proof that it cannot run there.
+		if r != nil && r.Pin != "" && r.Pin != d.term.Site {
+			g.Pin = p.state.siteTerms[r.Pin] == nil || p.state.barred(r.Pin, p.now)
+		}
+	}
 	p.schedule.Grants = append(p.schedule.Grants, g)
 	p.taken[taskRef{j, g.Task}] = true
-	p.costs[j.Owner] += st.expectedCost()
+	p.costs[j.Owner] += g.Cost
 	p.limits[st.limit]++
 	if !slices.Contains(p.granted, d.link) {
 		p.granted = append(p.granted, d.link)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/tidwall/btree"
 
+	"github.com/gaggle-sched/gaggle/internal/version"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/codec"
 )
@@ -16,6 +17,8 @@ import (
 type class struct {
 	api.Class
 	steps int
+	// level is the lowest that knows all the keys of its steps.
+	level int
 	// lanes are by home.
 	lanes     btree.Map[string, *btree.BTreeG[*lane]]
 	unstarted btree.Map[api.LeaseID, *lease]
@@ -47,10 +50,15 @@ func compareLanes(a, b *lane) int {
 	return +1
 }
 
+// stepLevel is a variable so that a test can have a key of a level to come.
+var stepLevel = version.LevelNeeded[api.Step]
+
 func (s *State) classOf(st *step, needs api.Needs) *class {
 	spec := st.spec
 	c := spec.Class(st.job.Owner)
 	c.Needs = needs
+	level := stepLevel(spec)
+	c.Requirements = requireLevel(c.Requirements, level)
 	if c.Needs.Cpus = max(c.Needs.Cpus, 1); spec.Split != nil {
 		c.Split = fmt.Sprint(st.job.ID, "/", spec.Name)
 	}
@@ -59,7 +67,7 @@ func (s *State) classOf(st *step, needs api.Needs) *class {
 	c.ID = api.ClassID(binary.BigEndian.Uint64(sum[:]))
 	known, ok := s.classes.Get(c.ID)
 	if !ok {
-		known = &class{Class: c}
+		known = &class{Class: c, level: level}
 		s.classes.Set(c.ID, known)
 	}
 	known.steps++

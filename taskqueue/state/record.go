@@ -1,25 +1,11 @@
 package state
 
 import (
-	"fmt"
 	"slices"
 	"time"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
-
-// A task that keeps taking its pilots down must stop somewhere, and one that is
-// merely unlucky must not. Each loss adds blame; at maxBlame the task fails.
-const (
-	maxLosses   = 5
-	lossBlame   = 4 // it was running on the pilot that vanished
-	orphanBlame = 1 // it may have been running on the master that vanished
-	missBlame   = 1 // its temp inputs were gone
-	maxBlame    = maxLosses * lossBlame
-)
-
-// maxHistory bounds the attempts kept on record for one task.
-const maxHistory = 20
 
 // record is a task's past. It is never changed, only replaced, so that a
 // snapshot can go on reading it.
@@ -40,6 +26,10 @@ type record struct {
 	Stay    bool  `cbor:"12,keyasint,omitempty"`
 	// Strandings counts the times that its temp inputs seemed bound to a site where it cannot run.
 	Strandings int8 `cbor:"13,keyasint,omitempty"`
+	// Remake says that it runs again for a lost temp file. Outputs is still its committed result.
+	Remake bool `cbor:"14,keyasint,omitempty" level:"2"`
+	// Discarded counts the results that it has lost because a remake changed its inputs.
+	Discarded int32 `cbor:"15,keyasint,omitempty" level:"2"`
 }
 
 type attempt struct {
@@ -77,11 +67,6 @@ func (r *record) everSucceeded() bool {
 	return slices.ContainsFunc(r.History, func(a attempt) bool { return a.End == api.Succeeded })
 }
 
-// lastChance says whether one more lost pilot would end the task. Such tasks of a
-// job run one at a time at first, so that one which kills pilots takes no other
-// with it, and more at a time as they succeed.
-func (r *record) lastChance() bool { return r != nil && r.Blame+lossBlame >= maxBlame }
-
 // shuns says whether a task that has just been moved is to be kept from a term for a
 // moment: from its last pilot, or from other sites than the one with a better pilot.
 func (s *State) shuns(r *record, t *term, now time.Time) bool {
@@ -108,68 +93,6 @@ func (j *job) edit(task int32) *record {
 	return r
 }
 
-// settle records how a lease ended, and moves its task on.
-func (s *State) settle(j *job, l *lease, o *api.Outcome) {
-	task := l.Task
-	r := j.edit(task)
-	if l.LastChance && o.End == api.Succeeded {
-		j.Cleared++
-	} else if l.LastChance && o.End == api.Lost {
-		j.Cleared /= 2
-	}
-	if o.End != api.Returned && o.End != api.Orphaned {
-		s.recordAttempt(j, r, l, o)
-		if r.Move = o.Move || l.Migrate || o.End == api.Lost; r.Move {
-			r.MovedAt, r.Stay = s.now.UnixNano(), o.Move && !l.Migrate && j.stepOf(task).spec.Adapt.RankGain > 0
-		}
-	}
-	if o.Needs != nil {
-		r.Needs = o.Needs
-	}
-	switch o.End {
-	case api.Succeeded:
-		r.Outputs, r.Checkpoint, r.Blame, r.Strandings = o.Outputs, nil, 0, 0
-		s.complete(j, task)
-		s.succeeded(j, task, r.last().Pilot)
-		return
-	case api.Failed:
-		if s.setAside(o.Pilot) {
-			break // it was on its way when the pilot was found out
-		}
-		defer s.failedOn(j, task, r.last().Pilot)
-		if r.Failures++; int(r.Failures) > j.stepOf(task).spec.Retries {
-			r.Reason, r.Outputs = o.Reason, o.Outputs
-			s.fail(j, task)
-			return
-		}
-	case api.Lost:
-		r.Blame += lossBlame
-	case api.Orphaned:
-		r.Blame += orphanBlame
-	}
-	gaveUp := fmt.Sprintf("gave up: its pilot died or could not run it %d times, so the task may be what kills them", maxLosses)
-	if len(o.Missing) > 0 {
-		r.Blame, r.Pin = r.Blame+missBlame, l.Site
-		gaveUp = "gave up: its temp inputs were gone each time that they had been made again"
-		if why := s.stranded(j, l, r, o.Missing); why != "" {
-			r.Reason = why
-			s.fail(j, task)
-			return
-		}
-	}
-	if r.Blame >= maxBlame {
-		if r.Reason = gaveUp; o.Reason != "" {
-			r.Reason += " (last: " + o.Reason + ")"
-		}
-		s.fail(j, task)
-		return
-	}
-	if len(o.Missing) > 0 {
-		s.remake(j, task, l.Site, o.Missing)
-	}
-	s.requeue(j, task)
-}
-
 func (s *State) fail(j *job, task int32) {
 	s.setPhase(j, task, failed)
 	s.doom(j, []int32{task})
@@ -181,21 +104,36 @@ func (s *State) fail(j *job, task int32) {
 func (s *State) recordAttempt(j *job, r *record, l *lease, o *api.Outcome) {
 	a := attempt{
 		Number: int32(l.Attempt), End: o.End, Reason: o.Reason, Site: l.Site, Pilot: l.Pilot,
-		Started: o.Started, Finished: o.Finished, CPUTime: o.CPUTime, PeakMemory: o.PeakMemoryBytes,
-		Stdout: o.Stdout, Stderr: o.Stderr,
+		Started: o.Started, Finished: o.Finished,
 	}
+	a.takeDetails(o)
 	if o.End == api.Succeeded {
 		a.End = api.Succeeded // a constant, and not a million decoded copies
 	}
 	if o.Pilot != "" {
 		a.Pilot = s.pilotID(o.Pilot)
 	}
-	if o.ExitCode != nil {
-		a.Exited, a.ExitCode = true, int16(*o.ExitCode)
-	}
 	if a.Started == 0 {
 		a.Started, a.Finished = l.Started, s.now.UnixNano()
 	}
-	r.History = slices.Concat(r.History[max(0, len(r.History)-maxHistory+1):], []attempt{a})
+	r.History = s.appendAttempt(r.History, a)
 	s.charge(j.stepOf(l.Task), l.class.Needs.Cpus, &a, o)
+}
+
+// appendAttempt returns a new history, without the attempts that are too old to keep.
+func (s *State) appendAttempt(history []attempt, a attempt) []attempt {
+	dropped := max(0, len(history)+1-s.settings().MaxHistory)
+	return slices.Concat(history[dropped:], []attempt{a})
+}
+
+// takeDetails copies what only the attempt's pilot knows.
+func (a *attempt) takeDetails(o *api.Outcome) {
+	a.CPUTime = o.CPUTime
+	a.PeakMemory = o.PeakMemoryBytes
+	a.Stdout = o.Stdout
+	a.Stderr = o.Stderr
+	if o.ExitCode != nil {
+		a.Exited = true
+		a.ExitCode = int16(*o.ExitCode)
+	}
 }

@@ -9,6 +9,8 @@ import (
 	"testing"
 
 	"github.com/fxamacker/cbor/v2"
+
+	"github.com/gaggle-sched/gaggle/internal/version"
 )
 
 func readHistories(t *testing.T, path string) (histories []history) {
@@ -40,6 +42,9 @@ func (h *history) replay(t *testing.T, from int) *State {
 		if err != nil {
 			t.Fatalf("entry %d: %v", i, err)
 		}
+		if err := s.Verify(command); err != nil {
+			t.Fatalf("entry %d: %v", i, err)
+		}
 		got, want := s.Apply(command), entry.Result
 		// A refusal may be worded better later.
 		if got.Refusal != nil && want.Refusal != nil && got.Refusal.Kind == want.Refusal.Kind {
@@ -58,8 +63,8 @@ func (h *history) replay(t *testing.T, from int) *State {
 
 func TestRecordedLogsReplayToTheRecordedStates(t *testing.T) {
 	paths, _ := filepath.Glob("testdata/level*.cbor.gz")
-	if len(paths) != format {
-		t.Fatalf("the fixtures are %v, want one for each of %d levels", paths, format)
+	if len(paths) != version.Level {
+		t.Fatalf("the fixtures are %v, want one for each of %d levels", paths, version.Level)
 	}
 	for _, path := range paths {
 		for i, h := range readHistories(t, path) {

@@ -10,12 +10,8 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-const (
-	// usageHalfLife is how fast past use stops counting against a user.
-	usageHalfLife = 24 * time.Hour
-	// unknownRunTime is charged in advance for a task of a step that has finished none.
-	unknownRunTime = time.Second
-)
+// unknownRunTime is charged in advance for a task of a step that has finished none.
+const unknownRunTime = time.Second
 
 // share is a user's account.
 type share struct {
@@ -39,18 +35,21 @@ func (s *State) shareOf(user string) *share {
 	return sh
 }
 
-func halfLives(nanoseconds int64) float64 { return float64(nanoseconds) / float64(usageHalfLife) }
+func (s *State) halfLives(nanoseconds int64) float64 {
+	return float64(nanoseconds) / float64(s.settings().UsageHalfLife)
+}
 
-func (sh *share) usedAt(now int64) float64 {
-	return sh.Used * math.Exp2(-halfLives(max(0, now-sh.At)))
+func (s *State) usedAt(sh *share, now int64) float64 {
+	return sh.Used * math.Exp2(-s.halfLives(max(0, now-sh.At)))
 }
 
 // turn places a user's next task among other users', after extra core-seconds
 // more. It is the logarithm of weighted use with the decay added back, so that
 // turns given at different times compare fairly.
-func (sh *share) turn(now time.Time, extra float64) float64 {
-	use := (sh.usedAt(now.UnixNano()) + sh.Advance + extra) / sh.Weight
-	return math.Log2(max(use, 1e-6)) + halfLives(now.UnixNano())
+func (s *State) turn(user string, now time.Time, extra float64) float64 {
+	sh := s.shares[user]
+	use := (s.usedAt(sh, now.UnixNano()) + sh.Advance + extra) / sh.Weight
+	return math.Log2(max(use, 1e-6)) + s.halfLives(now.UnixNano())
 }
 
 func (st *step) expectedCost() float64 {
@@ -64,12 +63,12 @@ func (s *State) charge(st *step, cpus int, a *attempt, o *api.Outcome) {
 		runTime = time.Duration(max(0, a.Finished-a.Started))
 	}
 	if o.End == api.Succeeded {
-		st.Pace.note(s.now, runTime)
+		st.Pace.note(s.now, runTime, s.settings().PaceWindow)
 		st.MeanRunTime = (7*cmp.Or(st.MeanRunTime, runTime) + runTime) / 8
 	}
 	j, coreSeconds := st.job, runTime.Seconds()*float64(cpus)
 	sh := s.shareOf(j.Owner)
-	sh.Used, sh.At = sh.usedAt(s.now.UnixNano())+coreSeconds, max(sh.At, s.now.UnixNano())
+	sh.Used, sh.At = s.usedAt(sh, s.now.UnixNano())+coreSeconds, max(sh.At, s.now.UnixNano())
 
 	j.Reads.Add(o.Reads)
 	used := api.Usage{
@@ -90,7 +89,7 @@ func (s *State) Shares(now time.Time) []api.Share {
 	list := []api.Share{}
 	for _, user := range slices.Sorted(maps.Keys(s.shares)) {
 		sh := s.shares[user]
-		list = append(list, api.Share{User: user, Weight: sh.Weight, CoreHours: sh.usedAt(now.UnixNano()) / 3600})
+		list = append(list, api.Share{User: user, Weight: sh.Weight, CoreHours: s.usedAt(sh, now.UnixNano()) / 3600})
 	}
 	return list
 }

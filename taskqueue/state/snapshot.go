@@ -14,10 +14,10 @@ import (
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/codec"
-	"github.com/gaggle-sched/gaggle/taskqueue/internal/graph"
+	"github.com/gaggle-sched/gaggle/taskqueue/internal/garbage"
 )
 
-// A snapshot is the format's number, then a sequence of CBOR values: a
+// A snapshot is the level's number, then a sequence of CBOR values: a
 // poolImage, and for each job a jobImage followed by its records in blocks.
 const recordsPerBlock = 4096
 
@@ -30,6 +30,8 @@ type poolImage struct {
 	Members  []memberHeader `cbor:"Members"`
 	Leases   []leaseHeader  `cbor:"Leases"`
 	Jobs     int            `cbor:"Jobs"`
+	Garbage  []garbage.File `cbor:"Garbage,omitempty" level:"2"`
+	Fence    garbage.Fence  `cbor:"Fence,omitzero" level:"2"`
 }
 
 type requestImage struct {
@@ -43,6 +45,7 @@ type jobImage struct {
 	Steps    []stepHeader `cbor:"Steps"`
 	Phases   []phase      `cbor:"Phases"`
 	Children []child      `cbor:"Children"`
+	Holds    []byte       `cbor:"Holds,omitempty" level:"2"`
 
 	records []*record
 }
@@ -55,6 +58,7 @@ func (s *State) Snapshot() func(io.Writer) error {
 	var jobs []jobImage
 	for _, j := range s.jobs.Values() {
 		image := jobImage{Header: j.jobHeader, Spec: j.spec, Phases: slices.Clone(j.phases), Children: slices.Clone(j.children), records: slices.Clone(j.records)}
+		image.Holds = slices.Clone(j.holds)
 		image.Header.Usage, image.Header.Suspects = slices.Clone(j.Usage), slices.Clone(j.Suspects)
 		for _, st := range j.steps {
 			image.Steps = append(image.Steps, st.stepHeader)
@@ -63,7 +67,7 @@ func (s *State) Snapshot() func(io.Writer) error {
 	}
 	return func(w io.Writer) error {
 		buffer := bufio.NewWriterSize(w, 1<<16)
-		if err := buffer.WriteByte(format); err != nil {
+		if err := buffer.WriteByte(byte(pool.Header.Level)); err != nil {
 			return err
 		}
 		encoder := codec.NewEncoder(buffer)
@@ -85,7 +89,7 @@ func (s *State) Snapshot() func(io.Writer) error {
 }
 
 func (s *State) poolImage() poolImage {
-	pool := poolImage{Header: s.header, Jobs: s.jobs.Len()}
+	pool := poolImage{Header: s.header, Jobs: s.jobs.Len(), Garbage: s.garbage.All(), Fence: s.garbage.Fence}
 	for hash, grant := range s.tokens {
 		pool.Tokens = append(pool.Tokens, AddToken{Hash: hash, Grant: grant})
 	}
@@ -115,12 +119,12 @@ func (s *State) poolImage() poolImage {
 // Restore reads a snapshot.
 func Restore(r io.Reader) (*State, error) {
 	buffer := bufio.NewReaderSize(r, 1<<16)
-	version, err := buffer.ReadByte()
+	level, err := buffer.ReadByte()
 	if err != nil {
 		return nil, fmt.Errorf("reading the snapshot: %w", err)
 	}
-	if version != format {
-		return nil, fmt.Errorf("the snapshot has format %d, and this gaggle reads format %d: upgrade this replica", version, format)
+	if err := checkLevel("the snapshot", level); err != nil {
+		return nil, err
 	}
 	decoder := codec.NewDecoder(buffer)
 	var pool poolImage
@@ -129,6 +133,8 @@ func Restore(r io.Reader) (*State, error) {
 	}
 	s := New(nil)
 	s.header, s.now = pool.Header, time.Unix(0, pool.Header.Time)
+	s.Level = int(level)
+	s.digest.remember(s.Stamp)
 	for range pool.Jobs {
 		if err := s.restoreJob(decoder); err != nil {
 			return nil, fmt.Errorf("reading a job from the snapshot: %w", err)
@@ -148,7 +154,7 @@ func (s *State) restoreJob(decoder *cbor.Decoder) error {
 	if image.Spec == nil {
 		return fmt.Errorf("job %d has no steps", image.Header.ID)
 	}
-	g, err := graph.Compile(image.Spec)
+	g, err := loadGraph(image.Spec, image.Header.Shape)
 	if err != nil {
 		return fmt.Errorf("job %d: %w", image.Header.ID, err)
 	}
@@ -157,6 +163,7 @@ func (s *State) restoreJob(decoder *cbor.Decoder) error {
 	}
 	j := s.addJob(image.Header, image.Spec, g)
 	j.phases, j.children, j.records = image.Phases, image.Children, make([]*record, len(image.Phases))
+	j.holds = image.Holds
 	for i, c := range j.children {
 		if j.families[c.Parent] == nil || c.Index < 0 || int(c.Index) >= len(j.children) || c.Producer < 0 || int(c.Producer) >= len(j.phases) {
 			return fmt.Errorf("job %d has a task that belongs to no step", j.ID)
@@ -187,6 +194,7 @@ func (s *State) restoreJob(decoder *cbor.Decoder) error {
 }
 
 func (s *State) restorePool(pool *poolImage) error {
+	s.garbage.Apply(&garbage.Change{Add: pool.Garbage, Raise: pool.Fence})
 	for _, token := range pool.Tokens {
 		s.tokens[token.Hash] = token.Grant
 	}

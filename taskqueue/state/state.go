@@ -2,8 +2,8 @@
 // decisions that its leader takes.
 //
 // State changes only through Apply. The Leader reads it and proposes commands
-// that name each lease outright, and Apply checks them again. So the log holds
-// decisions, not requests for them, and replays the same under any policy.
+// that name each lease and each verdict outright, and Apply checks them again. So
+// the log holds decisions, not requests for them, and replays the same under any policy.
 package state
 
 import (
@@ -12,17 +12,19 @@ import (
 
 	"github.com/tidwall/btree"
 
+	"github.com/gaggle-sched/gaggle/internal/version"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
+	"github.com/gaggle-sched/gaggle/taskqueue/internal/garbage"
 )
-
-// rememberedRequests bounds the request ids kept to make a client's retry harmless.
-const rememberedRequests = 1 << 16
 
 // State is everything that the replicas agree on. It is not safe for concurrent
 // use, except that methods other than Apply may run together.
 type State struct {
 	header
-	now time.Time // of the command being applied
+	// These are of the command being applied.
+	now      time.Time
+	verdicts map[verdictKey]verdict
+	digest   digest
 
 	jobs     btree.Map[int64, *job]
 	jobByKey map[jobKey]*job
@@ -31,6 +33,7 @@ type State struct {
 	members  map[api.PilotID]*member
 	tokens   map[TokenHash]api.Grant
 	shares   map[string]*share
+	garbage  *garbage.Ledger
 
 	requests     map[string]Result
 	requestOrder []string
@@ -38,6 +41,7 @@ type State struct {
 	// Derived from the above.
 	classes    btree.Map[api.ClassID, *class]
 	siteTerms  map[string][]*term // oldest first
+	counts     [phases]int        // of all jobs' tasks
 	readyCount int
 	cpus       int
 }
@@ -54,12 +58,17 @@ type header struct {
 	Storage        api.StorageList    `cbor:"Storage"`
 	StorageVersion int64              `cbor:"StorageVersion"`
 	Bars           map[string]siteBar `cbor:"Bars"`
+
+	// Level says which rules are in force. A snapshot holds it in its first byte.
+	Level int `cbor:"-"`
+	level2Header
 }
 
 // New returns the state of a new pool. The secret must be random.
 func New(secret []byte) *State {
 	return &State{
-		header:    header{Secret: secret},
+		header:    header{Secret: secret, Level: version.Level, level2Header: level2Header{Settings: &currentSettings}},
+		garbage:   garbage.NewLedger(),
 		jobByKey:  map[jobKey]*job{},
 		leases:    map[api.LeaseID]*lease{},
 		members:   map[api.PilotID]*member{},
@@ -76,7 +85,9 @@ func (s *State) Apply(c *Command) Result {
 		return result
 	}
 	s.Time, s.now = c.Time, time.Unix(0, c.Time)
+	s.digest.facts = 0
 	result := s.dispatch(c)
+	s.advance(result)
 	if c.Request != "" && result.Refusal == nil {
 		s.remember(c.Request, result)
 	}
@@ -86,8 +97,11 @@ func (s *State) Apply(c *Command) Result {
 func (s *State) dispatch(c *Command) Result {
 	switch {
 	case c.Schedule != nil:
-		s.schedule(c.Schedule)
-		return Result{}
+		return s.schedule(c.Schedule, c.Stamp)
+	case c.Configure != nil:
+		return s.configure(c.Configure)
+	case c.Sweep != nil:
+		return s.sweep(c.Sweep)
 	case c.Submit != nil:
 		return s.submit(c.Submit)
 	case c.Control != nil:
@@ -107,7 +121,7 @@ func (s *State) dispatch(c *Command) Result {
 }
 
 func (s *State) remember(request string, result Result) {
-	if len(s.requestOrder) == rememberedRequests {
+	for len(s.requestOrder) >= s.settings().MaxRequests {
 		delete(s.requests, s.requestOrder[0])
 		s.requestOrder = s.requestOrder[1:]
 	}

@@ -7,8 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"pgregory.net/rapid"
-
+	"github.com/gaggle-sched/gaggle/internal/version"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -71,7 +70,7 @@ func TestAStaleLeaseOrEpochCommitsNothing(t *testing.T) {
 	// Nor does it help to come back in a new term, or to go round the leader.
 	back := d.master("a", 1)
 	back.end(first, 0, api.Succeeded)
-	d.apply(Command{Schedule: &Schedule{Reports: []report{{silent.epoch, 99, api.Report{Outcomes: []api.Outcome{silent.outcome(second, 0, api.Succeeded)}}}}}})
+	d.decide(&Schedule{Reports: []report{{Epoch: silent.epoch, Serial: 99, Report: api.Report{Outcomes: []api.Outcome{silent.outcome(second, 0, api.Succeeded)}}}}})
 	d.wantStates("1", "ready")
 
 	other.end(second, 0, api.Succeeded)
@@ -173,93 +172,13 @@ func TestUrgentWorkIsLeasedFirst(t *testing.T) {
 }
 
 func TestANewerFormatIsNamed(t *testing.T) {
-	_, commandErr := Decode([]byte{format + 1})
-	_, snapshotErr := Restore(strings.NewReader(string(rune(format + 1))))
+	_, commandErr := Decode([]byte{version.Level + 1})
+	_, snapshotErr := Restore(strings.NewReader(string(rune(version.Level + 1))))
 	for _, err := range []error{commandErr, snapshotErr} {
 		if err == nil || !strings.Contains(err.Error(), "upgrade") {
 			t.Errorf("got %v, want advice to upgrade", err)
 		}
 	}
-}
-
-// anyJob draws steps of every kind that depend on one another in every way.
-func anyJob(t *rapid.T) (steps []api.Step) {
-	for i := range rapid.IntRange(1, 5).Draw(t, "steps") {
-		name := fmt.Sprint("s", i)
-		s := simpleStep(name, 3, name+"-$i.x")
-		s.Retries, s.MaxRunning = rapid.IntRange(0, 1).Draw(t, "retries"), rapid.IntRange(0, 2).Draw(t, "max_running")
-		if rapid.IntRange(0, 5).Draw(t, "split") == 0 {
-			s.For, s.Split, s.Outputs = nil, &api.Split{Over: api.Range{Last: 2}, Target: time.Second}, []api.Output{{Name: name + "-$first.x"}}
-		}
-		for _, before := range steps {
-			switch how := rapid.IntRange(0, 6).Draw(t, "link"); {
-			case how == 0:
-				s.After = append(s.After, before.Name)
-			case how == 1:
-				s.Inputs = append(s.Inputs, api.Input{From: before.Name + "-*.x"})
-			case how == 2 && !before.Grows() && !s.Grows():
-				s.Inputs = append(s.Inputs, api.Input{From: before.Name + "-$i.x"})
-			case how == 3 && !s.Grows() && len(s.Inputs) == 0:
-				s.For, s.Each, s.Outputs = nil, &api.Each{Var: "f", Glob: before.Name + "-*.x"}, []api.Output{{Name: name + "-$f.x"}}
-			}
-		}
-		s.Outputs[0].Temp = rapid.Bool().Draw(t, "temp")
-		steps = append(steps, s)
-	}
-	return steps
-}
-
-// Whatever users and masters do, the state stays what a restore would make of it,
-// and the job finishes once they let it.
-func TestAnyHistoryRestoresAndFinishes(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
-		d := newDriver(t)
-		steps := anyJob(t)
-		d.submit("ada", steps...)
-		m := d.master("a", 4)
-		var open []api.Lease
-		for range rapid.IntRange(0, 60).Draw(t, "moves") {
-			switch move := rapid.IntRange(0, 9).Draw(t, "move"); {
-			case move < 3 || (move < 8 && len(open) == 0):
-				open = append(open, m.take(2)...)
-			case move == 3:
-				m.start(open[0], 0)
-			case move < 8:
-				i := rapid.IntRange(0, len(open)-1).Draw(t, "lease")
-				o := m.outcome(open[i], rapid.IntRange(0, 3).Draw(t, "pilot"),
-					rapid.SampledFrom([]api.End{api.Succeeded, api.Succeeded, api.Succeeded, api.Failed, api.Lost, api.Returned}).Draw(t, "end"))
-				for _, input := range open[i].Task.Inputs {
-					if o.End == api.Returned && input.Temp {
-						o.Missing = append(o.Missing, input.CID)
-					}
-				}
-				m.report(o)
-				open = slices.Delete(open, i, i+1)
-			default:
-				id := "1/" + rapid.SampledFrom(steps).Draw(t, "step").Name + rapid.SampledFrom([]string{"", "/0", "/1..2"}).Draw(t, "tasks")
-				action := rapid.SampledFrom([]api.Action{api.Cancel, api.Hold, api.Release, api.Retry, api.SetPriority}).Draw(t, "action")
-				d.try(Command{Control: &api.Control{Action: action, Selection: d.selection(id), Priority: move - 8}})
-			}
-			d.failOver()
-		}
-		for _, l := range open {
-			m.end(l, 0, api.Returned)
-		}
-		d.control(api.Retry, "1")
-		d.control(api.Release, "1")
-		for leases := m.take(9); len(leases) > 0; leases = m.take(9) {
-			for _, l := range leases {
-				if l.Fault != "" {
-					t.Fatalf("lease %d cannot run: %s", l.ID, l.Fault)
-				}
-				m.end(l, 0, api.Succeeded)
-			}
-		}
-		if job := d.job(1); job.State != api.JobDone {
-			t.Fatalf("the job is %s: %+v", job.State, job.Steps)
-		}
-		d.failOver()
-	})
 }
 
 func TestPilotsThatCanRunNothingCostATaskNothing(t *testing.T) {

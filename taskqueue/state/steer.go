@@ -7,13 +7,8 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-const (
-	// forever is the rest of a banned pilot.
-	forever = 100 * 365 * 24 * time.Hour
-	// minPilotSuffix is the shortest end of a pilot's id that may stand for it.
-	minPilotSuffix = 6
-	maxBars        = 10_000
-)
+// forever is the rest of a banned pilot.
+const forever = 100 * 365 * 24 * time.Hour
 
 func (s *State) steer(c *api.Steer) Result {
 	switch c.Action {
@@ -53,8 +48,8 @@ func (s *State) steerPilots(c *api.Steer) Result {
 	case c.Site == "" || c.Action == api.Drain:
 	case c.Action == api.Unban:
 		s.setBar(c.Site, siteBar{})
-	case len(s.Bars) >= maxBars:
-		return refuse(Conflict, "%d sites are barred, which is the limit", maxBars)
+	case len(s.Bars) >= s.settings().MaxBars:
+		return refuse(Conflict, "%d sites are barred, which is the limit", len(s.Bars))
 	default:
 		s.setBar(c.Site, siteBar{Banned: true})
 		s.recallSite(c.Site)
@@ -83,7 +78,7 @@ func (s *State) findMembers(c *api.Steer) (members []*member, refused *Refusal) 
 	}
 	for _, t := range s.terms.Values() {
 		for _, m := range t.members.Values() {
-			if t.Site == c.Site || (len(c.Pilot) >= minPilotSuffix && strings.HasSuffix(string(m.Pilot.ID), string(c.Pilot))) {
+			if t.Site == c.Site || (len(c.Pilot) >= s.settings().MinPilotSuffix && strings.HasSuffix(string(m.Pilot.ID), string(c.Pilot))) {
 				members = append(members, m)
 			}
 		}

@@ -10,6 +10,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
+	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/health"
 )
 
 // seat is one pilot of a fakeMaster.
@@ -86,7 +87,7 @@ func TestBrokenPilotsCostAJobNothing(t *testing.T) {
 		}
 		good.end(first, 0, api.Succeeded)
 		workOff(append(broken, seat{good, 0}), func(s seat, _ api.Lease) bool { return s.site == "west" })
-		if status := d.job(job); status.State != api.JobDone || d.state.barred("east", d.now) || d.state.barred("west", d.now) != (len(broken) >= brokenPilots) {
+		if status := d.job(job); status.State != api.JobDone || d.state.barred("east", d.now) || d.state.barred("west", d.now) != (len(broken) >= health.BrokenPilots) {
 			t.Fatalf("the job is %+v, and the bars are %+v", status.Tasks, d.state.Bars)
 		}
 	})
@@ -103,7 +104,7 @@ func TestAJobsOwnFailuresSetNobodyAside(t *testing.T) {
 			d.submit("ada", simpleStep("s", 100, ""))
 			workOff(seats, func(_ seat, l api.Lease) bool { runs++; return fails(l.Task.ID.Index) })
 			// Pilots that turn from success to failure for good look broken until they are tried.
-			spare := map[string]int{"the last half": len(seats) * maxProbes}[name]
+			spare := map[string]int{"the last half": len(seats) * health.MaxProbes}[name]
 			if runs < 100 || runs > 100+spare || slices.ContainsFunc(seats, func(s seat) bool { return s.asideFor() > 0 }) {
 				t.Errorf("100 tasks took %d runs, and the pilots are %+v", runs, d.state.Pilots())
 			}

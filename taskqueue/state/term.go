@@ -85,7 +85,9 @@ func (s *State) report(r *report) {
 		s.save(t, &r.Report.Saved[i])
 	}
 	for i := range r.Report.Outcomes {
-		s.excuse(t, &r.Report.Outcomes[i], r.Report.Left)
+		if s.Level == 1 {
+			level1{s}.excuse(t, &r.Report.Outcomes[i], r.Report.Left)
+		}
 		s.finish(t, &r.Report.Outcomes[i])
 	}
 	for _, id := range r.Report.Left {
@@ -94,25 +96,7 @@ func (s *State) report(r *report) {
 		}
 	}
 	if resign := r.Report.Resign; resign != nil {
-		s.resign(t, resign)
-	}
-}
-
-// maxExcused is the attempt from which every loss counts against a task.
-const maxExcused = 100
-
-// excuse takes off in advance the blame for a loss that tells nothing of the task:
-// its pilot lives but could not run it, and has never run any, while others run its job.
-func (s *State) excuse(t *term, o *api.Outcome, left []api.PilotID) {
-	if o.End != api.Lost {
-		return
-	}
-	l, m := s.leases[o.Lease], s.members[o.Pilot]
-	if l == nil || l.term != t || l.job == nil || l.job.backups[l.Task] != nil || m == nil || m.Succeeded || slices.Contains(left, o.Pilot) {
-		return
-	}
-	if l.Attempt < maxExcused && l.job.counts[done]+l.job.counts[running] > 1 {
-		l.job.edit(l.Task).Blame -= lossBlame
+		s.resign(t, resign, r.NextEpoch)
 	}
 }
 
@@ -154,7 +138,10 @@ func (s *State) addTerm(h termHeader) *term {
 }
 
 func (s *State) elect(e election) {
-	s.LastEpoch++
+	if s.Level == 1 {
+		e.Epoch = s.LastEpoch + 1
+	}
+	s.LastEpoch = e.Epoch
 	t := s.addTerm(termHeader{
 		Epoch: s.LastEpoch, Site: e.Master.Site,
 		Master: api.Contact{ID: e.Master.ID, Addrs: e.Master.Addrs, Epoch: s.LastEpoch},
@@ -170,11 +157,11 @@ func (s *State) elect(e election) {
 	}
 }
 
-func (s *State) resign(t *term, r *api.Resign) {
+func (s *State) resign(t *term, r *api.Resign, next api.Epoch) {
 	if heir, ok := s.terms.Get(r.Into); ok && heir != t && heir.Site == t.Site {
 		s.endTerm(t, heir)
 	} else if successor, ok := t.members.Get(r.Successor); ok {
-		s.elect(election{Master: successor.Pilot, Replaces: []api.Epoch{t.Epoch}})
+		s.elect(election{Epoch: next, Master: successor.Pilot, Replaces: []api.Epoch{t.Epoch}})
 	} else if r.Into == 0 {
 		s.endTerm(t, nil)
 	}

@@ -11,9 +11,6 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-// maxTokens bounds the tokens of a pool, expired ones included.
-const maxTokens = 100_000
-
 // TokenHash is the SHA-256 sum of a token's secret. Secrets are long and
 // random, so a slow hash would add nothing.
 type TokenHash [sha256.Size]byte
@@ -29,8 +26,8 @@ func (s *State) addToken(c *AddToken) Result {
 	if known, ok := s.tokens[c.Hash]; ok {
 		return Result{Name: known.Name}
 	}
-	if len(s.tokens) >= maxTokens {
-		return refuse(Conflict, "the pool has %d tokens, which is the limit: revoke some", maxTokens)
+	if len(s.tokens) >= s.settings().MaxTokens {
+		return refuse(Conflict, "the pool has %d tokens, which is the limit: revoke some", len(s.tokens))
 	}
 	grant := c.Grant
 	base := cmp.Or(grant.User, string(grant.Role))

@@ -59,7 +59,7 @@ func (s *State) Job(id int64) (api.JobStatus, error) {
 	}
 	status := j.summary()
 	for _, st := range j.steps {
-		shown := api.StepStatus{Name: st.spec.Name, Tasks: shownCounts(&st.counts), Failures: slices.Clone(st.failures)}
+		shown := api.StepStatus{Name: st.spec.Name, Tasks: shownCounts(&st.counts), Failures: slices.Clone(st.failures), Unreturned: st.Unreturned}
 		slices.SortFunc(shown.Failures, func(a, b api.Failure) int {
 			return cmp.Or(cmp.Compare(b.Count, a.Count), cmp.Compare(a.Reason, b.Reason))
 		})
@@ -170,6 +170,7 @@ func (j *job) taskStatus(task int32) api.TaskStatus {
 		status.Reason = r.Reason
 	case cancelled:
 		status.Reason = cmp.Or(r.Reason, "cancelled")
+		status.Stopping = j.stopping[task] > 0
 	}
 	return status
 }

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/version"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -18,7 +19,9 @@ func (s *State) Pilots() []api.PilotStatus {
 			busy[l.Pilot]++
 		}
 		for _, m := range t.members.Values() {
+			build, level := version.OfPilot(m.Pilot.Attributes)
 			list = append(list, api.PilotStatus{
+				Version: build, Level: level,
 				Pilot: m.Pilot, Master: m.Pilot.ID == t.Master.ID, Draining: m.Draining, Banned: m.Banned, AsideUntil: s.future(m.AsideUntil),
 				Running: busy[m.Pilot.ID], BusyCpus: cpus[m.Pilot.ID], Joined: time.Unix(0, m.Joined).UTC(),
 			})

@@ -19,14 +19,14 @@ type paceMark struct {
 }
 
 // note counts a success that took runTime.
-func (p *pace) note(now time.Time, runTime time.Duration) {
+func (p *pace) note(now time.Time, runTime, window time.Duration) {
 	at := now.UnixNano()
 	switch {
-	case p.Count == 0 || at-p.Latest > int64(3*paceWindow):
+	case p.Count == 0 || at-p.Latest > int64(3*window):
 		// The time for which the step stood still says nothing of how it goes now.
 		p.Older = paceMark{at - int64(runTime), p.Count}
 		p.Newer = p.Older
-	case at-p.Newer.At >= int64(paceWindow):
+	case at-p.Newer.At >= int64(window):
 		p.Older, p.Newer = p.Newer, paceMark{p.Latest, p.Count}
 	}
 	p.Count, p.Latest = p.Count+1, at

@@ -14,7 +14,7 @@ func TestTheRateCountsTheTimeBetweenTasksAndFollowsChanges(t *testing.T) {
 		st.MeanRunTime = runTime
 		for range lasting / every {
 			now = now.Add(every)
-			st.Pace.note(now, runTime)
+			st.Pace.note(now, runTime, paceWindow)
 		}
 		if got := st.rate(); math.Abs(got/want-1) > 0.05 {
 			t.Errorf("tasks of %v, one each %v: got %v a second, want %v", runTime, every, got, want)

@@ -72,6 +72,8 @@ func (s *State) why(j *job, task int32, now time.Time) api.Wait {
 		return because(api.CauseEnded, "%s", j.taskStatus(task).Reason)
 	case s.Paused.Dispatch:
 		return because(api.CausePaused, "an operator has paused the starting of tasks")
+	case p == ready && s.fenced(j.Owner):
+		return because(api.CausePaused, "the files of a job that %s has purged are being deleted, which takes a moment", j.Owner)
 	case now.Before(st.spec.NotBefore):
 		return because(api.CauseStartTime, "it may not start before %s", st.spec.NotBefore.Format(time.RFC3339))
 	case p == ready && st.full():
@@ -122,14 +124,14 @@ func (j *job) whySkipped(task int32) string {
 // behind says what would get a free slot first, if anything. Work that no site is
 // taking, such as tasks that no pilot matches, stands in nobody's way.
 func (s *State) behind(j *job, task int32, now time.Time) *api.Behind {
-	ownTurn, priority := s.shares[j.Owner].turn(now, 0), j.priority(task)
+	ownTurn, priority := s.turn(j.Owner, now, 0), j.priority(task)
 	var users []string
 	var urgent *step
 	rival := func(st *step, theirs int) {
 		switch owner := st.job.Owner; {
 		case owner == j.Owner && theirs > priority:
 			urgent = st
-		case owner != j.Owner && !slices.Contains(users, owner) && s.shares[owner].turn(now, 0) < ownTurn:
+		case owner != j.Owner && !slices.Contains(users, owner) && s.turn(owner, now, 0) < ownTurn:
 			users = append(users, owner)
 		}
 	}

@@ -10,10 +10,21 @@ import (
 // The options are constant, so building the modes cannot fail.
 var (
 	encoding, _ = cbor.EncOptions{Time: cbor.TimeRFC3339Nano, Sort: cbor.SortBytewiseLexical}.EncMode()
-	// Lengths are bounded by the size of the input, which each reader limits.
-	// File names on Linux need not be UTF-8.
-	decoding, _ = cbor.DecOptions{MaxArrayElements: 1 << 26, MaxMapPairs: 1 << 24, UTF8: cbor.UTF8DecodeInvalid}.DecMode()
+	decoding    = newDecoding(cbor.ExtraDecErrorNone)
+	// A replica must not pass over a key in its log or snapshot.
+	strictDecoding = newDecoding(cbor.ExtraDecErrorUnknownField)
 )
+
+func newDecoding(errors cbor.ExtraDecErrorCond) cbor.DecMode {
+	mode, _ := cbor.DecOptions{
+		// Lengths are bounded by the size of the input, which each reader limits.
+		MaxArrayElements: 1 << 26, MaxMapPairs: 1 << 24,
+		// File names on Linux need not be UTF-8.
+		UTF8:              cbor.UTF8DecodeInvalid,
+		FieldNameMatching: cbor.FieldNameMatchingCaseSensitive, ExtraReturnErrors: errors,
+	}.DecMode()
+	return mode
+}
 
 // Marshal encodes a value. Equal values give equal bytes.
 func Marshal[T any](value *T) ([]byte, error) { return encoding.Marshal(value) }
@@ -21,8 +32,13 @@ func Marshal[T any](value *T) ([]byte, error) { return encoding.Marshal(value) }
 // Unmarshal decodes data into value.
 func Unmarshal[T any](data []byte, value *T) error { return decoding.Unmarshal(data, value) }
 
+// UnmarshalStrictly is Unmarshal, but fails on a key that value has no field for.
+func UnmarshalStrictly[T any](data []byte, value *T) error {
+	return strictDecoding.Unmarshal(data, value)
+}
+
 // NewEncoder writes a sequence of values.
 func NewEncoder(w io.Writer) *cbor.Encoder { return encoding.NewEncoder(w) }
 
-// NewDecoder reads a sequence of values.
-func NewDecoder(r io.Reader) *cbor.Decoder { return decoding.NewDecoder(r) }
+// NewDecoder reads a sequence of values, strictly.
+func NewDecoder(r io.Reader) *cbor.Decoder { return strictDecoding.NewDecoder(r) }

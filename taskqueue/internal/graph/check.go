@@ -1,7 +1,6 @@
 package graph
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -35,26 +34,16 @@ func (c *compiler) checkJob(job *api.Job) *Error {
 	if err := c.text(job.OutputDir); err != nil {
 		return jobError("output_dir", -1, "output_dir: %v", err)
 	}
-	if err := c.checkFiles(job.Files); err != nil {
-		return err
+	return nil
+}
+
+func (c *compiler) checkStepName(s *step) *Error {
+	if !IsStepName(s.Name) {
+		return &Error{Step: s.number, Item: -1, Message: fmt.Sprintf(
+			"%.80q cannot name a step: use up to %d letters, digits and _ - . +", s.Name, maxStepName)}
 	}
-	c.steps = make([]step, len(job.Steps))
-	for i := range job.Steps {
-		s := &c.steps[i]
-		s.Step, s.number = &job.Steps[i], i
-		if !IsStepName(s.Name) {
-			return &Error{Step: i, Item: -1, Message: fmt.Sprintf(
-				"%.80q cannot name a step: use up to %d letters, digits and _ - . +", s.Name, maxStepName)}
-		}
-		if _, twice := c.byName[s.Name]; twice {
-			return s.errorf("", -1, "another step has the same name")
-		}
-		c.byName[s.Name] = i
-	}
-	for i := range c.steps {
-		if err := c.checkStep(&c.steps[i]); err != nil {
-			return err
-		}
+	if _, twice := c.byName[s.Name]; twice {
+		return s.errorf("", -1, "another step has the same name")
 	}
 	return nil
 }
@@ -111,8 +100,6 @@ func (c *compiler) checkFiles(files []api.File) *Error {
 			}
 		}
 	}
-	c.files = slices.Clone(files)
-	slices.SortFunc(c.files, func(a, b api.File) int { return cmp.Compare(a.Name, b.Name) })
 	return nil
 }
 
@@ -130,7 +117,7 @@ func (c *compiler) checkFile(f api.File) error {
 		return fmt.Errorf("%q has a negative size", f.Name)
 	case f.Folder && (f.CID != "" || f.Size != 0):
 		return fmt.Errorf("%q is a folder and cannot have content", f.Name)
-	case f.Folder || c.mode != strict:
+	case f.Folder || !c.mode.needsFiles():
 		return nil
 	case len(f.CID) > 100: // decoding some bases takes quadratic time
 		return fmt.Errorf("%q: its CID is too long", f.Name)
@@ -142,7 +129,6 @@ func (c *compiler) checkFile(f api.File) error {
 }
 
 func (c *compiler) checkStep(s *step) *Error {
-	s.first = c.size
 	for _, check := range []func(*step) *Error{c.checkTexts, checkNumbers, c.checkExpressions} {
 		if err := check(s); err != nil {
 			return err
@@ -162,20 +148,7 @@ func (c *compiler) checkStep(s *step) *Error {
 	case slices.Contains(s.Sites, ""):
 		return s.errorf("sites", slices.Index(s.Sites, ""), "a site's name is empty")
 	}
-	vars, err := s.parseAxes()
-	if err != nil {
-		return err
-	}
-	if c.size += s.count; c.size > api.MaxTasksPerJob {
-		return s.errorf("", -1, "the job has more than %d tasks: split it", api.MaxTasksPerJob)
-	}
-	if err := s.parseTemplates(vars); err != nil {
-		return err
-	}
-	if err := s.checkPlaces(&c.work); err != nil {
-		return err
-	}
-	return c.findSteps(s)
+	return nil
 }
 
 func (c *compiler) checkTexts(s *step) *Error {
@@ -289,28 +262,4 @@ func (c *compiler) checkExpression(text string) error {
 	}
 	c.expressions[text] = err == nil
 	return err
-}
-
-// findSteps resolves the names of the steps that s waits for.
-func (c *compiler) findSteps(s *step) *Error {
-	for item, name := range s.After {
-		other, ok := c.byName[name]
-		if !ok {
-			return s.errorf("after", item, "there is no step %.80q", name)
-		}
-		s.after = append(s.after, other)
-	}
-	for item, in := range s.Inputs {
-		for _, name := range in.Steps {
-			other, ok := c.byName[name]
-			if !ok {
-				return s.errorf("inputs", item, "there is no step %.80q", name)
-			}
-			s.inputs[item].steps = append(s.inputs[item].steps, other)
-			s.after = append(s.after, other)
-		}
-	}
-	slices.Sort(s.after)
-	s.after = slices.Clip(slices.Compact(s.after))
-	return nil
 }

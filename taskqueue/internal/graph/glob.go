@@ -10,6 +10,7 @@ import (
 )
 
 // Matching tries the alternatives in braces one by one, and they multiply.
+// The limit applies to stored jobs too, so it may rise but never fall.
 const maxAlternatives = 256
 
 // IsGlob says whether text is a pattern. Text that is not a valid one, such as

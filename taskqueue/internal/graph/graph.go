@@ -10,10 +10,14 @@
 package graph
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"sort"
+
+	"github.com/zeebo/xxh3"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
@@ -25,6 +29,7 @@ type Graph struct {
 	given  []api.Step // as submitted, where steps has outlines
 	byName map[string]int
 	size   int
+	shape  uint64
 	files  []api.File // sorted by name
 
 	producers, consumers table // by gate
@@ -47,6 +52,10 @@ func jobError(key string, item int, format string, args ...any) *Error {
 
 // Compile checks a job. Its error is an *Error.
 func Compile(job *api.Job) (*Graph, error) { return compile(job, strict) }
+
+// Load is Compile for a job that a queue has accepted already. It holds the job
+// against no rule or limit, since those may have become stricter since then.
+func Load(job *api.Job) (*Graph, error) { return compile(job, stored) }
 
 // Draft is Compile for a job that is still being put together: files need no
 // CID, and an input may be missing.
@@ -75,10 +84,21 @@ func Uploads(job *api.Job) ([]Upload, error) {
 type mode int
 
 const (
-	strict mode = iota
-	draft
-	survey
+	strict   mode = iota // a job that is being submitted
+	draft                // one that may lack its files
+	survey               // one whose inputs are being listed
+	stored               // one that was accepted earlier
+	lateTask             // one task of a stored job's growing step: only its file names are new
 )
+
+// checksRules says whether the job's settings are held against today's rules.
+func (m mode) checksRules() bool { return m != stored && m != lateTask }
+
+// checksNames says whether its expanded file names are.
+func (m mode) checksNames() bool { return m != stored }
+
+// needsFiles says whether each input must be there, with its CID.
+func (m mode) needsFiles() bool { return m == strict || m == lateTask }
 
 // compiler holds what is needed only while a Graph is built.
 type compiler struct {
@@ -95,10 +115,22 @@ type compiler struct {
 }
 
 func newCompiler(m mode) *compiler {
-	return &compiler{
+	c := &compiler{
 		Graph: &Graph{byName: map[string]int{}}, mode: m, work: maxCompileWork,
 		expressions: map[string]bool{}, shared: map[string]int32{}, asked: map[string]int{},
 	}
+	if m == stored {
+		c.work = math.MaxInt64
+	}
+	return c
+}
+
+// limit returns a limit on the job's size. A stored job has none but that of the tables' indexes.
+func (c *compiler) limit(usual int) int {
+	if c.mode == stored {
+		return math.MaxInt32
+	}
+	return usual
 }
 
 func compile(job *api.Job, m mode) (*Graph, error) {
@@ -106,24 +138,29 @@ func compile(job *api.Job, m mode) (*Graph, error) {
 	if err := c.run(job); err != nil {
 		return nil, err
 	}
-	if err := c.refuseCycles(); err != nil {
-		return nil, err
-	}
-	if err := c.checkGrowth(); err != nil {
-		return nil, err
+	if m.checksRules() {
+		if err := c.refuseCycles(); err != nil {
+			return nil, err
+		}
+		if err := c.checkGrowth(); err != nil {
+			return nil, err
+		}
 	}
 	c.consumers = c.needs.transpose()
 	c.feeds = c.producers.transpose()
+	if m != lateTask {
+		c.shape = c.hashShape()
+	}
 	return c.Graph, nil
 }
 
 func (c *compiler) run(job *api.Job) *Error {
 	c.given = job.Steps
-	job, err := outline(job)
+	job, err := c.outline(job)
 	if err != nil {
 		return err
 	}
-	if err := c.checkJob(job); err != nil {
+	if err := c.parseJob(job); err != nil {
 		return err
 	}
 	if err := c.declareOutputs(); err != nil {
@@ -139,6 +176,35 @@ func (c *compiler) run(job *api.Job) *Error {
 
 // Size is the number of tasks.
 func (g *Graph) Size() int { return g.size }
+
+// Shape is a hash of which task waits for which. A log names tasks by number, so it
+// keeps its meaning only in a gaggle that gives its jobs the same shapes.
+func (g *Graph) Shape() uint64 { return g.shape }
+
+func (g *Graph) hashShape() uint64 {
+	sum := xxh3.New()
+	var buffer []byte
+	write := func(numbers ...int32) {
+		for part := range slices.Chunk(numbers, 4096) {
+			buffer = buffer[:0]
+			for _, n := range part {
+				buffer = binary.LittleEndian.AppendUint32(buffer, uint32(n))
+			}
+			_, _ = sum.Write(buffer) // a hash takes everything
+		}
+	}
+	for i := range g.steps {
+		write(int32(g.steps[i].count), int32(len(g.steps[i].after)))
+		for _, before := range g.steps[i].after {
+			write(int32(before))
+		}
+	}
+	for _, t := range []*table{&g.producers, &g.needs} {
+		write(t.ends...)
+		write(t.values...)
+	}
+	return sum.Sum64()
+}
 
 // Span gives a step's first task and its number of tasks.
 func (g *Graph) Span(step int) (first, count int) { return g.steps[step].first, g.steps[step].count }
@@ -179,6 +245,8 @@ type budget int64
 const (
 	maxCompileWork budget = 1_000_000_000
 	maxTaskWork    budget = 200_000_000
+	// maxWatchWork decides which tasks a replay makes, so only a new level may change it.
+	maxWatchWork budget = 200_000_000
 )
 
 var errTooMuchWork = errors.New("too many file names to compare: split the job, " +

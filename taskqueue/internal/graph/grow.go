@@ -47,13 +47,15 @@ func generalise(text string, late map[string]string) (string, bool) {
 }
 
 // outline returns the job with each growing step replaced by its outline.
-func outline(job *api.Job) (*api.Job, *Error) {
+func (c *compiler) outline(job *api.Job) (*api.Job, *Error) {
 	outlined := *job
 	outlined.Steps = slices.Clone(job.Steps)
 	for i := range job.Steps {
 		s := &step{Step: &outlined.Steps[i], number: i}
-		if err := s.checkAdapt(); err != nil {
-			return nil, err
+		if c.mode.checksRules() {
+			if err := cmp.Or(s.checkAdapt(), s.checkGrowing()); err != nil {
+				return nil, err
+			}
 		}
 		if s.Grows() {
 			if err := s.outline(); err != nil {
@@ -64,8 +66,9 @@ func outline(job *api.Job) (*api.Job, *Error) {
 	return &outlined, nil
 }
 
-func (s *step) outline() *Error {
+func (s *step) checkGrowing() *Error {
 	switch split := s.Split; {
+	case !s.Grows():
 	case split == nil && (!IsIdentifier(s.Each.Var) || s.Each.Glob == "" || IsURL(s.Each.Glob)):
 		return s.errorf("for", -1, "each needs a variable and a glob of files that earlier steps make")
 	case split == nil:
@@ -76,6 +79,10 @@ func (s *step) outline() *Error {
 	case split.Target <= 0:
 		return s.errorf("split", -1, "target must say how long a chunk should take, such as 5m")
 	}
+	return nil
+}
+
+func (s *step) outline() *Error {
 	late := lateVariables(s.Step)
 	inputs := slices.DeleteFunc(slices.Clone(s.Inputs), func(in api.Input) bool { return isLate(in, late) })
 	if s.Inputs = inputs; s.Each != nil {
@@ -112,6 +119,16 @@ func isLate(in api.Input, late map[string]string) bool {
 	_, lateFrom := generalise(in.From, late)
 	_, lateAs := generalise(in.As, late)
 	return lateFrom || lateAs
+}
+
+func isOwnFile(in api.Input, each *api.Each) bool {
+	return in.From == "$"+each.Var || in.From == "${"+each.Var+"}"
+}
+
+// readsBesideItsFile says whether a step with Each has an input such as $f.idx.
+func readsBesideItsFile(s *api.Step) bool {
+	late := lateVariables(s)
+	return slices.ContainsFunc(s.Inputs, func(in api.Input) bool { return isLate(in, late) && !isOwnFile(in, s.Each) })
 }
 
 func (s *step) checkAdapt() *Error {
@@ -184,7 +201,7 @@ func (g *Graph) ReadsSource(task int) bool {
 // Watched returns the names of those files that a task of a step with Each watches for.
 func (g *Graph) Watched(task int, files []api.File) (names []string) {
 	s := &g.steps[g.StepOf(task)]
-	in, index, work := &s.inputs[len(s.inputs)-1], task-s.first, maxTaskWork
+	in, index, work := &s.inputs[len(s.inputs)-1], task-s.first, maxWatchWork
 	sel, err := in.selector(in.name.expand(index), index, &work)
 	for i := 0; err == nil && i < len(files); i++ {
 		if _, ok := sel.root(files[i].Name, &work); ok && !files[i].Folder {
@@ -219,8 +236,7 @@ func (g *Graph) lateJob(parent, index int, values map[string]string, files []api
 	job := &api.Job{}
 	if s.Each != nil {
 		names = []string{s.Each.Var}
-		own := func(in api.Input) bool { return in.From == "$"+s.Each.Var || in.From == "${"+s.Each.Var+"}" }
-		if !slices.ContainsFunc(s.Inputs, own) {
+		if !slices.ContainsFunc(s.Inputs, func(in api.Input) bool { return isOwnFile(in, s.Each) }) {
 			s.Inputs = append(s.Inputs, api.Input{From: "${" + s.Each.Var + "}"})
 		}
 		if len(s.Inputs) == 1 {
@@ -245,11 +261,11 @@ func (g *Graph) lateJob(parent, index int, values map[string]string, files []api
 }
 
 func (g *Graph) lateTask(parent, index int, values map[string]string, files []api.File, pilot api.PilotID, made func(int) ([]api.File, api.PilotID)) (api.Task, error) {
-	late, err := compile(g.lateJob(parent, index, values, files), strict)
+	alone, err := compile(g.lateJob(parent, index, values, files), lateTask)
 	if err != nil {
 		return api.Task{}, err
 	}
-	t, err := late.Task(0, made)
+	t, err := alone.Task(0, made)
 	if err != nil {
 		return t, err
 	}

@@ -54,7 +54,7 @@ func (c *compiler) linkInputs(s *step) *Error {
 	if links == 0 {
 		return nil
 	}
-	if links+len(c.needs.values)+len(c.producers.values) > maxLinks {
+	if links+len(c.needs.values)+len(c.producers.values) > c.limit(maxLinks) {
 		return s.errorf("inputs", -1, "%v", errTooManyLinks)
 	}
 	var row []int32
@@ -110,12 +110,12 @@ func (c *compiler) link(s *step, item, index int, private map[string]int32) (int
 	switch {
 	case how != likely && c.uploaded(&sel):
 	case how != never:
-		if len(producers)+len(c.needs.values)+len(c.producers.values) > maxLinks {
+		if len(producers)+len(c.needs.values)+len(c.producers.values) > c.limit(maxLinks) {
 			return noGate, errTooManyLinks
 		}
 		gate = int32(c.producers.rows())
 		c.producers.set(int(gate), producers)
-	case c.mode == strict:
+	case c.mode.needsFiles():
 		return noGate, fmt.Errorf("%q is not an output of another step, an uploaded file or a URL", sel.name)
 	}
 	if own {

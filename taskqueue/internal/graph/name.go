@@ -8,6 +8,7 @@ import (
 	"strings"
 )
 
+// maxNameBytes applies to stored jobs too, so it may rise but never fall.
 const maxNameBytes = 4095
 
 // cleanName returns the shortest spelling of a name, which is "." for the root.

@@ -47,7 +47,7 @@ func (c *compiler) declareOutputs() *Error {
 				total += s.count
 			}
 		}
-		if total > maxDeclared {
+		if total > c.limit(maxDeclared) {
 			return s.errorf("outputs", -1, "the job declares more than %d outputs: declare folders, or split the job", maxDeclared)
 		}
 	}
@@ -89,7 +89,7 @@ func (c *compiler) declare(s *step, out *output) *Error {
 		}
 		task := int32(s.first + index)
 		switch {
-		case out.stream() && sel.glob != "":
+		case out.stream() && sel.glob != "" && c.mode.checksNames():
 			return s.errorf(out.key, out.item, "needs the name of a file")
 		case sel.glob == "" && as != ".":
 			if err := c.declarePlain(s, out, plainOutput{cmp.Or(as, sel.name), task, out.file}); err != nil {
@@ -125,7 +125,7 @@ func (c *compiler) declarePlain(s *step, out *output, p plainOutput) *Error {
 	x := &c.outputs
 	at := int32(len(x.plain))
 	if other, ok := x.byName[p.name]; ok {
-		if x.plain[other].task == p.task {
+		if x.plain[other].task == p.task || !c.mode.checksNames() {
 			return nil
 		}
 		return s.errorf(out.key, out.item, "tasks %s and %s both declare %q: give each its own name, such as one with a variable in it",
@@ -135,7 +135,7 @@ func (c *compiler) declarePlain(s *step, out *output, p plainOutput) *Error {
 		return s.errorf(out.key, out.item, "task %s declares %q, and task %s declares %q inside it: give each its own name",
 			c.taskName(folder.task), folder.name, c.taskName(inside.task), inside.name)
 	}
-	if inside, ok := x.folders[p.name]; ok {
+	if inside, ok := x.folders[p.name]; ok && c.mode.checksNames() {
 		for _, other := range inside {
 			if x.plain[other].task != p.task {
 				return nested(p, x.plain[other])
@@ -144,7 +144,7 @@ func (c *compiler) declarePlain(s *step, out *output, p plainOutput) *Error {
 	}
 	for folder := parent(p.name); folder != ""; folder = parent(folder) {
 		c.work.spend(10 + len(folder)/16)
-		if other, ok := x.byName[folder]; ok && x.plain[other].task != p.task {
+		if other, ok := x.byName[folder]; ok && x.plain[other].task != p.task && c.mode.checksNames() {
 			return nested(x.plain[other], p)
 		}
 		if inside, ok := x.folders[folder]; !ok {

@@ -75,17 +75,17 @@ func (s *step) errorf(key string, item int, format string, args ...any) *Error {
 }
 
 // parseAxes counts the step's tasks and returns its variables by name.
-func (s *step) parseAxes() (map[string]*variable, *Error) {
+func (s *step) parseAxes(maxTasks int) (map[string]*variable, *Error) {
 	vars := map[string]*variable{}
 	s.count = 1
 	for item := range s.For {
 		axis := &s.For[item]
-		count, err := axisLength(axis)
+		count, err := axisLength(axis, maxTasks)
 		if err != nil {
 			return nil, s.errorf("for", item, "%v", err)
 		}
-		if s.count *= count; s.first+s.count > api.MaxTasksPerJob {
-			return nil, s.errorf("for", item, "the job has more than %d tasks: split it", api.MaxTasksPerJob)
+		if s.count *= count; s.first+s.count > maxTasks {
+			return nil, s.errorf("for", item, "the job has more than %d tasks: split it", maxTasks)
 		}
 		for column, name := range axis.Vars {
 			if !IsIdentifier(name) {
@@ -110,7 +110,7 @@ func (s *step) parseAxes() (map[string]*variable, *Error) {
 	return vars, nil
 }
 
-func axisLength(axis *api.Axis) (int, error) {
+func axisLength(axis *api.Axis, maxTasks int) (int, error) {
 	if r := axis.Range; r != nil {
 		switch {
 		case len(axis.Vars) != 1 || len(axis.Rows) > 0:
@@ -120,7 +120,7 @@ func axisLength(axis *api.Axis) (int, error) {
 		case r.Width < 0 || r.Width > maxRangeWidth:
 			return 0, fmt.Errorf("a range is padded to between 0 and %d digits, not %d", maxRangeWidth, r.Width)
 		}
-		return int(min(uint64(r.Last)-uint64(r.First), api.MaxTasksPerJob)) + 1, nil
+		return int(min(uint64(r.Last)-uint64(r.First), uint64(maxTasks))) + 1, nil
 	}
 	if len(axis.Vars) == 0 || len(axis.Rows) == 0 {
 		return 0, fmt.Errorf("a variable and at least one value are needed")
@@ -133,7 +133,8 @@ func axisLength(axis *api.Axis) (int, error) {
 	return len(axis.Rows), nil
 }
 
-func (s *step) parseTemplates(vars map[string]*variable) *Error {
+// parseTemplates returns the most that a task's command and environment can take.
+func (s *step) parseTemplates(vars map[string]*variable) (textBytes int) {
 	size := len(s.Shell)
 	parse := func(text string) template {
 		t := parseTemplate(text, vars)
@@ -154,9 +155,6 @@ func (s *step) parseTemplates(vars map[string]*variable) *Error {
 	for _, name := range s.Adapt.Checkpoint {
 		s.checkpoint = append(s.checkpoint, parse(name))
 	}
-	if size > maxTaskText {
-		return s.errorf("run", -1, "a task's command and environment can exceed %d MiB: pass long text in a file", maxTaskText>>20)
-	}
 	for _, in := range s.Inputs {
 		s.inputs = append(s.inputs, input{transfer: parseTransfer(in.From, in.As, vars)})
 	}
@@ -170,11 +168,14 @@ func (s *step) parseTemplates(vars map[string]*variable) *Error {
 			s.outputs = append(s.outputs, output{transfer{name: parseTemplate(stream[1], vars), file: true}, stream[0], -1})
 		}
 	}
-	return s.checkNameSizes()
+	return size
 }
 
-// checkNameSizes keeps a short template with long values from making a huge task.
-func (s *step) checkNameSizes() *Error {
+// checkSizes keeps a short template with long values from making a huge task.
+func (s *step) checkSizes(textBytes int) *Error {
+	if textBytes > maxTaskText {
+		return s.errorf("run", -1, "a task's command and environment can exceed %d MiB: pass long text in a file", maxTaskText>>20)
+	}
 	const maxTaskNames = 32 << 20
 	size := 0
 	for _, in := range s.inputs {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"iter"
+	"math"
 	"path"
 	"slices"
 	"strconv"
@@ -63,6 +64,32 @@ func (g *Graph) Task(task int, made func(task int) ([]api.File, api.PilotID)) (a
 	}
 	t.Inputs = box.inputs
 	return t, box.checkFolders()
+}
+
+// Reads says whether a task, or any that a growing step's task stands for, may read one of these files of other tasks.
+func (g *Graph) Reads(task int, names []string) bool {
+	s := &g.steps[g.StepOf(task)]
+	index := task - s.first
+	if s.Each != nil && readsBesideItsFile(&g.given[s.number]) {
+		return true
+	}
+	work := budget(math.MaxInt64)
+	for i := range s.inputs {
+		in := &s.inputs[i]
+		if in.gate(index) == noGate && len(in.steps) == 0 {
+			continue
+		}
+		sel, err := in.selector(in.name.expand(index), index, &work)
+		if err != nil {
+			return true
+		}
+		for _, name := range names {
+			if _, matches := sel.root(name, &work); matches {
+				return true
+			}
+		}
+	}
+	return false
 }
 
 // collects says whether a step returns undeclared files by default: if it declares none to return.

@@ -1,86 +1,27 @@
 package state
 
 import (
-	"maps"
 	"slices"
 	"time"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
+	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/health"
 )
 
-// A broken node fails tasks faster than good ones finish them, and would ruin a
-// job. So a pilot that fails task after task, while their like succeed elsewhere,
-// is put on trial: it rests, and one of those tasks runs again for free. If that
-// succeeds, the pilot is set aside and all its failures are forgiven. A job that
-// fails everywhere never starts a trial.
-const (
-	// A trial takes longStreak failures, since it runs a task twice. It takes shortStreak
-	// if the pilot was set aside before, or if it has never succeeded, the job has no
-	// failures known to be its own, and no tasks are left to show more.
-	shortStreak = 3
-	longStreak  = 12
-	maxProbes   = 3
-	maxSuspects = 256 // for one job
+// This file holds how level 1 finds broken pilots. Package health describes the idea.
 
-	// A pilot, or a site, is set aside twice as long each time.
-	firstAside = time.Minute
-	maxAside   = 6 * time.Hour
-	// brokenPilots set aside with no success between them set their site aside.
-	brokenPilots = 3
-)
-
-// suspect is a pilot whose latest tasks of a job have all failed.
-type suspect struct {
-	Pilot api.PilotID `cbor:"Pilot"`
-	Site  string      `cbor:"Site"`
-	Tasks []int32     `cbor:"Tasks"` // it is only ever appended to, so a snapshot can share it
-	// Probes counts the free runs of Tasks[0]. It is zero before the trial.
-	Probes int `cbor:"Probes"`
-	// Excused is how many more failures its trial takes, because a pilot with a streak like its own went on to succeed.
-	Excused int `cbor:"Excused,omitempty"`
+func level1AsideFor(times int) time.Duration {
+	return min(level1FirstAside<<min(times, 20), level1MaxAside)
 }
-
-// siteBar is what keeps work from a site.
-type siteBar struct {
-	Banned     bool  `cbor:"Banned"`
-	AsideUntil int64 `cbor:"AsideUntil"`
-	Broken     int   `cbor:"Broken"` // pilots set aside since its last success
-	Times      int   `cbor:"Times"`  // that it has been set aside since then
-}
-
-func (s *State) setBar(site string, bar siteBar) {
-	bars := map[string]siteBar{site: bar}
-	for name, other := range s.Bars {
-		if name != site {
-			bars[name] = other
-		}
-	}
-	maps.DeleteFunc(bars, func(_ string, bar siteBar) bool { return bar == siteBar{} })
-	s.Bars = bars
-}
-
-func (s *State) barred(site string, now time.Time) bool {
-	bar := s.Bars[site]
-	return bar.Banned || now.UnixNano() < bar.AsideUntil
-}
-
-func asideFor(times int) time.Duration { return min(firstAside<<min(times, 20), maxAside) }
 
 // setAside says whether a pilot has been found broken and has not served its time.
-func (s *State) setAside(pilot api.PilotID) bool {
+func (s level1) setAside(pilot api.PilotID) bool {
 	m := s.members[pilot]
 	return m != nil && m.TimesAside > 0 && s.now.UnixNano() < m.AsideUntil
 }
 
-func (s *State) rest(pilot api.PilotID, until time.Time) {
-	if m := s.members[pilot]; m != nil {
-		m.AsideUntil = until.UnixNano()
-		m.term.announceMember(m)
-	}
-}
-
 // restSuspect rests a pilot on trial, and with it its whole site if no pilot there has ever succeeded.
-func (s *State) restSuspect(x *suspect, rest time.Duration) {
+func (s level1) restSuspect(x *health.Suspect, rest time.Duration) {
 	pilots := []api.PilotID{x.Pilot}
 	if !s.works(x.Site) {
 		for _, t := range s.siteTerms[x.Site] {
@@ -94,22 +35,22 @@ func (s *State) restSuspect(x *suspect, rest time.Duration) {
 	}
 }
 
-func (s *State) failedOn(j *job, task int32, pilot api.PilotID) {
+func (s level1) failedOn(j *job, task int32, pilot api.PilotID) {
 	m := s.members[pilot]
 	if m == nil {
 		return
 	}
-	own := slices.IndexFunc(j.Suspects, func(x suspect) bool { return x.Pilot == pilot })
+	own := slices.IndexFunc(j.Suspects, func(x health.Suspect) bool { return x.Pilot == pilot })
 	onTrial := own >= 0 && j.Suspects[own].Probes > 0
 	if onTrial && m.AsideUntil <= s.now.UnixNano() {
-		s.rest(pilot, s.now.Add(firstAside)) // its trial has outlasted its rest
+		s.rest(pilot, s.now.Add(level1FirstAside)) // its trial has outlasted its rest
 	}
-	if i := j.trialOf(task); i >= 0 {
+	if i := level1TrialOf(j, task); i >= 0 {
 		// A failure on a pilot that has never succeeded may be a second broken node.
-		if trial := &j.Suspects[i]; (!m.Succeeded || onTrial) && trial.Probes < maxProbes {
+		if trial := &j.Suspects[i]; (!m.Succeeded || onTrial) && trial.Probes < level1MaxProbes {
 			if trial.Site == m.Pilot.Site && (pilot == trial.Pilot || !s.works(trial.Site)) {
 				// The good pilots are busy, perhaps with long tasks.
-				s.restSuspect(trial, asideFor(3*trial.Probes))
+				s.restSuspect(trial, level1AsideFor(3*trial.Probes))
 			}
 			trial.Probes++
 			s.forgive(j, trial.Tasks[:1])
@@ -119,22 +60,22 @@ func (s *State) failedOn(j *job, task int32, pilot api.PilotID) {
 		return
 	}
 	if own < 0 {
-		if len(j.Suspects) == maxSuspects {
+		if len(j.Suspects) == level1MaxSuspects {
 			return
 		}
-		own, j.Suspects = len(j.Suspects), append(j.Suspects, suspect{Pilot: pilot, Site: m.Pilot.Site})
+		own, j.Suspects = len(j.Suspects), append(j.Suspects, health.Suspect{Pilot: pilot, Site: m.Pilot.Site})
 	}
 	j.Suspects[own].Tasks = append(j.Suspects[own].Tasks, task)
 	s.considerTrials(j, pilot)
 }
 
-// trialOf returns the suspect for whom a task is the probe, or -1.
-func (j *job) trialOf(task int32) int {
-	return slices.IndexFunc(j.Suspects, func(x suspect) bool { return x.Probes > 0 && x.Tasks[0] == task })
+// level1TrialOf returns the suspect for whom a task is the probe, or -1.
+func level1TrialOf(j *job, task int32) int {
+	return slices.IndexFunc(j.Suspects, func(x health.Suspect) bool { return x.Probes > 0 && x.Tasks[0] == task })
 }
 
 // acquit puts a suspect's failures down to the job.
-func (s *State) acquit(j *job, i int) {
+func (s level1) acquit(j *job, i int) {
 	x := j.Suspects[i]
 	if x.Probes > 0 {
 		s.restSuspect(&x, 0)
@@ -146,7 +87,7 @@ func (s *State) acquit(j *job, i int) {
 }
 
 // considerTrials follows each result of a job. If that was a failure, failing is its pilot.
-func (s *State) considerTrials(j *job, failing api.PilotID) {
+func (s level1) considerTrials(j *job, failing api.PilotID) {
 	if j.counts[done] == 0 {
 		return
 	}
@@ -164,19 +105,19 @@ func (s *State) considerTrials(j *job, failing api.PilotID) {
 	var probes []int32
 	for i := range j.Suspects {
 		x := &j.Suspects[i]
-		streak, m := longStreak+x.Excused, s.members[x.Pilot]
+		streak, m := level1LongStreak+x.Excused, s.members[x.Pilot]
 		if unproven := m == nil || !m.Succeeded; unproven && ((m != nil && m.TimesAside > 0) || (exhausted && !j.Flaky)) {
-			streak = shortStreak
+			streak = level1ShortStreak
 		}
 		// A task that it is running will tell more, at no cost.
-		if x.Probes > 0 || max(len(x.Tasks), bySite[x.Site]) < streak || (x.Pilot != failing && j.runsOn(x.Pilot)) {
+		if x.Probes > 0 || max(len(x.Tasks), bySite[x.Site]) < streak || (x.Pilot != failing && level1RunsOn(j, x.Pilot)) {
 			continue
 		}
 		// A retry that has passed tells nothing: tasks fail once and then pass for reasons of their own.
 		for len(x.Tasks) > 0 && (j.phases[x.Tasks[0]] == done || j.phases[x.Tasks[0]] == cancelled) {
 			x.Tasks = x.Tasks[1:]
 		}
-		if len(x.Tasks) == 0 || max(len(x.Tasks), bySite[x.Site]) < streak || j.trialOf(x.Tasks[0]) >= 0 {
+		if len(x.Tasks) == 0 || max(len(x.Tasks), bySite[x.Site]) < streak || level1TrialOf(j, x.Tasks[0]) >= 0 {
 			continue
 		}
 		// A step of one task, as in a DAG, has no like but the job's other steps.
@@ -184,14 +125,14 @@ func (s *State) considerTrials(j *job, failing api.PilotID) {
 			continue
 		}
 		x.Probes, probes = 1, append(probes, x.Tasks[0])
-		s.restSuspect(x, firstAside)
+		s.restSuspect(x, level1FirstAside)
 	}
 	if len(probes) > 0 {
 		s.forgive(j, probes)
 	}
 }
 
-func (j *job) runsOn(pilot api.PilotID) bool {
+func level1RunsOn(j *job, pilot api.PilotID) bool {
 	for _, l := range j.leases {
 		if l.Pilot == pilot && l.term != nil {
 			return true
@@ -201,7 +142,7 @@ func (j *job) runsOn(pilot api.PilotID) bool {
 }
 
 // works says whether a site has a pilot in working order.
-func (s *State) works(site string) (found bool) {
+func (s level1) works(site string) (found bool) {
 	for _, t := range s.siteTerms[site] {
 		t.members.Scan(func(_ api.PilotID, m *member) bool {
 			found = found || m.Succeeded
@@ -211,7 +152,7 @@ func (s *State) works(site string) (found bool) {
 	return found
 }
 
-func (s *State) succeeded(j *job, task int32, pilot api.PilotID) {
+func (s level1) succeeded(j *job, task int32, pilot api.PilotID) {
 	if m := s.members[pilot]; m != nil {
 		m.Succeeded = true
 		if bar := s.Bars[m.Pilot.Site]; bar.Broken+bar.Times > 0 {
@@ -221,10 +162,10 @@ func (s *State) succeeded(j *job, task int32, pilot api.PilotID) {
 	if len(j.Suspects) == 0 {
 		return
 	}
-	if i := slices.IndexFunc(j.Suspects, func(x suspect) bool { return x.Pilot == pilot }); i >= 0 {
+	if i := slices.IndexFunc(j.Suspects, func(x health.Suspect) bool { return x.Pilot == pilot }); i >= 0 {
 		s.acquit(j, i)
 	}
-	if i := j.trialOf(task); i >= 0 {
+	if i := level1TrialOf(j, task); i >= 0 {
 		guilty := j.Suspects[i]
 		j.Suspects = slices.Delete(j.Suspects, i, i+1)
 		s.convict(j, guilty)
@@ -233,10 +174,10 @@ func (s *State) succeeded(j *job, task int32, pilot api.PilotID) {
 }
 
 // convict sets a pilot aside and forgives its failures. If that shows its site to be broken, it forgives all failures there.
-func (s *State) convict(j *job, x suspect) {
+func (s level1) convict(j *job, x health.Suspect) {
 	pardoned := slices.Clone(x.Tasks[1:])
 	if m := s.members[x.Pilot]; m != nil {
-		s.rest(x.Pilot, s.now.Add(asideFor(m.TimesAside)))
+		s.rest(x.Pilot, s.now.Add(level1AsideFor(m.TimesAside)))
 		m.TimesAside, m.Succeeded = m.TimesAside+1, false
 	}
 	if !s.works(x.Site) {
@@ -245,13 +186,13 @@ func (s *State) convict(j *job, x suspect) {
 		if s.now.UnixNano() >= bar.AsideUntil {
 			bar.Broken++
 		}
-		if bar.Broken >= brokenPilots {
-			bar.AsideUntil, bar.Broken = s.now.Add(asideFor(bar.Times)).UnixNano(), 0
+		if bar.Broken >= level1BrokenPilots {
+			bar.AsideUntil, bar.Broken = s.now.Add(level1AsideFor(bar.Times)).UnixNano(), 0
 			bar.Times++
 			s.recallSite(x.Site)
 		}
 		s.setBar(x.Site, bar)
-		j.Suspects = slices.DeleteFunc(j.Suspects, func(other suspect) bool {
+		j.Suspects = slices.DeleteFunc(j.Suspects, func(other health.Suspect) bool {
 			untried := other.Site == x.Site && other.Probes == 0 && s.now.UnixNano() < bar.AsideUntil
 			if untried {
 				pardoned = append(pardoned, other.Tasks...)
@@ -263,7 +204,7 @@ func (s *State) convict(j *job, x suspect) {
 }
 
 // forgive takes back one failure of each task, and runs again those that it had ended.
-func (s *State) forgive(j *job, tasks []int32) {
+func (s level1) forgive(j *job, tasks []int32) {
 	for _, task := range tasks {
 		r := j.edit(task)
 		r.Failures, r.Move = max(0, r.Failures-1), true

@@ -1,0 +1,140 @@
+package state
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/gaggle-sched/gaggle/taskqueue/api"
+)
+
+// This file holds how level 1 judges the end of a lease.
+
+// settle records how a lease ended, and moves its task on.
+func (s level1) settle(j *job, l *lease, o *api.Outcome) {
+	task := l.Task
+	r := j.edit(task)
+	if l.LastChance && o.End == api.Succeeded {
+		j.Cleared++
+	} else if l.LastChance && o.End == api.Lost {
+		j.Cleared /= 2
+	}
+	if o.End != api.Returned && o.End != api.Orphaned {
+		s.recordAttempt(j, r, l, o)
+		if r.Move = o.Move || l.Migrate || o.End == api.Lost; r.Move {
+			r.MovedAt, r.Stay = s.now.UnixNano(), o.Move && !l.Migrate && j.stepOf(task).spec.Adapt.RankGain > 0
+		}
+	}
+	if o.Needs != nil {
+		r.Needs = o.Needs
+	}
+	switch o.End {
+	case api.Succeeded:
+		r.Outputs, r.Checkpoint, r.Blame, r.Strandings = o.Outputs, nil, 0, 0
+		s.complete(j, task)
+		s.succeeded(j, task, r.last().Pilot)
+		return
+	case api.Failed:
+		if s.setAside(o.Pilot) {
+			break // it was on its way when the pilot was found out
+		}
+		defer s.failedOn(j, task, r.last().Pilot)
+		if r.Failures++; int(r.Failures) > j.stepOf(task).spec.Retries {
+			r.Reason, r.Outputs = o.Reason, o.Outputs
+			s.fail(j, task)
+			return
+		}
+	case api.Lost:
+		r.Blame += level1LossBlame
+	case api.Orphaned:
+		r.Blame += level1OrphanBlame
+	}
+	gaveUp := fmt.Sprintf("gave up: its pilot died or could not run it %d times, so the task may be what kills them", level1MaxLosses)
+	if len(o.Missing) > 0 {
+		r.Blame, r.Pin = r.Blame+level1MissBlame, l.Site
+		gaveUp = "gave up: its temp inputs were gone each time that they had been made again"
+		if why := s.stranded(j, l, r, o.Missing); why != "" {
+			r.Reason = why
+			s.fail(j, task)
+			return
+		}
+	}
+	if r.Blame >= level1MaxBlame {
+		if r.Reason = gaveUp; o.Reason != "" {
+			r.Reason += " (last: " + o.Reason + ")"
+		}
+		s.fail(j, task)
+		return
+	}
+	if len(o.Missing) > 0 {
+		s.remake(j, task, l.Site, o.Missing)
+	}
+	s.requeue(j, task)
+}
+
+// excuse takes off in advance the blame for a loss that tells nothing of the task:
+// its pilot lives but could not run it, and has never run any, while others run its job.
+func (s level1) excuse(t *term, o *api.Outcome, left []api.PilotID) {
+	if o.End != api.Lost {
+		return
+	}
+	l, m := s.leases[o.Lease], s.members[o.Pilot]
+	if l == nil || l.term != t || l.job == nil || l.job.backups[l.Task] != nil || m == nil || m.Succeeded || slices.Contains(left, o.Pilot) {
+		return
+	}
+	if l.Attempt < level1MaxExcused && l.job.counts[done]+l.job.counts[running] > 1 {
+		l.job.edit(l.Task).Blame -= level1LossBlame
+	}
+}
+
+// stranded gives a reason if a lease's task missed temp inputs that can be made only
+// where it cannot run. While that is in doubt, it has their makers try its site again.
+func (s level1) stranded(j *job, l *lease, r *record, missing []string) string {
+	for _, maker := range level1MakersOf(j, l.Task, missing) {
+		there := j.records[maker].last().Site
+		barred := !l.Place.allows(j.stepOf(l.Task), there)
+		// Had that site been willing, it would have got the task.
+		refused := l.Place.Firm && l.Place.Home == there && s.siteTerms[there] != nil && !s.barred(there, s.now)
+		if !j.boundAway(maker, l.Site) || (!refused && !barred) {
+			continue
+		}
+		certain := barred && !place{}.allows(j.stepOf(maker), l.Site)
+		if r.Strandings++; certain || r.Strandings >= level1MaxStrandings {
+			return fmt.Sprintf("step %s makes its temp inputs at another site than it can run at, and temp files never leave their site: list them under outputs instead",
+				j.stepOf(maker).spec.Name)
+		}
+		for _, maker := range level1MakersOf(j, l.Task, missing) {
+			j.edit(maker).Pin = ""
+		}
+		break
+	}
+	return ""
+}
+
+// remake runs again, at a site, the tasks whose temp outputs a task could not find
+// there. If one of them cannot run there, the task goes to that one's site instead.
+func (s level1) remake(j *job, task int32, site string, missing []string) {
+	makers := level1MakersOf(j, task, missing)
+	if i := slices.IndexFunc(makers, func(maker int32) bool { return j.boundAway(maker, site) }); i >= 0 {
+		site = j.records[makers[i]].last().Site
+		if j.edit(task).Pin = site; s.siteTerms[site] != nil {
+			return
+		}
+	}
+	for _, maker := range makers {
+		if j.phases[maker] == done {
+			j.edit(maker).Pin = site
+			s.undo(j, maker)
+			s.requeue(j, maker)
+		}
+	}
+	for child := int32(j.graph.Size()); int(child) < len(j.phases); child++ {
+		if j.phases[child] == ready && j.blocked(child) {
+			s.setPhase(j, child, waiting)
+		}
+	}
+}
+
+// level1MakersOf returns the done tasks that made some temp inputs of a task.
+func level1MakersOf(j *job, task int32, cids []string) []int32 {
+	return j.withTempOutputs(slices.Collect(j.makers(task)), cids)
+}

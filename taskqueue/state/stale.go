@@ -1,0 +1,156 @@
+package state
+
+import (
+	"slices"
+
+	"github.com/gaggle-sched/gaggle/taskqueue/api"
+)
+
+// This file keeps one rule: every result and checkpoint was made from the inputs
+// that are committed now. When a result goes or changes, all that follows from it
+// goes too, whatever phase it is in.
+
+const staleReason = "an input is being made again"
+
+// hasResult says whether other tasks may have been given a task's files.
+func (j *job) hasResult(task int32) bool {
+	r := j.records[task]
+	return j.phases[task] == done || (r != nil && r.Remake)
+}
+
+// downstream returns the tasks of the graph that wait for any of some tasks, however indirectly.
+func (j *job) downstream(from []int32) (nodes []int32) {
+	seen := make([]bool, j.graph.Size())
+	gates := make([]bool, j.graph.Gates())
+	steps := make([]bool, len(j.steps))
+	j.walkDependents(slices.Clone(from),
+		func(gate int32) bool { return firstTime(&gates[gate]) },
+		func(st *step) bool { return firstTime(&steps[st.index]) },
+		func(node int32) bool {
+			if !firstTime(&seen[node]) {
+				return false
+			}
+			nodes = append(nodes, node)
+			return true
+		})
+	return nodes
+}
+
+// withChildren returns tasks of the graph, each followed by the children that it stands for.
+func (j *job) withChildren(nodes []int32) (tasks []int32) {
+	for _, node := range nodes {
+		tasks = append(tasks, node)
+		if f := j.families[node]; f != nil {
+			tasks = append(tasks, f.children...)
+		}
+	}
+	return tasks
+}
+
+// reopenPhase returns the phase in which a task is to wait for another run. What its user has cancelled stays so.
+func (j *job) reopenPhase(task int32) phase {
+	if j.phases[task] == cancelled {
+		return cancelled
+	}
+	return waiting
+}
+
+// reopen has a task wait for another run. The caller owes a rebuild.
+func (s *State) reopen(j *job, task int32) { s.interrupt(j, task, staleReason, j.reopenPhase(task)) }
+
+// startOver puts a task in a phase with nothing but its history. The caller owes a rebuild.
+func (s *State) startOver(j *job, task int32, to phase, reason string) {
+	s.interrupt(j, task, staleReason, to)
+	if r := j.records[task]; r != nil {
+		j.records[task] = &record{History: r.History, Needs: r.Needs, Reason: reason}
+	}
+	if parent := j.node(task); parent != task && j.phases[parent] == done {
+		s.setPhase(j, parent, waiting)
+	}
+}
+
+// restartStale has all that a user's command has made stale start over, with its retries afresh.
+func (s *State) restartStale(j *job, nodes []int32) {
+	for _, task := range j.withChildren(nodes) {
+		reason := ""
+		if r := j.records[task]; r != nil && j.phases[task] == cancelled {
+			reason = r.Reason
+		}
+		s.startOver(j, task, j.reopenPhase(task), reason)
+	}
+	j.Suspects = nil
+	s.rebuild(j)
+}
+
+// changedFiles names what differs between two results of a task. The bytes of a temp file may differ.
+func changedFiles(before, after []api.File) (names []string) {
+	old := map[string]api.File{}
+	for _, file := range before {
+		old[file.Name] = file
+	}
+	for _, file := range after {
+		was, known := old[file.Name]
+		delete(old, file.Name)
+		if !known || (!file.Temp && file.CID != was.CID) {
+			names = append(names, file.Name)
+		}
+	}
+	for name := range old {
+		names = append(names, name)
+	}
+	return names
+}
+
+// readersOf returns the tasks of the graph that have begun to use any of these files of a task.
+func (j *job) readersOf(task int32, names []string) (nodes []int32) {
+	if len(names) == 0 {
+		return nil
+	}
+	j.walkDependents([]int32{task},
+		func(int32) bool { return true },
+		func(*step) bool { return true },
+		func(node int32) bool {
+			if j.hasBegun(node) && j.graph.Reads(int(node), names) {
+				nodes = append(nodes, node)
+			}
+			return false
+		})
+	slices.Sort(nodes)
+	return slices.Compact(nodes)
+}
+
+// hasBegun says whether a task has anything that came from its inputs.
+func (j *job) hasBegun(task int32) bool {
+	if j.isParent(task) || j.hasResult(task) || j.leases[task] != nil {
+		return true
+	}
+	r := j.records[task]
+	return r != nil && len(r.Checkpoint) > 0
+}
+
+// dropStale discards what was made from files that came out differently when a lost temp
+// file was made again. No user asked for that, so the tasks' failures and losses still count.
+// The caller owes a rebuild.
+func (s *State) dropStale(j *job, readers []int32) {
+	nodes := slices.Concat(readers, j.downstream(readers))
+	slices.Sort(nodes)
+	for _, task := range j.withChildren(slices.Compact(nodes)) {
+		if !j.hasBegun(task) {
+			continue
+		}
+		hadResult := j.hasResult(task)
+		if j.phases[task] != failed {
+			s.reopen(j, task)
+		}
+		if j.records[task] == nil {
+			continue
+		}
+		r := j.edit(task)
+		r.Outputs = nil
+		r.Checkpoint = nil
+		r.Remake = false
+		if hadResult {
+			r.Discarded++
+		}
+	}
+}

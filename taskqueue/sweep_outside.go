@@ -1,0 +1,196 @@
+package taskqueue
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"net"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/gaggle-sched/gaggle/taskqueue/api"
+	"github.com/gaggle-sched/gaggle/taskqueue/internal/garbage"
+	"github.com/gaggle-sched/gaggle/taskqueue/state"
+)
+
+const (
+	// A round of deletes keeps its owner's tasks from starting, so it starts none after roundTime.
+	roundTime       = time.Second
+	filesPerRound   = 4096
+	parallelDeletes = 8
+	// No delete goes on past deleteTimeout, counted from before its fence was raised.
+	deleteTimeout = 20 * time.Second
+	// fenceTimeout is how long a fence stands if a delete may still be on its way.
+	fenceTimeout = deleteTimeout + 10*time.Second
+	// A storage entry whose deletes fail is left alone for a time that doubles between these.
+	firstDeletePause = time.Minute
+	maxDeletePause   = time.Hour
+)
+
+// outsideSweeper deletes purged jobs' files in outside storage, behind the fence that package garbage describes.
+type outsideSweeper struct {
+	server *server
+	// last is where the previous round ended. Going on from there gives each owner and entry its turn.
+	last garbage.File
+	// fence is the one that stood at the last look, since fenceSeen.
+	fence     garbage.Fence
+	fenceSeen time.Time
+	pauses    map[string]deletePause // by storage entry
+}
+
+type deletePause struct {
+	length time.Duration
+	until  time.Time
+}
+
+// run ends when ctx does, but finishes its round first, so that it leaves no fence behind.
+func (w *outsideSweeper) run(ctx, roundCtx context.Context) {
+	ticker := time.NewTicker(purgesEvery)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticker.C:
+		}
+		if w.server.scheduler.Load() == nil || w.awaitFence(roundCtx) {
+			continue
+		}
+		if files := w.nextFiles(); len(files) > 0 {
+			w.round(roundCtx, files)
+			ticker.Reset(purgesEvery) // the owner's tasks get their turn
+		}
+	}
+}
+
+func (w *outsideSweeper) commit(ctx context.Context, change *garbage.Change) error {
+	_, err := w.server.commit(ctx, &state.Command{Sweep: change})
+	return err
+}
+
+// awaitFence says whether a fence stands that an earlier round or leader has left, and lifts it when its time is over.
+func (w *outsideSweeper) awaitFence(ctx context.Context) bool {
+	var fence garbage.Fence
+	w.server.machine.read(func(st *state.State) { fence = st.Garbage().Fence })
+	if fence != w.fence {
+		w.fence = fence
+		w.fenceSeen = time.Now()
+	}
+	if fence == (garbage.Fence{}) {
+		return false
+	}
+	if time.Since(w.fenceSeen) >= fenceTimeout {
+		_ = w.commit(ctx, &garbage.Change{Lift: fence}) // the next look tries again
+	}
+	return true
+}
+
+// nextFiles returns some files of one owner, who has no lease, in one storage entry.
+func (w *outsideSweeper) nextFiles() (files []garbage.File) {
+	w.server.machine.read(func(st *state.State) {
+		if st.Garbage().Len() == 0 {
+			return
+		}
+		pending := st.Pending()
+		for _, from := range []garbage.File{w.last, {}} {
+			for next := st.Garbage().After(from, 1); len(next) > 0; next = st.Garbage().After(from, 1) {
+				if _, busy := pending[next[0].Owner]; !busy && time.Now().After(w.pauses[next[0].Store].until) {
+					files = st.Garbage().After(from, filesPerRound)
+					return
+				}
+				from = garbage.File{Owner: next[0].Owner, Store: next[0].Store, CID: "\xff"}
+			}
+		}
+	})
+	return files
+}
+
+func (w *outsideSweeper) round(ctx context.Context, files []garbage.File) {
+	owner, store := files[0].Owner, files[0].Store
+	w.last = garbage.File{Owner: owner, Store: store, CID: "\xff"}
+	deletes, cancel := context.WithTimeout(ctx, deleteTimeout)
+	defer cancel()
+	fence := garbage.Fence{Owner: owner, ID: rand.Text()}
+	if w.commit(ctx, &garbage.Change{Raise: fence}) != nil {
+		return
+	}
+	// Behind the fence no result of this owner's is committed, so what is unused stays so.
+	var view state.Files
+	var listed bool
+	w.server.machine.read(func(st *state.State) {
+		view = st.Files(0)
+		_, listed = st.Storage.SitesOfStore(store)
+	})
+	used := map[garbage.File]bool{}
+	view.Each(func(o string, file api.File) {
+		if o == owner && file.Store == store {
+			used[garbage.File{Owner: o, Store: store, CID: file.CID}] = true
+		}
+	})
+	end := garbage.Change{Lift: fence}
+	var unused []garbage.File
+	for _, file := range files {
+		if used[file] || !listed {
+			end.Remove = append(end.Remove, file)
+		} else {
+			unused = append(unused, file)
+		}
+	}
+	if !listed {
+		w.server.log.Warn("a purged job's files stay, since the pool no longer has their storage", "storage", store, "files", len(files))
+	}
+	deleted, err := w.delete(deletes, unused)
+	end.Remove = append(end.Remove, deleted...)
+	if mayYetDelete(deletes, err) {
+		end.Lift = garbage.Fence{}
+	}
+	w.notePause(store, len(deleted), err)
+	_ = w.commit(ctx, &end) // if this fails, the fence runs out and the files are tried again
+}
+
+// mayYetDelete says whether storage may still act on a request that got no answer.
+func mayYetDelete(ctx context.Context, err error) bool {
+	if err == nil {
+		return false
+	}
+	timeout, isNetwork := errors.AsType[net.Error](err)
+	return ctx.Err() != nil || (isNetwork && timeout.Timeout())
+}
+
+// delete deletes files for a round's time, and returns those that are gone.
+func (w *outsideSweeper) delete(ctx context.Context, files []garbage.File) (deleted []garbage.File, err error) {
+	storage := w.server.storage()
+	began := time.Now()
+	for batch := range slices.Chunk(files, parallelDeletes) {
+		if time.Since(began) > roundTime || ctx.Err() != nil {
+			break
+		}
+		errs := make([]error, len(batch))
+		var deletes sync.WaitGroup
+		for i, file := range batch {
+			deletes.Go(func() { errs[i] = storage.Delete(ctx, file.Store, file.Owner, file.CID) })
+		}
+		deletes.Wait()
+		for i, file := range batch {
+			if errs[i] == nil {
+				deleted = append(deleted, file)
+			} else if err == nil || mayYetDelete(ctx, errs[i]) {
+				err = errs[i]
+			}
+			w.last = file // so that files which cannot be deleted keep no others waiting
+		}
+	}
+	return deleted, err
+}
+
+// notePause leaves a storage entry alone for a while if a round could delete nothing there.
+func (w *outsideSweeper) notePause(store string, deleted int, err error) {
+	if err == nil || deleted > 0 {
+		delete(w.pauses, store)
+		return
+	}
+	length := min(max(2*w.pauses[store].length, firstDeletePause), maxDeletePause)
+	w.pauses[store] = deletePause{length: length, until: time.Now().Add(length)}
+	w.server.log.Warn("could not delete a purged job's files", "storage", store, "next_try_in", length, "cause", err)
+}

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/gaggle-sched/gaggle/matcher/classad"
+	"github.com/gaggle-sched/gaggle/internal/version"
 	"github.com/gaggle-sched/gaggle/node/site"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/state"
@@ -136,10 +137,10 @@ func FuzzMessage(f *testing.F) {
 	})
 }
 
-func TestAMessageOfAnotherVersionIsRefusedInPlainWords(t *testing.T) {
+func TestAMessageOfALaterLevelIsRefusedInPlainWords(t *testing.T) {
 	data := encodeMessage(&site.Message{Epoch: 1})
-	data[len(data)-1]++
-	if _, err := decodeMessage(data); err == nil || !strings.Contains(err.Error(), "another version") {
+	data[len(data)-1] = version.Level + 1
+	if _, err := decodeMessage(data); err == nil || !strings.Contains(err.Error(), "another level") {
 		t.Fatalf("got %v", err)
 	}
 }

@@ -93,6 +93,7 @@ func (x *execution) save(then func()) {
 	made := &save{maker: x, serial: d.serial, done: min(1, d.resumed+float64(max(0, w.now-d.workFrom))/float64(d.whole+1))}
 	file := api.File{Name: "checkpoint", CID: x.content(1, int(d.serial)), Size: size}
 	w.saves[file.CID] = made
+	x.noteMade(file)
 	p.keep(file.CID, size)
 	x.upload(size, func() {
 		if last := d.outcome.Saved; last == nil || last.Serial < made.serial {

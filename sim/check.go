@@ -22,7 +22,9 @@ type checker struct {
 	logged  map[api.Epoch]int64
 	leaders map[api.Epoch]*pilot
 	// unreached holds the pilots that a broadcast has yet to reach.
-	unreached   map[broadcast]map[*pilot]bool
+	unreached map[broadcast]map[*pilot]bool
+	// commanded holds the users' requests that the jobs' models know of.
+	commanded   map[string]bool
 	maxChildren int
 	pace        pace
 }
@@ -33,7 +35,7 @@ const mostForgiven = 10
 func newChecker(w *world) checker {
 	return checker{
 		world: w, violations: []string{}, executions: map[api.LeaseID]*execution{}, pace: newPace(w.Scenario),
-		backups: map[api.LeaseID]bool{}, logged: map[api.Epoch]int64{}, leaders: map[api.Epoch]*pilot{}, unreached: map[broadcast]map[*pilot]bool{},
+		commanded: map[string]bool{}, backups: map[api.LeaseID]bool{}, logged: map[api.Epoch]int64{}, leaders: map[api.Epoch]*pilot{}, unreached: map[broadcast]map[*pilot]bool{},
 	}
 }
 
@@ -58,8 +60,17 @@ func (c *checker) began(x *execution) {
 	if c.executions[x.lease] = x; !c.backups[x.lease] {
 		task.lastLease = max(task.lastLease, x.lease)
 	}
+	if model := x.step.job.model; model != nil {
+		model.Began(x.lease, &x.detail.Task)
+	}
 	c.inOrder(x)
 	c.fits(x)
+}
+
+func (x *execution) noteMade(files ...api.File) {
+	if model := x.step.job.model; model != nil {
+		model.Made(x.lease, files)
+	}
 }
 
 func (c *checker) inOrder(x *execution) {
@@ -229,19 +240,10 @@ func (c *checker) reported(x *execution, status api.TaskStatus) {
 // resultsStand checks that the queue has every result that it ever committed, and no other.
 func (c *checker) resultsStand() {
 	for _, j := range c.world.submitted {
-		for query := (api.TaskQuery{Selection: api.Selection{Job: j.id}}); ; {
-			page, err := c.world.queue.state.Tasks(query)
-			if err != nil {
-				c.violate("durable", "an acknowledged job is gone: %v", err)
-			}
-			for i := range page.Tasks {
-				status := &page.Tasks[i]
-				if x := j.steps[status.Step].task(status.Index).committed; (x == nil && status.State == api.TaskDone) || (x != nil && !x.is(status)) {
-					c.violate("durable", "%s is %s, and not as it was committed", status.ID, status.State)
-				}
-			}
-			if query.Cursor = page.Next; query.Cursor == 0 {
-				break
+		for _, status := range c.tasksOf(j) {
+			x := j.steps[status.Step].task(status.Index).committed
+			if (x == nil && status.State == api.TaskDone) || (x != nil && !x.is(&status)) {
+				c.violate("durable", "%s is %s, and not as it was committed", status.ID, status.State)
 			}
 		}
 	}

@@ -261,3 +261,29 @@ func TestTheCheckersCatchBrokenCores(t *testing.T) {
 		})
 	}
 }
+
+// Level 1 keeps the faults of the first release, which the model is there to find.
+func TestTheModelFindsTheFaultsOfLevel1(t *testing.T) {
+	for seed := range uint64(200) {
+		options := Options{Workflow: randomWorkflow, Faults: allFaults, Seed: seed}
+		s, err := options.prepare()
+		if err != nil {
+			t.Fatal(err)
+		}
+		w, err := newWorld(s, options)
+		if err != nil {
+			t.Fatal(err)
+		}
+		for _, replica := range []*state.State{w.queue.state, w.queue.follower} {
+			replica.Level, replica.Settings = 1, nil
+		}
+		if r, err := w.run(t.Context()); err == nil && len(r.Violations) > 0 {
+			if !strings.HasPrefix(r.Violations[0], "fresh") {
+				t.Fatalf("seed %d: %s", seed, r.Violations[0])
+			}
+			t.Logf("seed %d: %s", seed, r.Violations[0])
+			return
+		}
+	}
+	t.Error("no run broke the model")
+}

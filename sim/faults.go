@@ -2,11 +2,7 @@ package sim
 
 import (
 	"slices"
-	"strings"
 	"time"
-
-	"github.com/gaggle-sched/gaggle/taskqueue/api"
-	"github.com/gaggle-sched/gaggle/taskqueue/state"
 )
 
 // faults is what goes wrong in a run. Each seed draws its own mix, since a fault
@@ -35,7 +31,7 @@ func (w *world) planFaults() {
 	f.active = true
 	f.kinds = []func(*world){(*world).killPilot, (*world).freezePilot, (*world).dismissPilot}
 	if w.options.Faults == allFaults {
-		all := append(f.kinds, (*world).splitSite, (*world).isolateAll, (*world).cutOff, (*world).failOver, (*world).meddle)
+		all := append(f.kinds, (*world).splitSite, (*world).isolateAll, (*world).cutOff, (*world).failOver, (*world).giveCommands)
 		f.kinds = slices.DeleteFunc(all, func(func(*world)) bool { return w.chance(0.3) })
 		rate := func() float64 { return []float64{0, 0.002, 0.02, 0.1}[w.random.IntN(4)] }
 		f.loss, f.delay, f.repeat, f.longestDelay = rate(), rate(), rate(), w.upTo(30*time.Second)
@@ -151,54 +147,4 @@ func (w *world) failOver() {
 	spell := w.spell()
 	w.note("fault: the queue is away for %v", spell)
 	w.queue.failOver(spell)
-}
-
-// meddle is a user who holds, cancels, moves or reprioritises some tasks, and later thinks better of it.
-func (w *world) meddle() {
-	if len(w.submitted) == 0 {
-		return
-	}
-	j := w.submitted[w.random.IntN(len(w.submitted))]
-	step := j.steps[j.Job.Job.Steps[w.random.IntN(len(j.steps))].Name]
-	if len(step.tasks) == 0 {
-		return
-	}
-	first := w.random.Int64N(int64(len(step.tasks)))
-	some := api.Selection{Job: j.id, Step: step.Name, Indexes: &api.Range{First: first, Last: first + w.random.Int64N(20)}}
-	pair := [][2]api.Action{{api.Hold, api.Release}, {api.Cancel, api.Retry}, {api.SetPriority, api.SetPriority}}[w.random.IntN(3)]
-	if adapt := &step.Adapt; (len(adapt.Checkpoint) > 0 || adapt.Backup) && w.chance(0.5) {
-		pair = [2]api.Action{api.Migrate, api.Migrate}
-	}
-	if step.Grows() && w.chance(0.5) {
-		some.Indexes = nil // which takes in the tasks to come
-	}
-	w.note("fault: %s %s", pair[0], some)
-	w.queue.command(&state.Command{Control: &api.Control{Action: pair[0], Selection: some, Priority: w.random.IntN(3)}}, func(state.Result) {
-		w.after(w.spell(), func() { w.control(pair[1], j) })
-	})
-}
-
-func (w *world) control(action api.Action, j *jobModel) {
-	w.queue.command(&state.Command{Control: &api.Control{Action: action, Selection: api.Selection{Job: j.id}}}, func(state.Result) {})
-}
-
-// retryFailed does what a user would with tasks that were unlucky, or whose pilots the faults killed too often.
-func (w *world) retryFailed() {
-	for _, j := range w.open {
-		status, _ := w.queue.state.Job(j.id) // resultsStand tells of a job that is gone
-		for _, step := range status.Steps {
-			for _, failure := range step.Failures {
-				switch {
-				case failure.Reason == ownFailure || strings.HasPrefix(failure.Reason, "gave up"):
-				case j.Generated:
-					w.checker.violate("finishes", "%s failed: %s", failure.Sample, failure.Reason)
-				default:
-					w.refuse("%s: task %s cannot run: %s", j.Place, failure.Sample, failure.Reason)
-				}
-			}
-		}
-		if status.Tasks.Failed > 0 && w.queue.leader != nil {
-			w.control(api.Retry, j)
-		}
-	}
 }

@@ -96,8 +96,12 @@ func (q *queue) command(c *state.Command, done func(state.Result)) {
 		return
 	}
 	c.Time = q.now().UnixNano()
+	if err := q.state.Prepare(c); err != nil {
+		w.refuse("%w", err)
+		return
+	}
 	result := q.apply(c)
-	if w.chance(w.faults.repeat) && q.apply(c) != result {
+	if w.chance(w.faults.repeat) && result.Refusal == nil && q.apply(c) != result {
 		w.checker.violate("once", "a repeated request took effect twice")
 	}
 	done(result)
@@ -109,6 +113,7 @@ func (q *queue) apply(c *state.Command) state.Result {
 	if w.tamper.command != nil {
 		w.tamper.command(c)
 	}
+	w.checker.beforeCommand(c)
 	result := q.state.Apply(c)
 	if q.follower != nil {
 		data, err := c.Encode()
@@ -123,8 +128,12 @@ func (q *queue) apply(c *state.Command) state.Result {
 		if w.tamper.replica != nil {
 			w.tamper.replica(copied)
 		}
+		if err := q.follower.Verify(copied); err != nil {
+			w.checker.violate("durable", "two replicas differ: %v", err)
+		}
 		q.follower.Apply(copied)
 	}
+	w.checker.afterCommand(c, result)
 	if c.Schedule != nil {
 		w.checker.applied(c.Schedule)
 	}

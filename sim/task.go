@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/jobmodel"
 	"github.com/gaggle-sched/gaggle/matcher"
 	"github.com/gaggle-sched/gaggle/node/site"
 	"github.com/gaggle-sched/gaggle/sim/internal/scenario"
@@ -21,6 +22,8 @@ type jobModel struct {
 	id        int64
 	submitted time.Duration
 	steps     map[string]*stepModel
+	// model is set if the job is small, and its user may give commands.
+	model *jobmodel.Model
 }
 
 type stepModel struct {
@@ -84,6 +87,9 @@ func (w *world) addJob(result state.Result, number int) {
 			model.class = matcher.Compile(step.Class(job.Owner))
 		}
 	}
+	if w.options.Faults == allFaults && job.Tasks <= maxModelledTasks {
+		j.model = jobmodel.New(&job.Job)
+	}
 	w.jobs[j.id], w.submitted, w.open = j, append(w.submitted, j), append(w.open, j)
 }
 
@@ -96,7 +102,7 @@ type execution struct {
 	attempt int
 	part    *part
 	read    int // inputs
-	// keeper has its temp files. remade says that the queue took back its result when one was lost.
+	// keeper has its temp files. remade says that the queue took back its result.
 	keeper *pilot
 	remade bool
 	// exited says that it no longer holds resources. end is set once its pilot has its outcome.
@@ -272,6 +278,7 @@ func (x *execution) makeOutputs() (bytes int64) {
 		for _, name := range names {
 			file := api.File{Name: name, CID: x.content(0, len(outcome.Outputs)), Size: s.work.OutputBytes, Temp: output.Temp}
 			p.world.files[file.CID], outcome.Outputs = x, append(outcome.Outputs, file)
+			x.noteMade(file)
 			if p.keep(file.CID, file.Size); !file.Temp {
 				bytes += file.Size
 			} else if x.keeper == nil {

@@ -68,7 +68,7 @@ func newWorld(s *scenario.Scenario, options Options) (*world, error) {
 	w.planSupply()
 	for i := range s.Jobs {
 		job := &s.Jobs[i]
-		submit := &state.Submit{Owner: job.Owner, Job: job.Job}
+		submit := &state.Submit{Owner: job.Owner, Job: job.Job, Review: options.Faults == allFaults}
 		if err := submit.Check(); err != nil {
 			return nil, fmt.Errorf("%s: %w", job.Place, err)
 		}

@@ -28,8 +28,13 @@ func rapidChooser(t *rapid.T) chooser {
 	}
 }
 
+type logger interface {
+	tester
+	Logf(format string, args ...any)
+}
+
 // watch has a model check a job after each log entry.
-func watch(t *rapid.T, p *player, steps []api.Step) {
+func watch(t logger, p *player, steps []api.Step) {
 	model := jobmodel.New(&api.Job{Steps: steps})
 	p.began = model.Began
 	p.made = model.Made

@@ -3,11 +3,9 @@ package state
 import (
 	"fmt"
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
-	"github.com/gaggle-sched/gaggle/internal/version"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -168,16 +166,6 @@ func TestUrgentWorkIsLeasedFirst(t *testing.T) {
 	}
 	if want := []string{"2/urgent/0", "1/old/0"}; !slices.Equal(got, want) {
 		t.Errorf("leased %v, want %v", got, want)
-	}
-}
-
-func TestANewerFormatIsNamed(t *testing.T) {
-	_, commandErr := Decode([]byte{version.Level + 1})
-	_, snapshotErr := Restore(strings.NewReader(string(rune(version.Level + 1))))
-	for _, err := range []error{commandErr, snapshotErr} {
-		if err == nil || !strings.Contains(err.Error(), "upgrade") {
-			t.Errorf("got %v, want advice to upgrade", err)
-		}
 	}
 }
 

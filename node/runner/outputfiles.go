@@ -23,14 +23,19 @@ func (c *collector) resolve(name string) (entry, error) {
 	if err != nil {
 		return entry{}, lookupError(name, err)
 	}
-	if real != c.base && !strings.HasPrefix(real, strings.TrimSuffix(c.base, "/")+"/") {
-		return entry{}, &OutputError{name, "is a link that leads out of the sandbox: copy the file instead"}
+	if !isWithin(real, c.base) {
+		return entry{}, &OutputError{name, linkOutside}
 	}
 	info, err := os.Lstat(real)
 	if err != nil {
 		return entry{}, lookupError(name, err)
 	}
 	return entry{name, real, info}, nil
+}
+
+// isWithin says whether a path is a folder's own, or lies below it.
+func isWithin(name, folder string) bool {
+	return name == folder || strings.HasPrefix(name, strings.TrimSuffix(folder, "/")+"/")
 }
 
 func lookupError(name string, err error) error {
@@ -54,10 +59,10 @@ func (c *collector) add(e entry, name string, above []string) error {
 	if c.entries++; c.entries > maxEntries {
 		return tooMany(e.name)
 	}
+	c.account(filepath.Join(c.base, e.name), whole)
+	c.account(e.real, whole)
 	if e.info.IsDir() {
 		return c.addFolder(e, name, above)
-	} else if !e.info.Mode().IsRegular() {
-		return nil
 	}
 	if isNew, err := c.claim(e, name); !isNew {
 		return err
@@ -73,9 +78,6 @@ func (c *collector) add(e entry, name string, above []string) error {
 }
 
 func (c *collector) addFolder(e entry, name string, above []string) error {
-	if slices.Contains(above, e.real) {
-		return &OutputError{e.name, "is a link to a folder that holds it"}
-	}
 	children, err := c.list(e)
 	if err != nil {
 		return err
@@ -83,13 +85,18 @@ func (c *collector) addFolder(e entry, name string, above []string) error {
 	above = append(above, e.real)
 	isEmpty := true
 	for _, childName := range children {
-		child, err := c.resolve(path.Join(e.name, childName))
-		if errors.Is(err, fs.ErrNotExist) {
+		childPath := path.Join(e.name, childName)
+		child, err := c.resolve(childPath)
+		if c.passOver(childPath, child, err) {
 			continue
 		} else if err != nil {
 			return err
 		}
-		isEmpty = isEmpty && !child.info.IsDir() && !child.info.Mode().IsRegular()
+		if slices.Contains(above, child.real) {
+			c.skip(childPath, linkToParent)
+			continue
+		}
+		isEmpty = false
 		if err := c.add(child, path.Join(name, childName), above); err != nil {
 			return err
 		}

@@ -43,9 +43,9 @@ func (e *OutputError) Error() string { return fmt.Sprintf("the output %q %s", e.
 // Outputs finds what the task left, sorted by name. If the task failed, or along with
 // an error, it returns only the files that hold the task's Stdout and Stderr.
 //
-// A link gives the bytes of its target, which must be inside the sandbox. Special files and
-// broken links are passed over, unless they are named. A task with a Dir has its declared
-// outputs copied from there.
+// A link gives the bytes of its target, which must be inside the sandbox. Other links and
+// special files are left to Unreturned, unless a required output names them. A task with a
+// Dir has its declared outputs copied from there.
 func (s *Sandbox) Outputs(task api.Task) ([]Found, error) {
 	s.mu.Lock()
 	removed, failed, ended := s.removed, s.failed, s.logs != nil
@@ -55,7 +55,7 @@ func (s *Sandbox) Outputs(task api.Task) ([]Found, error) {
 	} else if !ended {
 		return nil, errors.New("the task has not ended")
 	}
-	c := collector{folder: s.folder, sources: map[string]string{}, taken: map[string]bool{}}
+	c := collector{folder: s.folder, sources: map[string]string{}, taken: map[string]bool{}, accounted: map[string]coverage{}}
 	err := c.streams(&task, s.streamFiles(&task))
 	streams := len(c.found)
 	if err == nil && !failed {
@@ -65,6 +65,11 @@ func (s *Sandbox) Outputs(task api.Task) ([]Found, error) {
 	}
 	if err != nil {
 		c.found = c.found[:streams]
+	} else if !failed {
+		c.findLeftovers(&task, s.placed)
+		s.mu.Lock()
+		s.unreturned = c.unreturned
+		s.mu.Unlock()
 	}
 	slices.SortFunc(c.found, func(a, b Found) int { return cmp.Compare(a.Name, b.Name) })
 	return c.found, err
@@ -81,6 +86,10 @@ type collector struct {
 	sources map[string]string // the real path behind each name in the job's tree
 	taken   map[string]bool   // real paths
 	entries int
+
+	// accounted holds the paths that are not left over, and the folders above them.
+	accounted  map[string]coverage
+	unreturned []api.Unreturned
 }
 
 // entry is something in base, with its links resolved.
@@ -142,14 +151,14 @@ func (c *collector) declared(task *api.Task) (err error) {
 func (c *collector) named(output api.Output) error {
 	e, err := c.resolve(output.Name)
 	switch {
-	case errors.Is(err, fs.ErrNotExist) && output.Optional:
+	case output.Optional && c.passOver(output.Name, e, err):
 		return nil
 	case errors.Is(err, fs.ErrNotExist):
 		return &OutputError{output.Name, "is missing: the task ended without making it" + c.hint(output.Name)}
 	case err != nil:
 		return err
 	case !e.info.IsDir() && !e.info.Mode().IsRegular():
-		return &OutputError{output.Name, "is a pipe, socket or device, not a file or folder"}
+		return &OutputError{output.Name, specialFile}
 	}
 	name := path.Clean(cmp.Or(output.As, output.Name))
 	if name == "." && !e.info.IsDir() {
@@ -203,7 +212,7 @@ func (c *collector) glob(output api.Output) error {
 			continue
 		}
 		e, err := c.resolve(match)
-		if errors.Is(err, fs.ErrNotExist) {
+		if c.passOver(match, e, err) {
 			continue
 		} else if err != nil {
 			return err
@@ -245,11 +254,13 @@ func (c *collector) undeclared(task *api.Task, placed map[string]bool) error {
 		return inputs[name] || placed[name] || c.taken[c.base+"/"+name] || isStream(task, path.Join(task.Collect, name))
 	})
 	for _, name := range names {
-		// Nobody asked for a link that leads outside, so it is no reason to fail.
-		if e, err := c.resolve(name); err == nil && e.info.Mode().IsRegular() {
-			if err := c.add(e, path.Join(task.Collect, name), nil); err != nil {
-				return err
-			}
+		e, err := c.resolve(name)
+		// Nobody asked for it by name, so one that cannot be read is no reason to fail.
+		if c.passOver(name, e, err) || err != nil || e.info.IsDir() {
+			continue
+		}
+		if err := c.add(e, path.Join(task.Collect, name), nil); err != nil {
+			return err
 		}
 	}
 	return nil

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/gaggle-sched/gaggle/node/runner/internal/keeper"
+	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
 // maxTails also keeps the requests from filling the socket while the keeper is answering.
@@ -39,6 +40,8 @@ type Sandbox struct {
 	removed bool
 	tainted bool // some process may still use the folder
 	failed  bool
+	// unreturned is set by Outputs.
+	unreturned []api.Unreturned
 
 	done    chan struct{}  // made by Run, and closed when it returns
 	keeper  *keeper.Keeper // while the task runs

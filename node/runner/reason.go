@@ -35,6 +35,7 @@ func (s *Sandbox) judge(spec *Spec, command *keeper.Command, o *keeper.Outcome) 
 	}
 	switch o.Cause {
 	case keeper.Exited:
+		r.Risk = signalRisk(r.ExitCode, o)
 		if r.ExitCode == 0 {
 			r.Fault = NoFault
 		} else if r.Reason = exitReason(o.Status); s.diskIsFull() {
@@ -46,6 +47,7 @@ func (s *Sandbox) judge(spec *Spec, command *keeper.Command, o *keeper.Outcome) 
 	case keeper.Stopped:
 		r.Fault, r.Reason = Cancelled, cancelled
 	case keeper.Evicted:
+		r.Risk = RiskEvident
 		r.Fault, r.Reason = NodeFault, "the pilot's processes were told to end, as at the end of a batch job"
 	case keeper.OverTime:
 		r.Reason = fmt.Sprintf("passed its time limit of %v", spec.Needs.Time)

@@ -59,6 +59,8 @@ type Result struct {
 	OverMemory bool
 	// Warned is when it was sent SIGTERM, if it was set to catch that and then ended by itself.
 	Warned time.Time
+	// Risk says how likely it is that a signal from outside ended it early.
+	Risk SignalRisk
 	// Stdout and Stderr hold the first and last 512 KiB of each stream, with a line that
 	// marks any cut. When a task sends both to one file, both are in Stdout.
 	Stdout, Stderr []byte

@@ -44,3 +44,6 @@ func (l *Log) From(offset int64) Text {
 	}
 	return Text{Data: append(data, tail[offset-tailStart:]...), Next: l.size}
 }
+
+// Last returns up to n bytes from the end of the stream.
+func (l *Log) Last(n int64) []byte { return l.From(max(l.size-n, 0)).Data }

@@ -223,6 +223,12 @@ func (r *run) reap() (childless bool) {
 	for {
 		var status syscall.WaitStatus
 		var usage syscall.Rusage
+		if !r.exited && time.Since(r.started) >= minInspected {
+			if !hasEndedChild() {
+				return false
+			}
+			r.outcome.Exposure = exposureOf(r.pid)
+		}
 		pid, err := syscall.Wait4(-1, &status, syscall.WNOHANG|syscall.WALL, &usage)
 		if pid <= 0 {
 			return err == syscall.ECHILD

@@ -73,7 +73,9 @@ func serve(root string) error {
 	}
 	s := &server{in: bufio.NewReader(socket{}), signals: make(chan os.Signal, 1), buffer: make([]byte, 64<<10)}
 	// Caught, not ignored: commands would inherit an ignored signal.
-	signal.Notify(s.signals, syscall.SIGTERM, syscall.SIGINT, syscall.SIGHUP, syscall.SIGQUIT, syscall.SIGXCPU)
+	for _, batchSignal := range batchSignals {
+		signal.Notify(s.signals, batchSignal)
+	}
 	var err error
 	if s.null, err = syscall.Open(os.DevNull, syscall.O_RDWR|syscall.O_CLOEXEC, 0); err != nil {
 		return os.NewSyscallError("opening "+os.DevNull, err)

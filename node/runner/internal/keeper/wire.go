@@ -74,7 +74,9 @@ type Outcome struct {
 	// Warned is when SIGTERM was sent, in Unix nanoseconds on the clock that stamps
 	// files, if some process was set to catch it and all ended without SIGKILL.
 	Warned int64
-	Logs   [2]Log
+	// Exposure is that of the first process, as it was when it ended.
+	Exposure Exposure
+	Logs     [2]Log
 }
 
 // codec writes or reads fields, so that one method lists a message's fields for both.
@@ -174,6 +176,7 @@ func (m *Outcome) fields(c *codec) {
 	number(c, &m.UsedBytes)
 	number(c, &m.Survivors)
 	number(c, &m.Warned)
+	number(c, &m.Exposure)
 	for i := range m.Logs {
 		text(c, &m.Logs[i].head)
 		text(c, &m.Logs[i].tail)

@@ -60,6 +60,7 @@ type pilot struct {
 	stores     atomic.Pointer[stores]
 	temps      temps
 	tails      atomic.Int32
+	signals    *signals
 
 	waiting atomic.Int32 // events that wait for mu
 	mu      sync.Mutex
@@ -125,6 +126,7 @@ func Run(ctx context.Context, config Config) error {
 	p.stores.Store(newStores(welcome))
 	p.ctx, p.finish = context.WithCancel(context.WithoutCancel(ctx))
 	defer p.finish()
+	p.signals = watchSignals(ctx, p)
 
 	if p.runner, err = runner.New(share.scratch, runner.Options{Linger: keeperLinger}); err != nil {
 		return err

@@ -117,7 +117,7 @@ func (m *master) takeUpdate(from api.PilotID, message *Message) {
 	}
 	for _, id := range u.Exited {
 		if l := m.leases[id]; l != nil && l.member == w {
-			m.exited(l, true)
+			m.exited(l, !l.stopping)
 		}
 	}
 	for i := range u.Outcomes {

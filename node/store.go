@@ -2,42 +2,132 @@ package node
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"fmt"
 	"io"
+	"path"
+	"slices"
+	"strings"
+	"time"
 
 	"github.com/gaggle-sched/gaggle/node/runner"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-// A file of this size is worth asking the queue whether it has it already.
-const worthAsking = 1 << 20
+const (
+	// A file of this size is worth asking the queue whether it has it already.
+	worthAsking = 1 << 20
+	// A pilot tries for logPatience to store the logs of a task that it stopped, or for
+	// leavingLogPatience if it is leaving itself.
+	logPatience        = time.Minute
+	leavingLogPatience = time.Second
+)
 
 // store puts the task's logs and outputs in storage, and names them in its outcome.
-func (t *task) store(ctx context.Context, found []runner.Found, result *runner.Result) error {
+// It goes on with the logs and the streams for a while if the task is stopped.
+func (t *task) store(found []runner.Found, result *runner.Result) error {
 	o := &t.outcome
-	var jobs []func(context.Context) error
+	logCtx, cancel := t.logContext()
+	defer cancel()
+	var jobs []func() error
 	for log, text := range map[*string][]byte{&o.Stdout: result.Stdout, &o.Stderr: result.Stderr} {
 		if len(text) == 0 {
 			continue
 		}
-		jobs = append(jobs, func(ctx context.Context) error {
+		jobs = append(jobs, func() error {
 			cid := api.CID(sha256.Sum256(text))
-			if err := t.upload(ctx, cid, bytes.NewReader(text), int64(len(text))); err != nil {
+			if err := t.upload(logCtx, cid, bytes.NewReader(text), int64(len(text))); err != nil {
 				return fmt.Errorf("storing its log: %w", err)
 			}
 			*log = cid
 			return nil
 		})
 	}
-	if len(found) > 0 {
-		jobs = append(jobs, func(ctx context.Context) (err error) {
-			o.Outputs, err = t.storeFiles(ctx, found, t.pilot.info.Site)
+	var others []runner.Found
+	var streams [2][]api.File
+	next := 0
+	for _, file := range found {
+		if !t.isStream(file) {
+			others = append(others, file)
+			continue
+		}
+		stored := &streams[next]
+		next++
+		jobs = append(jobs, func() error {
+			files, err := t.storeFiles(logCtx, []runner.Found{file}, t.pilot.info.Site)
+			if err == nil {
+				*stored = files
+			}
 			return err
 		})
 	}
-	return inParallel(ctx, len(jobs), func(ctx context.Context, i int) error { return jobs[i](ctx) })
+	if len(others) > 0 {
+		jobs = append(jobs, func() (err error) {
+			o.Outputs, err = t.storeFiles(t.wanted, others, t.pilot.info.Site)
+			return err
+		})
+	}
+	// Each job has its own context, so that the logs are stored even if an output is not.
+	err := inParallel(context.Background(), len(jobs), func(_ context.Context, i int) error { return jobs[i]() })
+	t.streams = slices.Concat(streams[:]...)
+	if o.End == api.Evicted {
+		if err != nil {
+			t.pilot.log.Warn("could not store all logs of a stopped task", "task", t.Task.ID, "cause", err)
+			o.Reason += ", and not all of its logs could be stored"
+		}
+		return nil
+	}
+	if len(t.streams) > 0 {
+		o.Outputs = append(o.Outputs, t.streams...)
+		slices.SortFunc(o.Outputs, func(a, b api.File) int { return strings.Compare(a.Name, b.Name) })
+	}
+	return cmp.Or(err, t.wanted.Err())
+}
+
+// isStream says whether a file is one of the at most two that hold the task's stdout and stderr.
+func (t *task) isStream(file runner.Found) bool {
+	return file.Name == path.Clean(t.Task.Stdout) || file.Name == path.Clean(t.Task.Stderr)
+}
+
+// logContext returns a context that ends some time after the task has been evicted or its lease withdrawn.
+func (t *task) logContext() (context.Context, context.CancelFunc) {
+	p := t.pilot
+	ctx, cancel := context.WithCancel(p.ctx)
+	expire := func() {
+		defer cancel()
+		select {
+		case <-ctx.Done():
+		case <-p.signals.ending:
+		case <-time.After(t.extraLogPatience()):
+		}
+		select {
+		case <-ctx.Done():
+		case <-time.After(leavingLogPatience):
+		}
+	}
+	if t.outcome.End == api.Evicted {
+		p.workers.Go(expire)
+		return ctx, cancel
+	}
+	stop := context.AfterFunc(t.wanted, expire)
+	return ctx, func() {
+		stop()
+		cancel()
+	}
+}
+
+// extraLogPatience is how much longer than leavingLogPatience the pilot can afford to try.
+func (t *task) extraLogPatience() time.Duration {
+	if t.leaving() {
+		return 0
+	}
+	patience := logPatience - leavingLogPatience
+	if ends := t.pilot.info.Ends; !ends.IsZero() {
+		patience = min(patience, time.Until(ends)/2)
+	}
+	return patience
 }
 
 // storeFiles puts files in the cache, and in the storage that takes a site's outputs: the pool's if site is "".
@@ -63,13 +153,13 @@ func (t *task) storeFiles(ctx context.Context, found []runner.Found, site string
 	})
 }
 
-func (t *task) storeFile(ctx context.Context, stores *stores, file *api.File, path string) error {
+func (t *task) storeFile(ctx context.Context, stores *stores, file *api.File, source string) error {
 	p := t.pilot
 	adopt := p.cache.Adopt
 	if file.Temp {
 		adopt = p.cache.AdoptTemp
 	}
-	cid, size, release, err := adopt(path)
+	cid, size, release, err := adopt(source)
 	if err != nil {
 		return err
 	}

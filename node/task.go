@@ -7,7 +7,6 @@ import (
 	"slices"
 	"strings"
 	"sync"
-	"syscall"
 	"time"
 
 	"github.com/gaggle-sched/gaggle/node/runner"
@@ -15,28 +14,25 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-const (
-	// signalLag is how much later than its tasks a pilot may get a batch system's SIGTERM.
-	signalLag = 500 * time.Millisecond
-	// checkpointGrace is how long a task with a checkpoint has to write it after SIGTERM.
-	checkpointGrace = 20 * time.Second
-	// lastWords is how long a pilot tries to store the logs of a task that it stopped.
-	lastWords = time.Second
-)
+// checkpointGrace is how long a task with a checkpoint has to write it after SIGTERM.
+const checkpointGrace = 20 * time.Second
 
 // task is one attempt on this pilot: staged, run and stored.
 type task struct {
 	site.Run
 	pilot *pilot
-	// ctx ends when the task is to stop, and wanted when nothing of it is of use any more.
+	// ctx ends when the task is to stop, and wanted when only its logs are still of use.
 	ctx, wanted     context.Context
 	cancel, abandon context.CancelFunc
 	gpus            []string
 	outcome         api.Outcome
+	slotFreed       bool
+	// streams are its stdout and stderr files, as far as they are stored.
+	streams []api.File
 
 	mu      sync.Mutex
 	stopped *site.Stop
-	sandbox *runner.Sandbox // while its processes run
+	sandbox *runner.Sandbox // once its processes have started
 	holds   int             // reasons for which it is suspended
 	// saved is its latest stored checkpoint.
 	saved *api.Checkpoint
@@ -98,9 +94,10 @@ func (t *task) stop(stop site.Stop) {
 		t.stopped = &stop
 	}
 	t.mu.Unlock()
-	if t.cancel(); stop.Void {
+	if stop.Void {
 		t.abandon()
 	}
+	t.cancel()
 }
 
 // hold adds or takes away a reason for the task's processes to stand still.
@@ -108,7 +105,7 @@ func (t *task) hold(change int) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.holds += change
-	// Either fails only if the processes have just ended.
+	// Either fails only if the processes have ended.
 	if t.sandbox != nil && t.holds > 0 {
 		_ = t.sandbox.Suspend()
 	} else if t.sandbox != nil && change < 0 {
@@ -127,6 +124,18 @@ func (t *task) releaseGPUs() {
 	if len(t.gpus) > 0 {
 		t.pilot.freeGPUs, t.gpus = slices.Concat(t.pilot.freeGPUs, t.gpus), nil
 	}
+}
+
+// freeSlot lets the next task start while this one, whose processes are gone, is not yet reported.
+func (t *task) freeSlot() {
+	if t.slotFreed {
+		return
+	}
+	t.slotFreed = true
+	t.pilot.event(func(now time.Time) {
+		t.releaseGPUs()
+		t.pilot.core.Exited(now, t.Lease)
+	})
 }
 
 // evicted puts down that the task was stopped, and why.
@@ -156,8 +165,12 @@ func (t *task) blame(err error) {
 		t.pilot.log.Warn("could not run a task", "task", t.Task.ID, "cause", err)
 	}
 	o.Reason = strings.ToValidUTF8(o.Reason[:min(len(o.Reason), api.MaxReasonBytes)], "?")
+	if o.End == api.Evicted && t.withdrawn() {
+		o.Outputs = t.streams
+	}
 	if o.End != api.Succeeded {
 		o.Saved = t.saved
+		o.Unreturned = nil
 	}
 }
 
@@ -176,32 +189,44 @@ func (t *task) attempt() error {
 		return err
 	}
 	result := t.execute(sandbox)
-	if t.outcome.End == api.Evicted {
-		ctx, cancel := context.WithTimeout(p.ctx, lastWords)
-		defer cancel()
-		_ = t.store(ctx, nil, &result) // the pilot may be short of time
-		return nil
-	}
-	found, err := sandbox.Outputs(t.Task)
-	if missing, ok := errors.AsType[*runner.OutputError](err); ok {
-		t.outcome.End, t.outcome.Reason = api.Failed, missing.Error()
-	} else if err != nil {
+	found, err := t.collect(sandbox)
+	if err != nil {
 		return err
 	}
 	if len(found)+len(result.Stdout)+len(result.Stderr) == 0 {
 		return nil
 	}
-	// The next task may start meanwhile, unless storage has fallen behind.
-	select {
-	case p.storing <- struct{}{}:
-		defer func() { <-p.storing }()
-		p.event(func(now time.Time) {
-			t.releaseGPUs()
-			p.core.Exited(now, t.Lease)
-		})
-	default:
+	// The next task may start meanwhile, unless storage has fallen behind, or this one is to run again first.
+	if t.outcome.End != api.Evicted || t.withdrawn() {
+		select {
+		case p.storing <- struct{}{}:
+			defer func() { <-p.storing }()
+			t.freeSlot()
+		default:
+		}
 	}
-	return t.store(t.wanted, found, &result)
+	return t.store(found, &result)
+}
+
+// collect finds the files that go with the attempt's outcome. It fails a task that lacks an output.
+func (t *task) collect(sandbox *runner.Sandbox) ([]runner.Found, error) {
+	o := &t.outcome
+	if t.withdrawn() {
+		t.evicted()
+		found, _ := sandbox.Outputs(t.Task) // the streams come even with an error
+		return slices.DeleteFunc(found, func(f runner.Found) bool { return !t.isStream(f) }), nil
+	}
+	if o.End == api.Evicted || o.End == api.Lost {
+		return nil, nil
+	}
+	found, err := sandbox.Outputs(t.Task)
+	if missing, ok := errors.AsType[*runner.OutputError](err); ok {
+		o.End = api.Failed
+		o.Reason = missing.Error()
+		return found, nil
+	}
+	o.Unreturned = sandbox.Unreturned()
+	return found, err
 }
 
 // execute runs the task's processes, and settles its outcome but for its files.
@@ -217,9 +242,8 @@ func (t *task) execute(sandbox *runner.Sandbox) runner.Result {
 	control := watchControl(t, sandbox)
 	defer control.changes.Close()
 	result := sandbox.Run(t.ctx, spec)
-	t.setSandbox(nil)
 	control.finish()
-	t.judge(&result, control.migrating)
+	signalled := t.judge(&result, control.migrating)
 
 	o := &t.outcome
 	if o.End != api.Succeeded {
@@ -236,7 +260,7 @@ func (t *task) execute(sandbox *runner.Sandbox) runner.Result {
 	case o.End == api.Failed && result.OverMemory && t.Needs.MemoryBytes < adapt.MaxMemoryBytes:
 		o.End, o.Needs = api.Evicted, new(t.Needs)
 		o.Needs.MemoryBytes = min(2*t.Needs.MemoryBytes, adapt.MaxMemoryBytes)
-	case o.End == api.Evicted && result.Fault != runner.Cancelled && result.ExitCode >= 0 && result.ExitCode < 128:
+	case (signalled || o.End == api.Evicted) && exitedByItself(&result):
 		control.checkpoint(nil, time.Time{}) // it ended in good order before its pilot could ask it to
 	case o.End != api.Succeeded && !result.Warned.IsZero() && !result.OverMemory:
 		// One that caught SIGTERM has had its say. If its status is that of a death by
@@ -257,7 +281,12 @@ func (t *task) execute(sandbox *runner.Sandbox) runner.Result {
 	return result
 }
 
-func (t *task) judge(result *runner.Result, migrating bool) {
+func exitedByItself(result *runner.Result) bool {
+	return result.Fault != runner.Cancelled && result.ExitCode >= 0 && result.ExitCode < 128
+}
+
+// judge settles how the attempt ended, and says whether a signal to the pilot decided that.
+func (t *task) judge(result *runner.Result, migrating bool) (signalled bool) {
 	o := &t.outcome
 	o.Reason, o.CPUTime, o.PeakMemoryBytes = result.Reason, result.CPUTime, result.PeakMemoryBytes
 	o.Started, o.Finished = result.Started.UnixNano(), result.Finished.UnixNano()
@@ -266,25 +295,46 @@ func (t *task) judge(result *runner.Result, migrating bool) {
 	}
 	if migrating {
 		t.stop(site.Stop{Move: true, Reason: "it asked to move"})
+		t.evicted()
+		return false
 	}
-	// A task that saves its work on a batch system's SIGTERM may exit with any code, 0 included.
-	saves := len(t.Task.Adapt.Checkpoint) > 0 && (result.ExitCode == 0 || result.ExitCode != t.Task.Adapt.CheckpointExit)
-	if saves || result.Fault == runner.NodeFault || result.ExitCode == 128+int(syscall.SIGTERM) {
-		select {
-		case <-t.ctx.Done():
-		case <-time.After(signalLag):
-		}
+	if result.Fault != runner.Cancelled {
+		t.awaitSignal(result)
 	}
 	switch {
-	case result.Fault == runner.NoFault && !migrating && (!saves || !t.leaving()):
-	case t.ctx.Err() != nil:
+	case t.pilot.signals.toldToLeave():
+		t.stop(site.Stop{Reason: "its pilot left: it was told to"})
 		t.evicted()
+		return true
+	case t.stopStands(result):
+		t.evicted()
+	case t.warned(result) && !t.runsAgain(result):
+		// The pilot stays, so this could repeat. The queue bounds how often a task is lost.
+		o.End = api.Lost
+		o.Reason = "its pilot got SIGUSR1, which may have cut it short too"
+		return true
 	case result.Fault == runner.NodeFault:
 		o.End = api.Lost
-	default:
+	case result.Fault != runner.NoFault:
 		o.End = api.Failed
 	}
+	return false
 }
+
+// stopStands says whether the task was stopped, and did not succeed before the stop reached it.
+func (t *task) stopStands(result *runner.Result) bool {
+	if t.ctx.Err() == nil {
+		return false
+	}
+	if result.Fault != runner.NoFault || t.withdrawn() {
+		return true
+	}
+	// A task that saves its work on a batch system's SIGTERM may exit with 0.
+	return len(t.Task.Adapt.Checkpoint) > 0 && t.leaving()
+}
+
+// withdrawn says whether the attempt's lease is void, as when its task was cancelled.
+func (t *task) withdrawn() bool { return t.wanted.Err() != nil }
 
 // leaving says whether the task was stopped because its pilot leaves.
 func (t *task) leaving() bool {

@@ -4,7 +4,9 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"os/signal"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -54,7 +56,10 @@ func pilotCommand() *cobra.Command {
 			return err
 		}
 		config.Log = newLog(slog.LevelInfo)
-		return node.Run(cmd.Context(), config)
+		// Grid Engine and LSF announce a job's end with SIGUSR2, and a CPU limit with SIGXCPU.
+		ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGUSR2, syscall.SIGXCPU)
+		defer stop()
+		return node.Run(ctx, config)
 	}
 	return cmd
 }

@@ -82,7 +82,7 @@ func newShell(t *testing.T) *shell {
 	s := &shell{t: t, dir: t.TempDir()}
 	s.env = []string{
 		"TMPDIR=" + t.TempDir(), "XDG_CONFIG_HOME=" + s.path("config"), "GAGGLE_TOKEN_FILE=",
-		"GORACE=atexit_sleep_ms=0",
+		"XDG_CACHE_HOME=" + t.TempDir(), "GORACE=atexit_sleep_ms=0",
 	}
 	return s
 }

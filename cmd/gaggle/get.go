@@ -4,10 +4,10 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"reflect"
 
 	"github.com/spf13/cobra"
 
-	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/transfer"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -38,26 +38,64 @@ func getCommand() *cobra.Command {
 			}
 		}
 		output = cmp.Or(output, defaultOutput)
-		written, err := transfer.Download(ctx, queue, job, output, logs, new(byteMeter))
-		if err != nil {
-			return err
-		}
-		if job.State != api.JobDone {
-			warn("the outputs are not complete: job %d is %s, with %s", id, job.State, countsText(job.Tasks))
-		}
-		if job.Review == api.ReviewPending {
-			warn("these results are provisional, until `gaggle accept %d` or `gaggle reject %[1]d`", id)
-		}
-		if *asJSON {
-			err = printJSON(struct {
-				Dir   string `json:"dir"`
-				Files int    `json:"files"`
-				Bytes int64  `json:"bytes"`
-			}{output, written.Outputs + written.Logs, written.Bytes})
-		} else {
-			fmt.Printf("%s (%s) in %s\n", plural(written.Outputs+written.Logs, "file"), size(written.Bytes), printable(output))
-		}
-		return cmp.Or(err, jobOutcome(job))
+		return getResults(ctx, queue, job, output, logs, *asJSON)
 	})
 	return cmd
+}
+
+func getResults(ctx context.Context, queue *api.Client, job api.JobStatus, dir string, logs, asJSON bool) error {
+	listing, err := listResults(ctx, queue, job, logs)
+	if err != nil {
+		return err
+	}
+	// A retry or a rejection while the files were listed may have left some of them out.
+	after, err := queue.Job(ctx, job.ID)
+	if err != nil {
+		return err
+	}
+	report, err := downloadResults(ctx, queue, listing, dir)
+	if err != nil {
+		return err
+	}
+	outcome := jobOutcome(job)
+	if outcome != nil {
+		warn("the outputs are not complete: job %d is %s, with %s%s", job.ID, job.State, countsText(job.Tasks), missingWork(job))
+	} else if after.State != api.JobDone || !reflect.DeepEqual(after.Finished, job.Finished) {
+		warn("the outputs may not be complete: job %d changed while they were listed, so get them again", job.ID)
+		outcome = exitError{status: exitJobFailed}
+	}
+	if job.Review == api.ReviewPending {
+		warn("these results are provisional, until `gaggle accept %d` or `gaggle reject %[1]d`", job.ID)
+	}
+	warnOfUnreturned(job)
+	files := report.Outputs + report.Logs
+	if asJSON {
+		var failed []string
+		for _, failure := range report.Failed {
+			failed = append(failed, failure.Name)
+		}
+		err = printJSON(struct {
+			Dir    string   `json:"dir"`
+			Files  int      `json:"files"`
+			Bytes  int64    `json:"bytes"`
+			Failed []string `json:"failed,omitempty"`
+		}{dir, files, report.Bytes, failed})
+	} else {
+		fmt.Printf("%s (%s) in %s\n", plural(files, "file"), size(report.Bytes), printable(dir))
+	}
+	return cmp.Or(err, deliveryError(report, dir), outcome)
+}
+
+// warnOfUnreturned sums up in one line what describeUnreturned prints.
+func warnOfUnreturned(job api.JobStatus) {
+	var names []string
+	for _, step := range job.Steps {
+		for _, left := range step.Unreturned {
+			names = append(names, left.Name)
+		}
+	}
+	if len(names) > 0 {
+		warn("tasks left files that were not returned: %s; `gaggle status %d` says why, and how to list them under outputs",
+			firstNames(names, api.MaxUnreturned), job.ID)
+	}
 }

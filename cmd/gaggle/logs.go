@@ -5,6 +5,7 @@ import (
 	"context"
 	"io"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -40,6 +41,7 @@ type logReader struct {
 	stderr bool
 	out    io.Writer
 
+	awaited int // the latest attempt whose stopping has been waited for
 	attempt int
 	whole   bool // the attempt has been copied to its end
 	offset  int64
@@ -62,12 +64,17 @@ func (r *logReader) copy(ctx context.Context, follow bool) error {
 		task := page.Tasks[0] // the queue refuses a task that is not there
 		ended := task.State == api.TaskDone || task.State == api.TaskFailed || task.State == api.TaskCancelled
 		// A follower misses nothing of the attempt that it was reading, nor of those that came and went since.
-		for _, attempt := range append(task.Earlier, task.Attempt) {
-			wanted := attempt.Number > r.attempt || (attempt.Number == r.attempt && !r.whole)
-			if r.attempt == 0 {
-				wanted = attempt.Number == task.Number
+		attempts := slices.DeleteFunc(append(task.Earlier, task.Attempt), func(a api.Attempt) bool { return !r.wants(a, task.Number) })
+		i := slices.IndexFunc(attempts, func(a api.Attempt) bool { return a.Stopping && a.Number > r.awaited })
+		if i >= 0 {
+			r.awaited = attempts[i].Number
+			if err := awaitStopped(ctx, r.queue, []stoppedAttempt{{r.id, r.awaited}}, stopPatience); err != nil {
+				return err
 			}
-			if wanted && attempt.End != "" {
+			continue
+		}
+		for _, attempt := range attempts {
+			if attempt.End != "" && r.wants(attempt, task.Number) {
 				if err := r.copyStored(ctx, attempt); err != nil {
 					return err
 				}
@@ -91,6 +98,14 @@ func (r *logReader) copy(ctx context.Context, follow bool) error {
 			}
 		}
 	}
+}
+
+// wants says whether some of an attempt is still to be copied. The first to be copied is the task's last.
+func (r *logReader) wants(attempt api.Attempt, last int) bool {
+	if r.attempt == 0 {
+		return attempt.Number == last
+	}
+	return attempt.Number > r.attempt || (attempt.Number == r.attempt && !r.whole)
 }
 
 // turnTo starts afresh if the task has gone on to another attempt.

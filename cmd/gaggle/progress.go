@@ -92,9 +92,9 @@ func awaitJob(ctx context.Context, queue *api.Client, id int64, watch func(api.J
 	return job, nil
 }
 
-// jobOutcome is the error, if any, with which a command ends after a job has.
+// jobOutcome is the error with which a command ends unless its job is done.
 func jobOutcome(job api.JobStatus) error {
-	if job.Tasks.Failed+job.Tasks.Cancelled > 0 {
+	if job.State != api.JobDone {
 		return exitError{status: exitJobFailed}
 	}
 	return nil

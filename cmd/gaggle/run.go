@@ -103,7 +103,11 @@ func (o *runOptions) run(ctx context.Context, loaded *jobfile.Loaded) error {
 	}
 	go pool.StopPilots() // Close waits for the same
 	dir := cmp.Or(o.output, job.OutputDir, defaultOutput)
-	written, err := transfer.Download(ctx, pool.Queue, job, dir, true, new(byteMeter))
+	listing, err := listResults(ctx, pool.Queue, job, true)
+	if err != nil {
+		return err
+	}
+	written, err := downloadResults(ctx, pool.Queue, listing, dir)
 	if err != nil {
 		return err
 	}
@@ -112,6 +116,9 @@ func (o *runOptions) run(ctx context.Context, loaded *jobfile.Loaded) error {
 	}
 	if !*o.asJSON && written.Outputs+written.Logs > 0 {
 		fmt.Printf("Results: %s and %s in %s\n", plural(written.Outputs, "output"), plural(written.Logs, "log"), printable(dir))
+	}
+	if err := deliveryError(written, dir); err != nil {
+		return err
 	}
 	runOnFinish(*o.onFinish, job)
 	return jobOutcome(job)

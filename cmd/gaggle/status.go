@@ -2,10 +2,12 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -17,8 +19,9 @@ import (
 
 func init() { commands = append(commands, statusCommand) }
 
-// Bounds on what a job's summary shows of its failures.
+// Bounds on what a job's summary shows of its failures and of files that were not returned.
 const (
+	stepsShown       = 8
 	failuresShown    = 8
 	stderrLinesShown = 5
 )
@@ -103,13 +106,40 @@ func headline(job api.JobStatus) string {
 	if job.Review != "" {
 		state += ", review " + string(job.Review)
 	}
-	return fmt.Sprintf("Job %d%s %s: %s", job.ID, name, state, countsText(job.Tasks))
+	return fmt.Sprintf("Job %d%s %s: %s%s", job.ID, name, state, countsText(job.Tasks), missingWork(job))
 }
 
-// reportEnd prints how a job ended: as text, or as JSON with any failures on stderr.
+// missingWork is a clause for the end of a job's counts. It names the work that the job
+// lacks and that they do not show, which is that of tasks that were never made.
+func missingWork(job api.JobStatus) string {
+	if job.State == api.JobActive || job.State == api.JobDone {
+		return ""
+	}
+	var empty []string
+	for _, step := range job.Steps {
+		if step.Tasks.Total() == 0 {
+			empty = append(empty, step.Name)
+		}
+	}
+	switch {
+	case len(empty) == 1:
+		return "; step " + empty[0] + " never got its tasks"
+	case len(empty) > 1:
+		return "; steps " + firstNames(empty, namesShown) + " never got their tasks"
+	case job.Tasks.Failed+job.Tasks.Cancelled == 0:
+		return "; a step with each or split ended before all its tasks were made"
+	}
+	return ""
+}
+
+// reportEnd prints how a job ended: as text, or as JSON with whatever went wrong on stderr.
 func reportEnd(ctx context.Context, queue *api.Client, job api.JobStatus, asJSON bool) error {
 	if asJSON {
+		if job.State != api.JobDone {
+			say("%s", headline(job))
+		}
 		describeFailures(ctx, os.Stderr, queue, job)
+		describeUnreturned(os.Stderr, job)
 		return printJSON(job)
 	}
 	describeEnd(ctx, os.Stdout, queue, job)
@@ -123,6 +153,7 @@ func describeEnd(ctx context.Context, w io.Writer, queue *api.Client, job api.Jo
 
 func describeDetails(ctx context.Context, w io.Writer, queue *api.Client, job api.JobStatus) {
 	describeFailures(ctx, w, queue, job)
+	describeUnreturned(w, job)
 	fmt.Fprintln(w, "Input reads: "+readsText(job.Reads))
 }
 
@@ -147,5 +178,36 @@ func describeFailures(ctx context.Context, w io.Writer, queue *api.Client, job a
 				fmt.Fprintf(w, "    | %.200s\n", printableLines(line))
 			}
 		}
+	}
+}
+
+// describeUnreturned prints what the tasks of each step left in their sandboxes, and how to return it.
+func describeUnreturned(w io.Writer, job api.JobStatus) {
+	steps := slices.DeleteFunc(slices.Clone(job.Steps), func(step api.StepStatus) bool { return len(step.Unreturned) == 0 })
+	example := ""
+	for _, step := range steps[:min(len(steps), stepsShown)] {
+		var unasked []string
+		for _, left := range step.Unreturned {
+			if left.Reason == "" {
+				unasked = append(unasked, left.Name)
+			} else {
+				fmt.Fprintf(w, "Not returned from step %s: %s %s\n", step.Name, words([]string{left.Name}), printable(left.Reason))
+			}
+		}
+		if len(unasked) == 0 {
+			continue
+		}
+		more := ""
+		if len(step.Unreturned) == api.MaxUnreturned {
+			more = " and perhaps more"
+		}
+		fmt.Fprintf(w, "Not returned from step %s: %s%s\n", step.Name, words(unasked), more)
+		example = cmp.Or(example, strings.TrimSuffix(unasked[0], "/"))
+	}
+	if len(steps) > stepsShown {
+		fmt.Fprintf(w, "... and from %s: see `gaggle status %d --json`\n", plural(len(steps)-stepsShown, "more step"), job.ID)
+	}
+	if example != "" {
+		fmt.Fprintf(w, "To return a file or folder, list it in the step's outputs in a job file: outputs: [%q]. Scratch files belong in $TMPDIR.\n", example)
 	}
 }

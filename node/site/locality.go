@@ -23,7 +23,7 @@ const (
 
 	// patience is how long other pilots leave a task to those that hold its inputs.
 	patience = 250 * time.Millisecond
-	// A pilot waits at most maxLinger, and a twentieth of its last task's time, for that task's successor.
+	// A pilot waits at most maxLinger, and three tenths of its last task's time, for that task's successor.
 	maxLinger = 2 * time.Second
 )
 
@@ -192,6 +192,8 @@ func (m *master) linger(l *lease, took time.Duration) bool {
 	if !l.Feeds || !m.uplink.scarce || l.member.keeps > 0 || wait < 2*m.uplink.roundTrip || wait == 0 || m.wellStocked(l.class) {
 		return false
 	}
+	// The worker may delay its report by about this much, in case a batch system has signalled the task.
+	wait = min(maxLinger, wait+min(took/4, time.Second))
 	m.locality.lingering = append(m.locality.lingering, lingering{l.member, l.ID, l.needs, m.pilot.now.Add(wait), nil})
 	return true
 }

@@ -5,9 +5,13 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
+
+// signalGap is how far a batch system's later signals lag behind the end of the task.
+const signalGap = 50 * time.Millisecond
 
 // preemptedJob writes half a result in its first attempt and a whole one in any other. The first
 // attempt runs long enough for the longest delay of its report, and then lists its processes.
@@ -26,7 +30,7 @@ func TestATaskSignalledAroundItsPilotRunsAgain(t *testing.T) {
 	for _, c := range []struct {
 		name, setup string
 		signal      syscall.Signal
-		// order lists who is signalled. A bar waits until the task's shell has ended.
+		// order lists who is signalled. A bar stands for the end of the task's shell and signalGap.
 		order string
 	}{
 		{"handler exits with 0", "trap 'exit 0' " + trap, syscall.SIGTERM, "shell child | keeper pilot"},
@@ -60,6 +64,7 @@ func TestATaskSignalledAroundItsPilotRunsAgain(t *testing.T) {
 			for who := range strings.FieldsSeq(c.order) {
 				if who == "|" {
 					untilDead(t, []string{pids["shell"]})
+					time.Sleep(signalGap)
 					continue
 				}
 				pid, err := strconv.Atoi(pids[who])

@@ -5,7 +5,6 @@ import (
 	"context"
 	"io"
 	"os"
-	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -41,7 +40,7 @@ type logReader struct {
 	stderr bool
 	out    io.Writer
 
-	awaited int // the latest attempt whose stopping has been waited for
+	awaited bool // it has just waited for the task to stop
 	attempt int
 	whole   bool // the attempt has been copied to its end
 	offset  int64
@@ -63,17 +62,16 @@ func (r *logReader) copy(ctx context.Context, follow bool) error {
 		}
 		task := page.Tasks[0] // the queue refuses a task that is not there
 		ended := task.State == api.TaskDone || task.State == api.TaskFailed || task.State == api.TaskCancelled
-		// A follower misses nothing of the attempt that it was reading, nor of those that came and went since.
-		attempts := slices.DeleteFunc(append(task.Earlier, task.Attempt), func(a api.Attempt) bool { return !r.wants(a, task.Number) })
-		i := slices.IndexFunc(attempts, func(a api.Attempt) bool { return a.Stopping && a.Number > r.awaited })
-		if i >= 0 {
-			r.awaited = attempts[i].Number
-			if err := awaitStopped(ctx, r.queue, []stoppedAttempt{{r.id, r.awaited}}, stopPatience); err != nil {
+		if task.Stopping && !r.awaited {
+			r.awaited = true
+			if err := awaitStopped(ctx, r.queue, []api.TaskID{r.id}, stopPatience); err != nil {
 				return err
 			}
 			continue
 		}
-		for _, attempt := range attempts {
+		r.awaited = false
+		// A follower misses nothing of the attempt that it was reading, nor of those that came and went since.
+		for _, attempt := range append(task.Earlier, task.Attempt) {
 			if attempt.End != "" && r.wants(attempt, task.Number) {
 				if err := r.copyStored(ctx, attempt); err != nil {
 					return err

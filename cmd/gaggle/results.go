@@ -21,11 +21,7 @@ func listResults(ctx context.Context, queue *api.Client, job api.JobStatus, logs
 	if err != nil || len(listing.Stopping) == 0 {
 		return listing, err
 	}
-	var attempts []stoppedAttempt
-	for _, task := range listing.Stopping {
-		attempts = append(attempts, stoppedAttempt{task.ID, task.Number})
-	}
-	if err := awaitStopped(ctx, queue, attempts, stopPatience); err != nil {
+	if err := awaitStopped(ctx, queue, listing.Stopping, stopPatience); err != nil {
 		return nil, err
 	}
 	return transfer.List(ctx, queue, job, logs)

@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"slices"
 	"time"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
@@ -19,21 +18,21 @@ type taskPager interface {
 	TaskPage(context.Context, api.TaskQuery) (api.TaskPage, error)
 }
 
-// awaitStopped waits until the pilots of some stopped attempts have delivered their logs.
+// awaitStopped waits until the pilots of some stopped tasks have delivered their logs.
 // If that takes longer than patience in all, it warns and returns no error.
-func awaitStopped(ctx context.Context, queue taskPager, attempts []stoppedAttempt, patience time.Duration) error {
+func awaitStopped(ctx context.Context, queue taskPager, tasks []api.TaskID, patience time.Duration) error {
 	deadline := time.Now().Add(patience)
-	for len(attempts) > 0 {
-		page, err := queue.TaskPage(ctx, api.TaskQuery{Selection: attempts[0].task.Selection()})
+	for len(tasks) > 0 {
+		page, err := queue.TaskPage(ctx, api.TaskQuery{Selection: tasks[0].Selection()})
 		if err != nil {
 			return err
 		}
-		if !slices.ContainsFunc(page.Tasks, attempts[0].isStopping) {
-			attempts = attempts[1:]
+		if len(page.Tasks) == 0 || !page.Tasks[0].Stopping {
+			tasks = tasks[1:]
 			continue
 		}
 		if time.Now().After(deadline) {
-			warn("task %s was stopped, and after %v its pilot has not delivered the logs; try again later", attempts[0].task, patience)
+			warn("task %s was stopped, and after %v its pilot has not delivered the logs; try again later", tasks[0], patience)
 			return nil
 		}
 		select {
@@ -43,14 +42,4 @@ func awaitStopped(ctx context.Context, queue taskPager, attempts []stoppedAttemp
 		}
 	}
 	return nil
-}
-
-// stoppedAttempt names an attempt that the queue has ended.
-type stoppedAttempt struct {
-	task   api.TaskID
-	number int
-}
-
-func (s stoppedAttempt) isStopping(task api.TaskStatus) bool {
-	return slices.ContainsFunc(append(task.Earlier, task.Attempt), func(a api.Attempt) bool { return a.Number == s.number && a.Stopping })
 }

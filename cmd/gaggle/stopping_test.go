@@ -15,7 +15,7 @@ type slowStop struct{ left int }
 
 func (q *slowStop) TaskPage(context.Context, api.TaskQuery) (api.TaskPage, error) {
 	q.left--
-	return api.TaskPage{Tasks: []api.TaskStatus{{Attempt: api.Attempt{Number: 1, Stopping: q.left > 0}}}}, nil
+	return api.TaskPage{Tasks: []api.TaskStatus{{Attempt: api.Attempt{Stopping: q.left > 0}}}}, nil
 }
 
 func TestTheWaitForAStoppedTaskHasABoundAndAWord(t *testing.T) {
@@ -27,16 +27,16 @@ func TestTheWaitForAStoppedTaskHasABoundAndAWord(t *testing.T) {
 	stderr := os.Stderr
 	os.Stderr = said
 	defer func() { os.Stderr = stderr }()
-	attempts := []stoppedAttempt{{api.TaskID{Job: 7, Step: "fit"}, 1}}
+	tasks := []api.TaskID{{Job: 7, Step: "fit"}}
 
 	queue := &slowStop{left: 3}
-	err = awaitStopped(t.Context(), queue, attempts, time.Hour)
+	err = awaitStopped(t.Context(), queue, tasks, time.Hour)
 	text, _ := os.ReadFile(said.Name())
 	if err != nil || queue.left != 0 || len(text) > 0 {
 		t.Errorf("it returned %v with %d questions left, and said %q", err, queue.left, text)
 	}
 
-	err = awaitStopped(t.Context(), &slowStop{left: 100}, attempts, time.Millisecond)
+	err = awaitStopped(t.Context(), &slowStop{left: 100}, tasks, time.Millisecond)
 	text, _ = os.ReadFile(said.Name())
 	if err != nil || !strings.Contains(string(text), "7/fit/0 was stopped") {
 		t.Errorf("it returned %v and said %q", err, text)

@@ -13,8 +13,8 @@ import (
 type Listing struct {
 	// Clashes are the names that stand for different files. Only one of each is written.
 	Clashes []Clash
-	// Stopping are the tasks whose pilots have yet to deliver files that were asked for.
-	Stopping []api.TaskStatus
+	// Stopping are the tasks whose pilots have yet to deliver their logs.
+	Stopping []api.TaskID
 
 	job api.JobStatus
 	// files has the logs even if they were not asked for, to tell whether those in a folder are current.
@@ -46,8 +46,8 @@ func List(ctx context.Context, queue *api.Client, job api.JobStatus, logs bool) 
 		if err != nil {
 			return nil, err
 		}
-		if task.Stopping && (logs || task.State == api.TaskCancelled) {
-			l.Stopping = append(l.Stopping, task)
+		if task.Stopping {
+			l.Stopping = append(l.Stopping, task.ID)
 		}
 		for _, file := range task.Outputs {
 			if !file.Temp && task.Finished != nil {

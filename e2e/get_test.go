@@ -132,14 +132,14 @@ func TestTwoTasksThatReturnOneNameAreNamed(t *testing.T) {
 	s.wantFile("results/x.dat", "late\n")
 }
 
-func TestOnlyAJobThatIsDoneExitsWithZero(t *testing.T) {
+func TestAJobThatEndsUndoneExitsWithOne(t *testing.T) {
 	t.Parallel()
 	p := newPool(t, 1)
 	job := p.submit(`steps:
   make: {run: touch a.raw, outputs: [a.raw]}
   use: {for: {f: {each: "*.raw"}}, run: "true"}
 `, "--key", "once")
-	p.fails(1, "is active", "get", text(job))
+	p.fails(0, "is active", "get", text(job))
 	p.gaggle("cancel", text(job)+"/use")
 	p.addPilots(1, "east")
 	for _, args := range [][]string{{"wait", text(job)}, {"get", text(job)}, {"submit", "job.yaml", "--key", "once", "--wait"}} {

@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -74,6 +75,8 @@ type shell struct {
 	env []string
 	// prefix, if set, is a command that runs gaggle, such as ip netns exec NAME.
 	prefix []string
+	// program, if set, is another build of gaggle.
+	program string
 }
 
 // newShell returns an empty folder, with no token and a TMPDIR of its own.
@@ -136,7 +139,7 @@ type result struct {
 }
 
 func (s *shell) command(ctx context.Context, args ...string) *exec.Cmd {
-	argv := slices.Concat(s.prefix, []string{program}, args)
+	argv := slices.Concat(s.prefix, []string{cmp.Or(s.program, program)}, args)
 	cmd := exec.CommandContext(ctx, argv[0], argv[1:]...)
 	cmd.Dir, cmd.Env, cmd.WaitDelay = s.dir, append(os.Environ(), s.env...), 5*time.Second
 	return cmd

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -79,16 +80,27 @@ func listCommand[T any](use, short string, fetch func(*api.Client, context.Conte
 }
 
 func pilotsCommand() *cobra.Command {
-	cmd := listCommand("pilots", "List the live pilots", (*api.Client).Pilots, "PILOT SITE ROLE HOST PID CPUS MEMORY GPUS RUNNING", func(p api.PilotStatus) []string {
+	cmd := listCommand("pilots", "List the live pilots", (*api.Client).Pilots, "PILOT SITE ROLE HOST PID CPUS MEMORY GPUS RUNNING LEVEL VERSION", func(p api.PilotStatus) []string {
 		role := map[bool]string{true: "master", false: "worker"}[p.Master]
 		if p.Draining {
 			role += ", draining"
 		}
 		role += barText(p.Banned, p.AsideUntil)
-		return []string{string(p.ID), p.Site, role, p.Host, count(p.PID), count(p.Cpus), size(p.MemoryBytes), count(p.GPUs), count(p.Running)}
+		return []string{
+			string(p.ID), p.Site, role, p.Host, count(p.PID), count(p.Cpus), size(p.MemoryBytes), count(p.GPUs), count(p.Running),
+			levelText(p.Level), cmp.Or(p.Version, "-"),
+		}
 	})
 	cmd.GroupID = groupPool
 	return cmd
+}
+
+// levelText shows a level, which is zero if it is not known.
+func levelText(level int) string {
+	if level == 0 {
+		return "-"
+	}
+	return count(level)
 }
 
 func barText(banned bool, asideUntil time.Time) string {

@@ -92,10 +92,11 @@ func awaitJob(ctx context.Context, queue *api.Client, id int64, watch func(api.J
 	return job, nil
 }
 
-// jobOutcome is the error with which a command ends unless its job is done.
+// jobOutcome is the error with which a command ends unless its job is done, or may yet be.
 func jobOutcome(job api.JobStatus) error {
-	if job.State != api.JobDone {
-		return exitError{status: exitJobFailed}
+	onItsWay := job.State == api.JobActive && job.Tasks.Failed+job.Tasks.Cancelled == 0
+	if job.State == api.JobDone || onItsWay {
+		return nil
 	}
-	return nil
+	return exitError{status: exitJobFailed}
 }

@@ -11,7 +11,10 @@ import (
 // siteBar is what keeps work from a site.
 type siteBar struct {
 	Banned bool `cbor:"Banned"`
-	health.Site
+	// These are the fields of a health.Site.
+	AsideUntil int64 `cbor:"AsideUntil"`
+	Broken     int   `cbor:"Broken"`
+	Times      int   `cbor:"Times"`
 }
 
 func (s *State) setBar(site string, bar siteBar) {
@@ -56,8 +59,7 @@ func (s *State) applyHealth(j *job, changes *health.Changes) {
 		if change.Site.AsideUntil > bar.AsideUntil {
 			s.recallSite(change.Name)
 		}
-		bar.Site = change.Site
-		s.setBar(change.Name, bar)
+		s.setBar(change.Name, siteBar{Banned: bar.Banned, AsideUntil: change.Site.AsideUntil, Broken: change.Site.Broken, Times: change.Site.Times})
 	}
 	if len(changes.Refunds) > 0 {
 		s.refund(j, changes.Refunds)

@@ -24,7 +24,10 @@ func (p poolHealth) PilotsAt(site string) (ids []api.PilotID) {
 	return ids
 }
 
-func (p poolHealth) Site(name string) health.Site { return p.Bars[name].Site }
+func (p poolHealth) Site(name string) health.Site {
+	bar := p.Bars[name]
+	return health.Site{AsideUntil: bar.AsideUntil, Broken: bar.Broken, Times: bar.Times}
+}
 
 // jobProgress is a job as it will be after the part of the command that has been judged.
 // It does not follow dependencies, so it may count too few tasks as ready.

@@ -222,4 +222,3 @@ func TestATaskWithANewKeyGoesOnlyWhereThatKeyIsKnown(t *testing.T) {
 		}
 	}
 }
-

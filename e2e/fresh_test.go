@@ -37,7 +37,7 @@ func TestNoOutputComesFromARejectedFile(t *testing.T) {
 
 // withGatedDeletes gives a pool outside storage, whose deletes note that they have begun and then wait for the gate "delete".
 func (p *pool) withGatedDeletes() (stored func() int) {
-	remove := p.write("remove", fmt.Sprintf("#!/bin/sh\necho >> %s\n%s\nrm -f \"$1\"\n", p.path("deletes"), p.gate("delete")))
+	remove := p.write("remove", fmt.Sprintf("#!/bin/sh\necho begun >> %s\n%s\nrm -f \"$1\"\n", p.path("deletes"), p.gate("delete")))
 	p.gaggle("queue", "storage", p.storageFile(api.Storage{
 		Name: "outside", URL: "test://host" + p.path("store"), Outputs: true,
 		Commands: &api.StorageCommands{

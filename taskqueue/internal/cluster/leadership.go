@@ -78,57 +78,6 @@ func (r *Replica) Leader() string {
 	return r.hostPort(server)
 }
 
-// VerifyLeader asks a majority whether this replica still leads. If so, a read
-// of the machine that follows sees every acknowledged command.
-func (r *Replica) VerifyLeader(ctx context.Context) error {
-	if !r.leading() {
-		return ErrNotLeader
-	}
-	// Raft's cheaper check counts answers from non-voters too.
-	if slices.ContainsFunc(servers(r.raft), func(s raft.Server) bool { return s.Suffrage != raft.Voter }) {
-		return r.barrier(ctx)
-	}
-	return r.confirm(ctx, r.raft.VerifyLeader)
-}
-
-// WaitCurrent waits, on any replica, until the machine has seen what the leader
-// had committed at about the time of the call. A follower must do so before it
-// deletes anything because its machine does not mention it.
-func (r *Replica) WaitCurrent(ctx context.Context) error {
-	_, before := r.transport.heardCommit()
-	var target uint64
-	for {
-		if r.leading() && r.VerifyLeader(ctx) == nil {
-			return nil
-		}
-		// The first message may have waited in a socket while we were frozen.
-		if commit, heard := r.transport.heardCommit(); target == 0 && heard >= before+2 {
-			target = commit
-		}
-		if target != 0 && r.hasApplied(target) {
-			return nil
-		}
-		if err := r.poll(ctx); err != nil {
-			return err
-		}
-	}
-}
-
-// hasApplied looks past Raft's applied index, which only says what is queued
-// for the machine.
-func (r *Replica) hasApplied(index uint64) bool {
-	if r.raft.AppliedIndex() < index {
-		return false
-	}
-	for ; index > max(r.fsm.applied.Load(), r.snapshots.latest().Index); index-- {
-		var entry raft.Log
-		if r.logs.GetLog(index, &entry) != nil || entry.Type == raft.LogCommand {
-			return false
-		}
-	}
-	return r.halt.cause() == nil
-}
-
 func (r *Replica) poll(ctx context.Context) error {
 	if !pause(ctx, pollInterval) {
 		return ctx.Err()

@@ -18,18 +18,24 @@ import (
 	"go.etcd.io/bbolt"
 )
 
+// fullDiskRetry is the pause between tries of a write that Raft cannot go on without.
+const fullDiskRetry = 200 * time.Millisecond
+
 // logStore is Raft's log, term and vote: checksummed, and synced by every write.
 type logStore struct {
-	db   *bbolt.DB
-	path string
-	halt *halt
-	log  *slog.Logger
-	full atomic.Bool // the last write found the disk full
+	db        *bbolt.DB
+	path      string
+	halt      *halt
+	snapshots *snapshotStore
+	log       *slog.Logger
+	full      atomic.Bool // the last write found the disk full
 
 	writing sync.Mutex // held across a write; readers do not wait for its sync
 	mu      sync.Mutex
 	head    logHead
 	sizes   []int32 // of the entries from head.First on
+	// truncated is true from the deletion of the log's last entries until the next ones are stored.
+	truncated atomic.Bool
 }
 
 // openStores verifies a folder's log and snapshot, and that they fit together.
@@ -38,7 +44,7 @@ func openStores(f *folder, halt *halt, log *slog.Logger) (*logStore, *snapshotSt
 	if err != nil {
 		return nil, nil, err
 	}
-	s := &logStore{path: f.join(raftDir, logFile), halt: halt, log: log}
+	s := &logStore{path: f.join(raftDir, logFile), halt: halt, log: log, snapshots: snapshots}
 	if s.head, s.sizes, err = verifyLog(s.path); err != nil {
 		return nil, nil, readError(s.path, err)
 	}
@@ -162,7 +168,28 @@ func (s *logStore) GetLog(index uint64, entry *raft.Log) error {
 
 func (s *logStore) StoreLog(entry *raft.Log) error { return s.StoreLogs([]*raft.Log{entry}) }
 
+// StoreLogs waits for disk space if it follows a truncation. Raft lowers its own
+// last index only once the new entries are stored. After an error it would go on
+// to claim entries that it has deleted, and refuse those that replace them.
 func (s *logStore) StoreLogs(added []*raft.Log) error {
+	for {
+		err := s.tryStoreLogs(added)
+		if err == nil {
+			s.truncated.Store(false)
+			return nil
+		}
+		if !errors.Is(err, ErrDiskFull) || !s.truncated.Load() {
+			return err
+		}
+		select {
+		case <-s.halt.isolated:
+			return err
+		case <-time.After(fullDiskRetry):
+		}
+	}
+}
+
+func (s *logStore) tryStoreLogs(added []*raft.Log) error {
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	old, head, sizes := s.head, s.head, s.sizes
@@ -173,6 +200,9 @@ func (s *logStore) StoreLogs(added []*raft.Log) error {
 	// A gap follows an installed snapshot, if a crash or a full disk kept Raft
 	// from deleting the entries that it replaced.
 	restart := old.First == 0 || start > old.Last+1
+	if restart && start > s.snapshots.latest().Index+1 {
+		return fmt.Errorf("entry %d follows neither the log nor the snapshot", start)
+	}
 	if restart {
 		head.First, sizes = start, nil
 	}
@@ -212,7 +242,12 @@ func (s *logStore) DeleteRange(from, to uint64) error {
 	default:
 		return fmt.Errorf("entries %d to %d are in the middle of the log", from, to)
 	}
-	return s.commit(head, slices.Clone(sizes), func(entries *bbolt.Bucket) error { return deleteEntries(entries, from, to) })
+	err := s.commit(head, slices.Clone(sizes), func(entries *bbolt.Bucket) error { return deleteEntries(entries, from, to) })
+	// Compaction deletes only what the snapshot covers.
+	if err == nil && to > s.snapshots.latest().Index {
+		s.truncated.Store(true)
+	}
+	return err
 }
 
 func deleteEntries(entries *bbolt.Bucket, from, to uint64) error {
@@ -242,7 +277,7 @@ func (s *logStore) Set(key, value []byte) error {
 		case <-s.halt.isolated:
 			s.halt.fail(s.errFull()) // nothing may be written on top of a lost vote
 			return nil
-		case <-time.After(200 * time.Millisecond):
+		case <-time.After(fullDiskRetry):
 		}
 	}
 	return nil

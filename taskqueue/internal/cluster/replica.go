@@ -192,6 +192,8 @@ func (r *Replica) startRaft() (err error) {
 		inbox:     make(chan raft.RPC),
 		stuck:     make(chan struct{}, 1),
 		followers: map[raft.ServerID]progress{},
+		probes:    map[raft.ServerID]probe{},
+		logs:      r.logs,
 	}
 	// Nothing is connected yet, so a store that fails now need not wait.
 	unwatch := context.AfterFunc(r.halt.failed, r.halt.isolate)

@@ -62,7 +62,7 @@ func (r *Replica) Status() Status {
 // Ready returns nil if the replica leads, or follows a leader closely; else it
 // says why not. A rolling restart waits for it before stopping the next replica.
 func (r *Replica) Ready() error {
-	commit, _ := r.transport.heardCommit()
+	commit := r.transport.heardCommit()
 	_, member := findServer(r.raft, r.isSelf)
 	switch {
 	case r.ctx.Err() != nil:

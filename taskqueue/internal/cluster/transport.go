@@ -24,6 +24,10 @@ type progress struct {
 	term     uint64 // in which matched was learnt
 	matched  uint64
 	snapshot uint64 // the index of the last snapshot that it answered
+	// It took this replica for the leader of followedTerm when it answered a
+	// request that was sent in followedRound.
+	followedTerm  uint64
+	followedRound uint64
 }
 
 // transport is Raft's TCP transport, watched to learn what Raft keeps to
@@ -35,11 +39,16 @@ type transport struct {
 	inbox chan raft.RPC
 	// stuck signals that a follower needs a later snapshot than the one we have.
 	stuck chan struct{}
+	// round rises whenever a read begins. A request that was sent in a read's
+	// round, or in a later one, was sent after that read began.
+	round atomic.Uint64
+	logs  *logStore
 
 	mu           sync.Mutex
 	followers    map[raft.ServerID]progress
 	leaderCommit uint64
-	commitsHeard uint64
+	probes       map[raft.ServerID]probe
+	answered     chan struct{} // closed at a follower's next answer; nil if nobody waits
 }
 
 func (t *transport) Consumer() <-chan raft.RPC { return t.inbox }
@@ -52,23 +61,50 @@ func (t *transport) receive() {
 			if request, ok := rpc.Command.(*raft.AppendEntriesRequest); ok && request.LeaderCommitIndex > 0 {
 				t.mu.Lock()
 				t.leaderCommit = request.LeaderCommitIndex
-				t.commitsHeard++
 				t.mu.Unlock()
 			}
-			select {
-			case t.inbox <- rpc:
-			case <-t.ctx.Done():
-			}
+			t.deliver(rpc)
 		case <-t.ctx.Done():
 			return
 		}
 	}
 }
 
-func (t *transport) heardCommit() (index, times uint64) {
+// deliver refuses a request while Raft waits for disk space. Its sender would
+// otherwise repeat it, and the repeats would pile up here.
+func (t *transport) deliver(rpc raft.RPC) {
+	for {
+		select {
+		case t.inbox <- rpc:
+			return
+		case <-t.ctx.Done():
+			return
+		case <-time.After(fullDiskRetry):
+		}
+		if t.logs.full.Load() {
+			if rpc.Reader != nil {
+				_, _ = io.Copy(io.Discard, rpc.Reader) // a broken connection needs no answer
+			}
+			rpc.Respond(nil, t.logs.errFull())
+			return
+		}
+	}
+}
+
+// nextAnswer returns a channel that closes when a follower next answers.
+func (t *transport) nextAnswer() <-chan struct{} {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.leaderCommit, t.commitsHeard
+	if t.answered == nil {
+		t.answered = make(chan struct{})
+	}
+	return t.answered
+}
+
+func (t *transport) heardCommit() uint64 {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.leaderCommit
 }
 
 func (t *transport) progress(id raft.ServerID) progress {
@@ -84,10 +120,15 @@ func (t *transport) record(id raft.ServerID, change func(*progress)) {
 	p.contact = time.Now()
 	change(&p)
 	t.followers[id] = p
+	if t.answered != nil {
+		close(t.answered)
+		t.answered = nil
+	}
 }
 
 func (t *transport) AppendEntries(id raft.ServerID, target raft.ServerAddress, request *raft.AppendEntriesRequest, response *raft.AppendEntriesResponse) error {
 	heartbeat := request.PrevLogEntry == 0 && len(request.Entries) == 0
+	round := t.round.Load()
 	err := t.appendInParts(id, target, *request, response)
 	if err != nil {
 		if !heartbeat {
@@ -96,6 +137,10 @@ func (t *transport) AppendEntries(id raft.ServerID, target raft.ServerAddress, r
 		return err
 	}
 	t.record(id, func(p *progress) {
+		if response.Success && round >= p.followedRound {
+			p.followedTerm = request.Term
+			p.followedRound = round
+		}
 		if response.Success && !heartbeat {
 			p.term, p.matched = request.Term, request.PrevLogEntry+uint64(len(request.Entries))
 		}

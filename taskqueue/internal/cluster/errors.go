@@ -34,8 +34,15 @@ func withRemedy(err error, f *folder) error {
 	if !errors.Is(err, ErrDamaged) {
 		return err
 	}
-	return fmt.Errorf("%w. It refuses to serve. To rebuild it from the other replicas, run `gaggle queue recover --rebuild %s`, "+
-		"serve it again, and run `gaggle queue add %s`. If there is no other replica, use `gaggle queue restore`", err, f.path, f.Address)
+	rebuild := fmt.Sprintf("run `gaggle queue recover --rebuild %s`, serve it again, and run `gaggle queue add %s`", f.path, f.Address)
+	roster, found := f.readRoster()
+	if !found {
+		return fmt.Errorf("%w. It refuses to serve. If it is the pool's only replica, use `gaggle queue restore`. If the others have a leader, %s", err, rebuild)
+	}
+	if obstacle := whyNotRebuild(f, roster); obstacle != nil {
+		return fmt.Errorf("%w. It refuses to serve. %w", err, obstacle)
+	}
+	return fmt.Errorf("%w. It refuses to serve. To rebuild it from the other replicas, %s", err, rebuild)
 }
 
 // isDiskFull reads the text, because bolt does not wrap an error that it meets

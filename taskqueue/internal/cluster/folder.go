@@ -125,6 +125,15 @@ func (f *folder) join(names ...string) string {
 	return filepath.Join(append([]string{f.path}, names...)...)
 }
 
+// identity makes the certificates with which the replica shows who it is.
+func (f *folder) identity() (*pki.Identity, error) {
+	host, _, err := net.SplitHostPort(f.Address)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", f.join(manifestFile), err)
+	}
+	return pki.NewIdentity(f.pool, f.replicas, f.ID, host)
+}
+
 // save writes the manifest last, so that a half-made folder cannot be served.
 func (f *folder) save() error {
 	pool, poolErr := f.pool.MarshalPEM()

@@ -75,7 +75,10 @@ func (r *Replica) beginChange(ctx context.Context) (end func(), err error) {
 	default:
 		return nil, fmt.Errorf("%w: another one is being added or removed; try again when that has ended", ErrMembership)
 	}
-	end = func() { <-r.changing }
+	end = func() {
+		r.saveRoster()
+		<-r.changing
+	}
 	if err := r.barrier(ctx); err != nil {
 		end()
 		return nil, err

@@ -15,14 +15,16 @@ import (
 // the same address, which it returns. Stored files stay, and the old log is set
 // aside as raft.old-ID. Once it is served, Replica.Add on the leader puts it in
 // the old one's place. Until then it can neither vote nor count in a majority.
+//
+// Rebuild changes nothing if the other voters could not elect that leader.
 func Rebuild(path string) (address string, err error) {
 	f, lock, err := lockFolder(path)
 	if err != nil {
 		return "", err
 	}
 	defer lock.Close()
-	if isSoundAndAlone(f) {
-		return "", fmt.Errorf("%s is not damaged, and holds the pool's only copy: there is no replica to rebuild it from", path)
+	if err := checkRebuild(f); err != nil {
+		return "", err
 	}
 	// The ID goes first: no crash may leave the old ID with an empty log.
 	aside := f.join(raftDir + ".old-" + f.ID)
@@ -46,10 +48,30 @@ func openOffline(f *folder) (*logStore, *snapshotStore, error) {
 	return openStores(f, halt, slog.New(slog.DiscardHandler))
 }
 
-func isSoundAndAlone(f *folder) bool {
+func checkRebuild(f *folder) error {
+	if members, err := storedMembers(f); err == nil {
+		return whyNotRebuild(f, rosterOf(members))
+	}
+	if roster, found := f.readRoster(); found {
+		return whyNotRebuild(f, roster)
+	}
+	// The snapshot's members may be out of date, so one of them must answer.
+	if snapshots, err := openSnapshots(f.join(raftDir), newHalt()); err == nil {
+		roster := rosterOf(snapshots.latest().Configuration.Servers)
+		if whyNotRebuild(f, roster) == nil && anotherAnswers(f, roster) {
+			return nil
+		}
+	}
+	return fmt.Errorf("%s is damaged, and may hold the pool's only copy: it knows of no majority of other replicas that is running. "+
+		"If it is the only one, use `gaggle queue restore`. If the others have a leader, make a new folder with "+
+		"`gaggle queue add %s --from %[1]s --dir NEW`", f.path, f.Address)
+}
+
+// storedMembers returns the latest members in a sound log and snapshot.
+func storedMembers(f *folder) ([]raft.Server, error) {
 	logs, snapshots, err := openOffline(f)
 	if err != nil {
-		return false
+		return nil, err
 	}
 	defer logs.close()
 	snapshot := snapshots.latest()
@@ -60,7 +82,7 @@ func isSoundAndAlone(f *folder) bool {
 			members = raft.DecodeConfiguration(entry.Data)
 		}
 	}
-	return len(members.Servers) == 1
+	return members.Servers, logs.halt.cause()
 }
 
 // Recover makes a stopped replica the pool's only member, after a majority is
@@ -77,7 +99,7 @@ func Recover(path string, m Machine) (address string, err error) {
 	defer lock.Close()
 	logs, snapshots, err := openOffline(f)
 	if err != nil {
-		return "", fmt.Errorf("%w; recover from another replica's folder, or use `gaggle queue restore`", err)
+		return "", fmt.Errorf("%w; recover from another replica's folder, or use `gaggle queue restore` if there is none", err)
 	}
 	defer logs.close()
 	if snapshots.latest().Index == 0 {
@@ -94,6 +116,9 @@ func Recover(path string, m Machine) (address string, err error) {
 	}
 	if err != nil {
 		return "", fmt.Errorf("recover %s: %w", path, err)
+	}
+	if err := f.writeRoster(rosterOf(members.Servers)); err != nil {
+		return "", err
 	}
 	return f.Address, f.save()
 }

@@ -64,6 +64,9 @@ type Replica struct {
 	leadingTerm atomic.Uint64 // the term whose barrier has passed, or 0
 	leadership  chan bool
 
+	rosterMu    sync.Mutex
+	savedRoster []rosterEntry // what rosterFile holds
+
 	halt      *halt
 	failed    chan error
 	ctx       context.Context
@@ -112,6 +115,8 @@ func Open(path string, m Machine, opts Options) (_ *Replica, err error) {
 	if tcp, ok := r.port.tcp.Addr().(*net.TCPAddr); ok && opts.Listener != nil && !tcp.IP.IsUnspecified() && r.alone() {
 		r.self = tcp.String()
 	}
+	r.savedRoster, _ = r.folder.readRoster()
+	r.saveRoster()
 	changes := make(chan struct{}, 1)
 	r.workers.Go(func() {
 		if err := r.port.serve(r.ctx); err != nil {
@@ -120,6 +125,7 @@ func Open(path string, m Machine, opts Options) (_ *Replica, err error) {
 	})
 	r.workers.Go(r.transport.receive)
 	r.workers.Go(r.compact)
+	r.workers.Go(r.keepRoster)
 	r.workers.Go(func() { r.watchLeadership(changes) })
 	r.workers.Go(func() { r.announceLeadership(changes) })
 	r.workers.Go(r.stopOnFailure)
@@ -127,11 +133,7 @@ func Open(path string, m Machine, opts Options) (_ *Replica, err error) {
 }
 
 func (r *Replica) openPort(opts Options) error {
-	host, _, err := net.SplitHostPort(r.folder.Address)
-	if err != nil {
-		return fmt.Errorf("%s: %w", r.folder.join(manifestFile), err)
-	}
-	identity, err := pki.NewIdentity(r.folder.pool, r.folder.replicas, r.folder.ID, host)
+	identity, err := r.folder.identity()
 	if err != nil {
 		return err
 	}
@@ -151,7 +153,7 @@ func (r *Replica) openPort(opts Options) error {
 	r.stream = &stream{
 		lane:   p.raft,
 		self:   r.folder.server().Address,
-		dialer: tls.Dialer{Config: identity.Client(pki.RaftProtocol)},
+		dialer: raftDialer(identity),
 		open:   map[*tls.Conn]bool{},
 	}
 	// HTTP/1.1, so that a large file holds up no other request.

@@ -27,6 +27,10 @@ type stream struct {
 	open map[*tls.Conn]bool
 }
 
+func raftDialer(identity *pki.Identity) tls.Dialer {
+	return tls.Dialer{Config: identity.Client(pki.RaftProtocol)}
+}
+
 // dial returns a connection to a replica of this pool, and that replica's ID.
 func (s *stream) dial(ctx context.Context, address string) (*tls.Conn, string, error) {
 	ctx, cancel := context.WithTimeout(ctx, dialTimeout)

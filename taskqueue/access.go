@@ -98,7 +98,12 @@ func (s *server) handler() http.Handler {
 			c := &call{server: s, writer: w, request: request, ctx: request.Context()}
 			if err := s.admit(c, r); err != nil {
 				c.fail(err)
-			} else if err := r.serve(s, c); err != nil {
+				return
+			}
+			if c.scheduler != nil {
+				s.nameReplicas(w.Header())
+			}
+			if err := r.serve(s, c); err != nil {
 				c.fail(err)
 			}
 		})

@@ -5,15 +5,26 @@ import (
 	"errors"
 	"net/http"
 	"slices"
+	"strings"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
-	"github.com/gaggle-sched/gaggle/taskqueue/internal/cluster"
 	"github.com/gaggle-sched/gaggle/taskqueue/state"
 )
 
 func (s *server) whoami(c *call) error { return reply(c, c.grant) }
 
+// nameReplicas tells a client who the members are. Only the leader does, because
+// a follower's list may be out of date.
+func (s *server) nameReplicas(header http.Header) {
+	var addresses []string
+	for _, member := range s.replica.Members() {
+		addresses = append(addresses, member.Address)
+	}
+	header.Set("Gaggle-Replicas", strings.Join(addresses, ","))
+}
+
 func (s *server) showQueue(c *call) error {
+	s.nameReplicas(c.writer.Header()) // again, since this request may have changed them
 	raft := s.replica.Status()
 	status := api.QueueStatus{Leader: s.replica.Self(), Requests: s.requests.Load()}
 	s.machine.read(func(st *state.State) { status.Paused = st.Pauses() })
@@ -50,16 +61,6 @@ func (s *server) removeReplica(c *call) error {
 		return err
 	}
 	return s.showQueue(c)
-}
-
-func (s *server) backup(c *call) error {
-	c.writer.Header().Set("Content-Type", "application/octet-stream")
-	err := s.replica.Backup(c.ctx, c.writer, s.files.Export)
-	if err != nil && !errors.Is(err, cluster.ErrNotLeader) {
-		s.log.Error("a backup failed", "cause", err)
-		panic(http.ErrAbortHandler) // the status has been sent, so only a broken stream can tell the client
-	}
-	return err
 }
 
 func (s *server) steer(c *call) error {

@@ -148,8 +148,18 @@ func (c *Client) RemoveReplica(ctx context.Context, address string) (QueueStatus
 }
 
 // Backup writes the pool's state and stored files. A backup is a secret.
+// The queue refuses it, and names the files, if it cannot read all that its jobs refer to.
 func (c *Client) Backup(ctx context.Context, w io.Writer) error {
-	return c.do(ctx, request{method: http.MethodGet, path: "/v1/queue/backup"}, func(response *http.Response) error {
+	return c.backup(ctx, "/v1/queue/backup", w)
+}
+
+// PartialBackup is Backup that leaves out the stored files which cannot be read.
+func (c *Client) PartialBackup(ctx context.Context, w io.Writer) error {
+	return c.backup(ctx, "/v1/queue/backup?partial=true", w)
+}
+
+func (c *Client) backup(ctx context.Context, path string, w io.Writer) error {
+	return c.do(ctx, request{method: http.MethodGet, path: path}, func(response *http.Response) error {
 		_, err := io.Copy(w, response.Body)
 		return err
 	})

@@ -4,38 +4,53 @@ import (
 	"context"
 	"crypto/sha256"
 	"errors"
+	"fmt"
 	"io"
+	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 )
 
-// Export hands every file of the pool to add, checked, as OWNER/CID. It is the
-// cluster.ExportFiles of a backup. A file of which no good copy is left is logged
-// and left out, so that one loss does not prevent all backups.
-func (s *Store) Export(ctx context.Context, add func(name string, size int64, content io.Reader) error) error {
-	s.exports.Add(1)
-	defer s.exports.Add(-1)
-	if err := s.repairFromMajority(ctx); err != nil {
-		return err
-	}
-	for found, err := range s.disk.entries() {
-		if err == nil && !found.damaged {
-			err = s.export(ctx, found.key, add)
+// Export hands every file that is here to add, checked, as OWNER/CID. It fails
+// unless all the required names are among them. Any other file that cannot be
+// read is logged and left out, so that it does not prevent all backups.
+//
+// The caller pauses the sweeps, and first has CatchUp or Open fetch what this replica lacks.
+func (s *Store) Export(ctx context.Context, required map[string]bool, add func(name string, size int64, content io.Reader) error) error {
+	for _, name := range slices.Sorted(maps.Keys(required)) {
+		k, err := parseKey(name)
+		if err != nil {
+			return err
 		}
-		if errors.Is(err, ErrNotFound) {
-			s.log.Error("a file is left out of the backup", "owner", found.owner, "error", err)
-		} else if err != nil {
+		file, err := s.open(ctx, k)
+		if err != nil {
+			return fmt.Errorf("%s: %w", name, err)
+		}
+		if err := export(k, file, add); err != nil {
 			return err
 		}
 	}
-	return nil
+	for found, err := range s.disk.entries() {
+		if err = errors.Join(err, ctx.Err()); err != nil {
+			return err
+		}
+		if found.damaged || required[found.String()] {
+			continue
+		}
+		file, err := s.open(ctx, found.key)
+		if err != nil {
+			s.log.Warn("a file is left out of the backup", "owner", found.owner, "error", err)
+			continue
+		}
+		if err := export(found.key, file, add); err != nil {
+			return err
+		}
+	}
+	return ctx.Err()
 }
 
-func (s *Store) export(ctx context.Context, k key, add func(string, int64, io.Reader) error) error {
-	file, err := s.open(ctx, k)
-	if err != nil {
-		return err
-	}
+func export(k key, file *os.File, add func(string, int64, io.Reader) error) error {
 	defer file.Close()
 	info, err := file.Stat()
 	if err != nil {

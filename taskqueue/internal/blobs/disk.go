@@ -132,31 +132,6 @@ func (d *disk) syncer(shard string) (*dirSyncer, error) {
 	return known.(*dirSyncer), nil
 }
 
-// hold says which files are here durably, and starts their grace period anew.
-func (d *disk) hold(keys []key) ([]bool, error) {
-	held, dirs, now := make([]bool, len(keys)), map[string]bool{}, time.Now()
-	for i, k := range keys {
-		path := d.path(k)
-		unlock := d.lock(k)
-		err := os.Chtimes(path, time.Time{}, now)
-		unlock()
-		if held[i] = err == nil; held[i] {
-			dirs[filepath.Dir(path)] = true
-		}
-	}
-	// Whoever placed a file may not have synced its name yet.
-	for dir := range dirs {
-		syncer, err := d.syncer(dir)
-		if err == nil {
-			err = syncer.sync()
-		}
-		if err != nil {
-			return nil, d.explain(err)
-		}
-	}
-	return held, nil
-}
-
 // entry is a name found on the disk.
 type entry struct {
 	key

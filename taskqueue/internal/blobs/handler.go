@@ -102,7 +102,12 @@ func (s *Store) serveHold(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	held, err := s.disk.hold(keys)
+	wanted := time.Now()
+	asked, err := strconv.ParseInt(r.URL.Query().Get("at"), 10, 64)
+	if err == nil && asked > wanted.UnixNano() {
+		wanted = time.Unix(0, asked)
+	}
+	held, err := s.disk.hold(keys, wanted)
 	if err != nil {
 		return err
 	}

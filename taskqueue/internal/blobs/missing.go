@@ -58,6 +58,7 @@ type holdResult struct {
 func (s *Store) holdOnMajority(ctx context.Context, keys []key) ([]bool, error) {
 	members := s.pool.Members()
 	all, peers := voters(members), s.others(members)
+	now := time.Now()
 	round := s.newRound()
 	defer round.end()
 	results := make(chan holdResult, len(peers)+1)
@@ -65,13 +66,13 @@ func (s *Store) holdOnMajority(ctx context.Context, keys []key) ([]bool, error) 
 		s.spawn(func() {
 			result := holdResult{address: p.address}
 			result.err = round.call(p, true, func(ctx context.Context) (err error) {
-				result.held, err = p.hold(ctx, keys)
+				result.held, err = p.hold(ctx, keys, now)
 				return err
 			})
 			results <- result
 		})
 	}
-	held, err := s.disk.hold(keys)
+	held, err := s.disk.hold(keys, now)
 	results <- holdResult{s.pool.Self(), held, err}
 
 	copies, safe := make([]int, len(keys)), make([]bool, len(keys))
@@ -113,13 +114,16 @@ func (s *Store) holdOnMajority(ctx context.Context, keys []key) ([]bool, error) 
 	return nil, noMajority("look for files", all, failures)
 }
 
-func (p *peer) hold(ctx context.Context, keys []key) ([]bool, error) {
+// hold sends the time of the question, because a sweep compares it with a job's
+// end, which is by the leader's clock. The first release ignores it.
+func (p *peer) hold(ctx context.Context, keys []key, now time.Time) ([]bool, error) {
 	var list strings.Builder
 	for _, k := range keys {
 		list.WriteString(k.cid + "\n")
 	}
 	answer := make([]byte, len(keys))
-	err := p.do(ctx, request{method: http.MethodPost, path: "hold/" + keys[0].owner, patience: writePatience, body: []byte(list.String())},
+	path := fmt.Sprintf("hold/%s?at=%d", keys[0].owner, now.UnixNano())
+	err := p.do(ctx, request{method: http.MethodPost, path: path, patience: writePatience, body: []byte(list.String())},
 		func(_ http.Header, body io.Reader) error {
 			_, err := io.ReadFull(body, answer)
 			return err

@@ -66,7 +66,7 @@ func readStart(k key, content io.Reader) (start []byte, whole bool, err error) {
 func (s *Store) storeSmall(ctx context.Context, k key, content []byte) error {
 	if file, err := s.openVerified(ctx, k); err == nil {
 		file.Close()
-		if held, err := s.disk.hold([]key{k}); err != nil || held[0] {
+		if held, err := s.disk.hold([]key{k}, time.Now()); err != nil || held[0] {
 			return err
 		}
 	}

@@ -55,9 +55,10 @@ type Store struct {
 	peers   map[string]*peer
 	opening map[key]chan struct{}
 
-	sweepTurn chan struct{}
-	swept     tombstones
-	exports   atomic.Int32
+	sweepTurn   chan struct{}
+	swept       tombstones
+	sweepPauses atomic.Int32 // the backups under way
+	claims      sync.RWMutex // see Claim
 
 	stored, storedBytes, fetched, deleted atomic.Int64
 }

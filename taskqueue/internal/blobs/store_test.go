@@ -212,7 +212,15 @@ func TestBackupHoldsFilesThatTheLeaderLacks(t *testing.T) {
 			}
 			expect(t, os.RemoveAll(n.disk.path(files[1].key)), nil)
 			n.spoil(files[2])
-			return n.replica.Backup(t.Context(), &backup, n.Export) == nil
+			begun, err := n.replica.BeginBackup(t.Context(), func() {})
+			if err != nil {
+				return false
+			}
+			required := map[string]bool{files[1].String(): true}
+			expect(t, begun.Write(t.Context(), &backup, func(ctx context.Context, add func(string, int64, io.Reader) error) error {
+				return n.Export(ctx, required, add)
+			}), nil)
+			return true
 		})
 	})
 	dir := t.TempDir()
@@ -222,6 +230,16 @@ func TestBackupHoldsFilesThatTheLeaderLacks(t *testing.T) {
 	for _, f := range files {
 		expect(t, restored.read(f), nil)
 	}
+}
+
+func TestExportFailsOnlyForARequiredFile(t *testing.T) {
+	t.Parallel()
+	n := startNodes(t, 1)[0]
+	f := n.putNew(100)[0]
+	n.spoil(f)
+	discard := func(string, int64, io.Reader) error { return nil }
+	expect(t, n.Export(t.Context(), nil, discard), nil)
+	expect(t, n.Export(t.Context(), map[string]bool{f.String(): true}, discard), ErrNotFound)
 }
 
 func TestFullDisks(t *testing.T) {

@@ -16,7 +16,7 @@ import (
 //
 // Every replica sweeps for itself, and must first bring the state behind keep up
 // to date: see cluster.Replica.WaitCurrent. No lock is held while keep runs.
-// During a backup nothing is deleted.
+// During a backup it waits.
 func (s *Store) Sweep(ctx context.Context, keep func(owner, cid string) bool, grace time.Duration) (deleted int, err error) {
 	cutoff := time.Now().Add(-grace)
 	if err := take(ctx, s.sweepTurn); err != nil {
@@ -24,11 +24,16 @@ func (s *Store) Sweep(ctx context.Context, keep func(owner, cid string) bool, gr
 	}
 	defer func() { <-s.sweepTurn }()
 	for found, err := range s.disk.entries() {
-		if err = errors.Join(err, ctx.Err()); err != nil || s.exports.Load() > 0 {
+		if err = errors.Join(err, ctx.Err()); err != nil {
 			return deleted, err
 		}
 		if keep(found.owner, found.cid) && (!found.damaged || !s.has(found.key)) {
 			continue
+		}
+		for s.sweepPauses.Load() > 0 {
+			if !sleep(ctx, watchInterval) {
+				return deleted, ctx.Err()
+			}
 		}
 		gone, err := s.deleteIfOlder(found, cutoff)
 		if err != nil {
@@ -40,6 +45,29 @@ func (s *Store) Sweep(ctx context.Context, keep func(owner, cid string) bool, gr
 		}
 	}
 	return deleted, nil
+}
+
+// PauseSweeps keeps this replica from deleting, until resume is called, any file
+// that the state refers to at some time after the call.
+func (s *Store) PauseSweeps() (resume func()) {
+	s.sweepPauses.Add(1)
+	return func() { s.sweepPauses.Add(-1) }
+}
+
+// Claim must enclose, on the leader, a call of Missing and the commit of the job
+// that relies on its answer. ExcludeClaims must enclose the commit of a purge.
+//
+// So a job is either committed before a purge, and that purge's sweeps know of
+// it, or it asks for its files after the purged job's end, and they spare them.
+func (s *Store) Claim() (release func()) {
+	s.claims.RLock()
+	return s.claims.RUnlock
+}
+
+// ExcludeClaims waits for those under way, and holds back new ones. See Claim.
+func (s *Store) ExcludeClaims() (release func()) {
+	s.claims.Lock()
+	return s.claims.Unlock
 }
 
 func (s *Store) deleteIfOlder(found entry, cutoff time.Time) (bool, error) {

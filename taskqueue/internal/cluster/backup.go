@@ -21,6 +21,7 @@ const (
 	backupStatePrefix = "state/" // in pieces, because tar needs each size first
 	backupFilesPrefix = "files/"
 	backupSumName     = "checksum" // SHA-256 of the earlier names, sizes and contents
+	backupFailureName = "failure"  // in place of the checksum: why the backup is not whole
 )
 
 type backupHead struct {
@@ -33,22 +34,37 @@ type backupHead struct {
 // ExportFiles hands each stored file to add, under a relative name.
 type ExportFiles func(ctx context.Context, add func(name string, size int64, content io.Reader) error) error
 
-// Backup writes the machine's state, with every command acknowledged so far, and
-// then the stored files. It runs on the leader, which goes on serving, and it
-// needs no disk space. ErrNotLeader comes before anything is written.
+// Backup is a view of the machine that is yet to be written.
 //
 // A backup is a secret. It holds the key of the CA that tokens pin, without
 // which they could not outlive a restore. It does not hold the replica CA, so
 // it gives no access to a running pool's Raft or files.
-func (r *Replica) Backup(ctx context.Context, w io.Writer, export ExportFiles) error {
-	// Raft's barrier would need room on the disk.
+type Backup struct {
+	replica *Replica
+	state   func(io.Writer) error
+}
+
+// BeginBackup takes a view of the machine with every command acknowledged so far.
+// It calls inspect while the machine is in that very state. It runs on the
+// leader, which goes on serving, and a backup needs no disk space there.
+func (r *Replica) BeginBackup(ctx context.Context, inspect func()) (*Backup, error) {
 	if err := r.VerifyLeader(ctx); err != nil {
-		return err
+		return nil, err
 	}
-	state, err := r.fsm.view()
-	if err != nil {
-		return err
+	r.fsm.mu.Lock()
+	defer r.fsm.mu.Unlock()
+	// A stopped machine has skipped entries that Raft counts as applied.
+	if err := r.halt.cause(); err != nil {
+		return nil, err
 	}
+	inspect()
+	return &Backup{replica: r, state: r.fsm.machine.Snapshot()}, nil
+}
+
+// Write writes the state and then the stored files. If export fails, the
+// archive ends with the cause in place of its checksum.
+func (b *Backup) Write(ctx context.Context, w io.Writer, export ExportFiles) error {
+	r := b.replica
 	authority, err := r.folder.pool.MarshalPEM()
 	if err != nil {
 		return err
@@ -69,19 +85,20 @@ func (r *Replica) Backup(ctx context.Context, w io.Writer, export ExportFiles) e
 		return err
 	}
 	pieces := bufio.NewWriterSize(archive, pieceBytes)
-	if err := state.machine(pieces); err != nil {
+	if err := b.state(pieces); err != nil {
 		return err
 	}
 	if err := pieces.Flush(); err != nil {
 		return err
 	}
-	if export != nil {
-		err := export(ctx, func(name string, size int64, content io.Reader) error {
-			return archive.add(backupFilesPrefix+name, size, content)
-		})
-		if err != nil {
-			return err
-		}
+	err = export(ctx, func(name string, size int64, content io.Reader) error {
+		return archive.add(backupFilesPrefix+name, size, content)
+	})
+	if err != nil {
+		// In the middle of a file, or with the reader gone, the cause cannot be passed on.
+		_ = archive.addBytes(backupFailureName, []byte(err.Error()))
+		_ = buffer.Flush()
+		return err
 	}
 	if err := archive.addBytes(backupSumName, fmt.Appendf(nil, "%x\n", archive.sum.Sum(nil))); err != nil {
 		return err

@@ -117,10 +117,24 @@ func smallBackup(t testing.TB) (backup []byte, from *member) {
 	p := newPool(t, 1, logLimits{})
 	p.apply([]byte("kept"))
 	var out bytes.Buffer
-	check(t, p[0].Backup(t.Context(), &out, func(_ context.Context, add func(string, int64, io.Reader) error) error {
+	begun := must(p[0].BeginBackup(t.Context(), func() {}))
+	check(t, begun.Write(t.Context(), &out, func(_ context.Context, add func(string, int64, io.Reader) error) error {
 		return add("note", 9, strings.NewReader("file text"))
 	}))
 	return out.Bytes(), p[0]
+}
+
+func TestABackupThatBreaksOffHoldsTheCause(t *testing.T) {
+	t.Parallel()
+	begun := must(newPool(t, 1, logLimits{}).leader().BeginBackup(t.Context(), func() {}))
+	var out bytes.Buffer
+	cause := errors.New("a file went bad")
+	expectError(t, begun.Write(t.Context(), &out, func(context.Context, func(string, int64, io.Reader) error) error { return cause }), cause)
+	err := VerifyBackup(&out)
+	expectError(t, err, ErrBadBackup)
+	if !strings.Contains(err.Error(), cause.Error()) {
+		t.Fatalf("%q does not name the cause", err)
+	}
 }
 
 func importFile(dir, name string, content io.Reader) error {

@@ -100,10 +100,19 @@ func Restore(dir string, backup io.Reader, opts RestoreOptions) (fingerprint str
 	return pool.Fingerprint(), addresses, err
 }
 
+// ScanBackup is VerifyBackup that also copies the machine's state, and calls
+// found with the name of each stored file.
+func ScanBackup(backup io.Reader, state io.Writer, found func(name string)) error {
+	_, err := readBackup(backup, state, func(name string, _ io.Reader) error {
+		found(name)
+		return nil
+	})
+	return err
+}
+
 // VerifyBackup reads a backup to its end, and checks that it is whole.
 func VerifyBackup(backup io.Reader) error {
-	_, err := readBackup(backup, io.Discard, func(string, io.Reader) error { return nil })
-	return err
+	return ScanBackup(backup, io.Discard, func(string) {})
 }
 
 func readBackup(backup io.Reader, state io.Writer, file func(name string, content io.Reader) error) (head backupHead, err error) {
@@ -122,6 +131,10 @@ func readBackup(backup io.Reader, state io.Writer, file func(name string, conten
 				return head, fmt.Errorf("%w: %w", ErrBadBackup, cmp.Or(err, errChecksum))
 			}
 			return head, nil
+		}
+		if header.Name == backupFailureName {
+			cause, _ := io.ReadAll(io.LimitReader(archive, 64<<10)) // part of the cause is better than none
+			return head, fmt.Errorf("%w: the queue could not finish it: %s", ErrBadBackup, cause)
 		}
 		sumEntry(sum, header)
 		content := io.TeeReader(archive, sum)

@@ -1,0 +1,75 @@
+package blobs
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+)
+
+const (
+	// coarsestTime is the step of the modification times on the coarsest file systems.
+	coarsestTime = 2 * time.Second
+	// holdSyncs is how many files are synced at once, so that they share the disk's flushes.
+	holdSyncs = 16
+)
+
+// hold says which files are here durably, and marks them as wanted at a time.
+// The marks are durable too: a replica that starts again repeats the sweeps of
+// the purges in its log, and must still spare these files.
+func (d *disk) hold(keys []key, wanted time.Time) ([]bool, error) {
+	held := make([]bool, len(keys))
+	for i, k := range keys {
+		held[i] = d.markWanted(k, wanted) == nil
+	}
+	var syncs errgroup.Group
+	syncs.SetLimit(holdSyncs)
+	dirs := map[string]bool{}
+	for i, k := range keys {
+		if !held[i] {
+			continue
+		}
+		dirs[filepath.Dir(d.path(k))] = true
+		syncs.Go(func() error {
+			err := syncPath(d.path(k))
+			if errors.Is(err, fs.ErrNotExist) { // it has just been found damaged
+				held[i] = false
+				return nil
+			}
+			return err
+		})
+	}
+	if err := syncs.Wait(); err != nil {
+		return nil, d.explain(err)
+	}
+	// Whoever placed a file may not have synced its name yet.
+	for dir := range dirs {
+		syncer, err := d.syncer(dir)
+		if err == nil {
+			err = syncer.sync()
+		}
+		if err != nil {
+			return nil, d.explain(err)
+		}
+	}
+	return held, nil
+}
+
+// markWanted makes a file's modification time no earlier than wanted. It never moves it back.
+func (d *disk) markWanted(k key, wanted time.Time) error {
+	defer d.lock(k)()
+	path := d.path(k)
+	for _, mark := range []time.Time{wanted, wanted.Add(coarsestTime)} {
+		info, err := os.Lstat(path)
+		if err != nil || !info.ModTime().Before(wanted) {
+			return err
+		}
+		if err := os.Chtimes(path, time.Time{}, mark); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -38,6 +38,7 @@ func (s *server) submit(c *call) error {
 			cids = append(cids, file.CID)
 		}
 	}
+	defer s.files.Claim()()
 	missing, err := s.files.Missing(c.ctx, submit.Owner, cids)
 	if err != nil {
 		return err
@@ -172,6 +173,7 @@ func (s *server) purge(c *call) error {
 	if err != nil && (statusOf(err) != http.StatusNotFound || !s.purged(id)) {
 		return err
 	}
+	defer s.files.ExcludeClaims()()
 	return c.change(state.Command{Purge: &id})
 }
 

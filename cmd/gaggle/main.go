@@ -118,8 +118,9 @@ func withQueue(body func(ctx context.Context, queue *api.Client, args []string) 
 		if err != nil {
 			return err
 		}
-		queue := api.NewClient(token)
+		queue := api.NewClient(withRememberedReplicas(token))
 		defer queue.Close()
+		defer rememberReplicas(token, queue)
 		return body(cmd.Context(), queue, args)
 	}
 }

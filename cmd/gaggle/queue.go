@@ -2,10 +2,12 @@ package main
 
 import (
 	"context"
+	"encoding/json"
 	"fmt"
 	"log/slog"
 	"net"
 	"path/filepath"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -150,6 +152,52 @@ func describeJoining(dir, address string) {
 func queueRemove() *cobra.Command {
 	return replicasCommand(&cobra.Command{Use: "remove HOST:PORT", Short: "Take a replica out of the pool", Args: argCount(1, 1)},
 		func(ctx context.Context, queue *api.Client, args []string) (api.QueueStatus, error) {
-			return queue.RemoveReplica(ctx, args[0])
+			before, err := queue.Queue(ctx)
+			if err != nil {
+				return before, err
+			}
+			after, err := queue.RemoveReplica(ctx, args[0])
+			if err == nil {
+				warnOfLowerTolerance(before, after)
+				warnOfStrandedTokens(args[0], after)
+			}
+			return after, err
 		})
+}
+
+func countVoters(status api.QueueStatus) (voters int) {
+	for _, replica := range status.Replicas {
+		if replica.Voter {
+			voters++
+		}
+	}
+	return voters
+}
+
+func warnOfLowerTolerance(before, after api.QueueStatus) {
+	voters := countVoters(after)
+	tolerated := (voters - 1) / 2
+	toleratedBefore := (countVoters(before) - 1) / 2
+	switch {
+	case voters == 1 && countVoters(before) > 1:
+		warn("one replica is left, and its disk is the pool's only copy; `gaggle queue add` brings in more")
+	case tolerated < toleratedBefore:
+		warn("with %d voters the pool survives the loss of %d, where it survived the loss of %d; `gaggle queue add` brings in another",
+			voters, tolerated, toleratedBefore)
+	}
+}
+
+// warnOfStrandedTokens can be sure only of the token in use: the queue does not know what other files list.
+func warnOfStrandedTokens(removed string, after api.QueueStatus) {
+	var members []string
+	for _, replica := range after.Replicas {
+		members = append(members, replica.Address)
+	}
+	token, err := api.LoadToken(tokenPath)
+	isMember := func(address string) bool { return slices.Contains(members, address) }
+	if err == nil && !slices.ContainsFunc(token.Replicas, isMember) {
+		warn("your token file lists none of the replicas that are left, and nor do others of its age")
+	}
+	list, _ := json.Marshal(members) // strings always encode
+	say("A token file that lists no member besides %s cannot find the pool from a new host or account. Put this in it:\n  \"replicas\": %s", removed, list)
 }

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"os"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -24,10 +26,46 @@ func tokenCommand() *cobra.Command {
 	revoke := &cobra.Command{
 		Use: "revoke NAME", Short: "End a token at once", Args: argCount(1, 1),
 		RunE: withQueue(func(ctx context.Context, queue *api.Client, args []string) error {
-			return queue.RevokeToken(ctx, args[0])
+			// The list comes first, because the token may be the caller's own.
+			grants, err := queue.Tokens(ctx)
+			if err != nil {
+				return err
+			}
+			if err := queue.RevokeToken(ctx, args[0]); err != nil {
+				return err
+			}
+			nameOtherTokens(grants, args[0])
+			return nil
 		}),
 	}
 	return parent("token", "Give out and take back access to the pool", tokenCreate(), list, revoke)
+}
+
+// nameOtherTokens says which tokens still let in the holder of a revoked one.
+func nameOtherTokens(grants []api.Grant, revokedName string) {
+	i := slices.IndexFunc(grants, func(g api.Grant) bool { return g.Name == revokedName })
+	if i < 0 {
+		return
+	}
+	revoked := grants[i]
+	var others []string
+	for _, grant := range grants {
+		expired := !grant.Expires.IsZero() && grant.Expires.Before(time.Now())
+		if grant.Name == revoked.Name || expired {
+			continue
+		}
+		if grant.User == revoked.User && grant.Site == revoked.Site {
+			others = append(others, grant.Name)
+		}
+	}
+	if len(others) == 0 {
+		return
+	}
+	holder := revoked.User + " still has"
+	if revoked.Role == api.RolePilot {
+		holder = "such pilots still have"
+	}
+	warn("%s %s: %s", holder, plural(len(others), "other token"), strings.Join(others, ", "))
 }
 
 func tokenCreate() *cobra.Command {

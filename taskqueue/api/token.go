@@ -13,6 +13,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
@@ -42,6 +43,18 @@ func NewToken(replicas []string, ca string) Token {
 
 // String keeps the secret out of logs.
 func (t Token) String() string { return fmt.Sprintf("token for %v", t.Replicas) }
+
+// WithReplicas returns the token with those of the addresses that it lacks. Its
+// own stay first, since they may be the only way through a NAT or a proxy.
+func (t Token) WithReplicas(addresses []string) Token {
+	t.Replicas = slices.Clone(t.Replicas)
+	for _, address := range validAddresses(addresses) {
+		if !slices.Contains(t.Replicas, address) {
+			t.Replicas = append(t.Replicas, address)
+		}
+	}
+	return t
+}
 
 // Hash is all that the queue stores of the secret.
 func (t Token) Hash() [sha256.Size]byte { return sha256.Sum256([]byte(t.Secret)) }

@@ -12,6 +12,7 @@ import (
 	"net/http"
 	"net/url"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 )
@@ -38,8 +39,8 @@ type Error struct {
 func (e *Error) Error() string { return e.Message }
 
 // Client calls a pool's queue. It finds the leader, and repeats a request
-// through a change of leader without its taking effect twice. It is safe for
-// concurrent use.
+// through a change of leader without its taking effect twice. It learns of new
+// replicas from the leader's answers. It is safe for concurrent use.
 type Client struct {
 	// Patience is how long a call keeps trying while no replica serves it. Set it before the first call.
 	Patience time.Duration
@@ -49,6 +50,7 @@ type Client struct {
 
 	mu       sync.Mutex
 	replicas []string // the first is the one to try
+	members  []string // as the leader last named them; nil until it has
 	local    net.IP
 }
 
@@ -87,26 +89,6 @@ func (c *Client) LocalIP() net.IP {
 // Close drops the client's idle connections.
 func (c *Client) Close() { c.http.CloseIdleConnections() }
 
-func (c *Client) replica() (address string, known int) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.replicas[0], len(c.replicas)
-}
-
-// passOver moves on from a replica that did not serve, to the leader that it named, if any.
-func (c *Client) passOver(failed, leader string) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.replicas[0] == failed {
-		c.replicas = append(c.replicas[1:len(c.replicas):len(c.replicas)], failed)
-	}
-	if leader != "" {
-		const maxKnown = 32
-		others := slices.DeleteFunc(c.replicas, func(address string) bool { return address == leader })
-		c.replicas = append([]string{leader}, others[:min(len(others), maxKnown)]...)
-	}
-}
-
 // request is one call, which may be sent several times.
 type request struct {
 	method, path string
@@ -130,7 +112,9 @@ func (c *Client) do(ctx context.Context, r request, read func(*http.Response) er
 		}
 		// One full disk stops nothing while a majority has room.
 		if refusal, ok := errors.AsType[*Error](err); ok && refusal.Status == http.StatusInsufficientStorage {
-			if full[address] = true; len(full) <= known/2 && (try <= known || time.Since(failingSince) < c.Patience) {
+			full[address] = true
+			patient := try <= known || time.Since(failingSince) < c.Patience
+			if patient && len(full) <= c.poolSize()/2 {
 				err = broken{errors.New(refusal.Message)}
 			}
 		}
@@ -141,7 +125,10 @@ func (c *Client) do(ctx context.Context, r request, read func(*http.Response) er
 		if try == 1 {
 			failingSince = time.Now()
 		}
-		if try > known && (time.Since(failingSince) >= c.Patience || errors.Is(err, ErrWrongPool)) {
+		// Another pool may have taken the address of a former replica.
+		wrongPool := errors.Is(err, ErrWrongPool) && !c.isFormerReplica(address)
+		givingUp := wrongPool || time.Since(failingSince) >= c.Patience
+		if try > known && givingUp {
 			return fmt.Errorf("%w: %s: %w", ErrUnreachable, address, errors.Unwrap(err))
 		}
 		if try >= known && (leader == "" || try > 2*known) {
@@ -188,6 +175,9 @@ func (c *Client) try(ctx context.Context, address, id string, r request, read fu
 		return "", broken{err}
 	}
 	defer func() { response.Body.Close() }() // read may take the body for itself
+	if members := response.Header.Get("Gaggle-Replicas"); members != "" {
+		c.setMembers(strings.Split(members, ","))
+	}
 	if response.StatusCode < 300 {
 		return "", read(response)
 	}

@@ -1,0 +1,62 @@
+package main
+
+import (
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/gaggle-sched/gaggle/taskqueue/api"
+)
+
+// This file remembers a pool's members from one command to the next, so that a
+// token file goes on working after its replicas are replaced. The token file
+// itself is never written: it may be read-only or shared.
+
+// rememberedPath depends on the token's addresses too, because a pool that is
+// restored elsewhere has the same CA. It is "" for a token that pins no CA, whose
+// secret must go to no address but its own.
+func rememberedPath(token api.Token) string {
+	dir, err := os.UserConfigDir()
+	if err != nil || token.CA == "" {
+		return ""
+	}
+	addresses := slices.Sorted(slices.Values(token.Replicas))
+	sum := sha256.Sum256([]byte(token.CA + " " + strings.Join(addresses, " ")))
+	return filepath.Join(dir, "gaggle", "replicas", fmt.Sprintf("%x", sum[:16]))
+}
+
+func rememberedReplicas(token api.Token) []string {
+	text, _ := os.ReadFile(rememberedPath(token)) // there is none until the members change
+	return strings.Fields(string(text))
+}
+
+func withRememberedReplicas(token api.Token) api.Token {
+	return token.WithReplicas(rememberedReplicas(token))
+}
+
+// rememberReplicas notes the members that a token file lacks. If it cannot, the
+// command has still done its work, and the file's own addresses still count.
+func rememberReplicas(token api.Token, queue *api.Client) {
+	members := queue.Replicas()
+	path := rememberedPath(token)
+	if members == nil || path == "" {
+		return
+	}
+	added := token.WithReplicas(members).Replicas[len(token.Replicas):]
+	if slices.Equal(added, rememberedReplicas(token)) || os.MkdirAll(filepath.Dir(path), 0o700) != nil {
+		return
+	}
+	file, err := os.CreateTemp(filepath.Dir(path), ".new-")
+	if err != nil {
+		return
+	}
+	defer os.Remove(file.Name())
+	_, err = file.WriteString(strings.Join(added, "\n") + "\n")
+	if errors.Join(err, file.Sync(), file.Close()) == nil {
+		_ = os.Rename(file.Name(), path)
+	}
+}

@@ -67,7 +67,20 @@ func (p *pilot) receive(from api.PilotID, data []byte) {
 		p.log.Warn("ignoring a message", "from", from, "cause", err)
 		return
 	}
+	if len(m.Replicas) > 0 {
+		p.queue.SuggestReplicas(m.Replicas)
+	}
 	p.event(func(now time.Time) { p.core.Receive(now, from, m) })
+}
+
+// withReplicas adds the queue's members to a copy of a master's orders.
+func (p *pilot) withReplicas(m *site.Message) *site.Message {
+	if m.Orders == nil {
+		return m
+	}
+	extended := *m
+	extended.Replicas = p.queue.Replicas()
+	return &extended
 }
 
 // register makes a new pilot's first request. A batch system may start hundreds at

@@ -239,7 +239,7 @@ func (p *pilot) event(handle func(now time.Time)) {
 // act carries out the core's actions. Nothing in it blocks.
 func (p *pilot) act(actions *site.Actions, now time.Time) {
 	for _, send := range actions.Sends {
-		p.overlay.Send(send.To, encodeMessage(send.Message))
+		p.overlay.Send(send.To, encodeMessage(p.withReplicas(send.Message)))
 	}
 	for _, run := range actions.Runs {
 		p.startTask(run)

@@ -47,6 +47,7 @@ It runs until SIGTERM, and takes a pilot token. The back ends are slurm, pbs, sg
 		if options.Token, err = api.LoadToken(tokenPath); err != nil {
 			return err
 		}
+		options.Token = withRememberedReplicas(options.Token)
 		return factory.Run(cmd.Context(), options)
 	}
 	return cmd

@@ -56,6 +56,7 @@ func pilotCommand() *cobra.Command {
 		if config.Token, err = api.LoadToken(tokenPath); err != nil {
 			return err
 		}
+		config.Token = withRememberedReplicas(config.Token)
 		config.Log = newLog(slog.LevelInfo)
 		// Grid Engine and LSF announce a job's end with SIGUSR2, and a CPU limit with SIGXCPU.
 		ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGUSR2, syscall.SIGXCPU)

@@ -28,6 +28,8 @@ type Message struct {
 	Echo   *Echo   `cbor:"9,keyasint,omitempty"`
 	// Next goes with notMaster: the master that the sender follows, if any.
 	Next *api.Contact `cbor:"10,keyasint,omitempty"`
+	// Replicas goes with Orders: the queue's members, of which an idle worker would not hear otherwise.
+	Replicas []string `cbor:"20,keyasint,omitempty"`
 }
 
 // Signal is a message with no content.

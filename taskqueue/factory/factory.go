@@ -87,6 +87,11 @@ func Run(ctx context.Context, options Options) error {
 	}
 	f.log.Info("the factory is running", "sites", strings.Join(names, ","), "state", f.folder.dir)
 	for {
+		// New pilots must find the queue after its replicas have been replaced.
+		current := token.WithReplicas(queue.Replicas())
+		for _, h := range f.hosts {
+			h.SetToken(current.File())
+		}
 		if err := f.round(ctx, time.Now()); err != nil {
 			return err
 		}

@@ -1,6 +1,7 @@
 package batch
 
 import (
+	"bytes"
 	"context"
 	"crypto/rand"
 	"crypto/sha256"
@@ -79,6 +80,14 @@ func (t *Target) NewTag() string { return t.prefix + strings.ToLower(rand.Text()
 // Owns says whether a tag came from NewTag, in this run of the factory or another.
 func (t *Target) Owns(tag string) bool {
 	return strings.HasPrefix(tag, t.prefix) && tagPattern.FindString(tag) == tag
+}
+
+// SetToken replaces the text of the pilots' token file, from the next submission on.
+func (t *Target) SetToken(text []byte) {
+	if !bytes.Equal(text, t.owner.Token) {
+		t.owner.Token = text
+		t.prepared = false
+	}
 }
 
 // prepare puts the token and the program in the spool folder.

@@ -1,0 +1,65 @@
+package e2e
+
+import (
+	"os"
+	"strings"
+	"testing"
+)
+
+func TestClientsOutliveEveryReplicaOfTheirTokens(t *testing.T) {
+	t.Parallel()
+	p := newPool(t, 1)
+	must(t, os.Chmod(p.path("pool/admin.token"), 0o400))
+	token := p.read("pool/admin.token")
+	// One of the two is a worker, and while it is idle it does not call the queue.
+	p.addPilots(2, "east")
+	p.addReplica(0)
+
+	r := p.try("queue", "remove", p.addresses[0])
+	for _, want := range []string{"only copy", "your token file lists none", `"replicas": ["` + p.addresses[1] + `"]`} {
+		if r.status != 0 || !strings.Contains(r.stderr, want) {
+			t.Errorf("no %q in %+v", want, r)
+		}
+	}
+	// The test's client and the master learn of each replica while the one before it runs.
+	p.finish(p.submit("run: 'true'"))
+	p.leader()
+	p.replicas[0].stop()
+	p.addReplica(1)
+	p.gaggle("queue", "remove", p.addresses[1])
+	p.finish(p.submit("run: 'true'"))
+	p.leader()
+	p.replicas[1].stop()
+
+	p.addPilots(1, "east")
+	job := p.submit(p.stamped(3, p.gate("all")))
+	p.untilRunning(job, 3)
+	p.open("all")
+	for _, task := range p.checkStamps(job) {
+		if task.Attempts != 1 {
+			t.Errorf("%s took %d attempts", task.ID, task.Attempts)
+		}
+	}
+	p.wantFile("pool/admin.token", token)
+}
+
+func TestRemovingAReplicaWarnsOnlyIfThePoolSurvivesLess(t *testing.T) {
+	t.Parallel()
+	p := newPool(t, 4)
+	if r := p.try("queue", "remove", p.addresses[3]); r.status != 0 || strings.Contains(r.stderr, "warning") {
+		t.Errorf("from four to three: %+v", r)
+	}
+	p.fails(0, "warning: with 2 voters the pool survives the loss of 0", "queue", "remove", p.addresses[2])
+}
+
+func TestRevokingATokenNamesItsUsersOthers(t *testing.T) {
+	t.Parallel()
+	p := newPool(t, 1)
+	for _, user := range []string{"ann", "ann", "bob", "ann"} {
+		p.gaggle("token", "create", "--user", user)
+	}
+	p.fails(0, "ann still has 2 other tokens: ann, ann-3\n", "token", "revoke", "ann-2")
+	if r := p.try("token", "revoke", "bob"); r.status != 0 || r.stderr != "" {
+		t.Errorf("revoking a user's only token gave %+v", r)
+	}
+}

@@ -40,6 +40,8 @@ type disk struct {
 	syncers  sync.Map // from a shard's path to its *dirSyncer
 	verified verifiedFiles
 	damaged  atomic.Int64
+	// folderSyncCoversTimes says that syncing a folder also makes its files' times durable.
+	folderSyncCoversTimes bool
 }
 
 // Few shards let concurrent files share the sync of their folder.
@@ -67,6 +69,7 @@ func openDisk(dir string) (*disk, error) {
 			return nil, d.explain(err)
 		}
 	}
+	d.folderSyncCoversTimes = isExt4(dir)
 	return d, errors.Join(syncPath(dir), syncPath(filepath.Dir(dir)))
 }
 

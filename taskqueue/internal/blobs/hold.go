@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
 )
 
 const (
@@ -33,6 +34,9 @@ func (d *disk) hold(keys []key, wanted time.Time) ([]bool, error) {
 			continue
 		}
 		dirs[filepath.Dir(d.path(k))] = true
+		if d.folderSyncCoversTimes {
+			continue
+		}
 		syncs.Go(func() error {
 			err := syncPath(d.path(k))
 			if errors.Is(err, fs.ErrNotExist) { // it has just been found damaged
@@ -56,6 +60,13 @@ func (d *disk) hold(keys []key, wanted time.Time) ([]bool, error) {
 		}
 	}
 	return held, nil
+}
+
+// isExt4 is true of a file system on which a folder's sync commits the whole
+// journal, and with it the times of all files. That saves a flush for each file.
+func isExt4(dir string) bool {
+	var stat unix.Statfs_t
+	return unix.Statfs(dir, &stat) == nil && stat.Type == unix.EXT4_SUPER_MAGIC
 }
 
 // markWanted makes a file's modification time no earlier than wanted. It never moves it back.

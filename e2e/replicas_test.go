@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"os"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -61,5 +62,24 @@ func TestRevokingATokenNamesItsUsersOthers(t *testing.T) {
 	p.fails(0, "ann still has 2 other tokens: ann, ann-3\n", "token", "revoke", "ann-2")
 	if r := p.try("token", "revoke", "bob"); r.status != 0 || r.stderr != "" {
 		t.Errorf("revoking a user's only token gave %+v", r)
+	}
+}
+
+func TestAFactoryGivesItsPilotsTheCurrentReplicas(t *testing.T) {
+	t.Parallel()
+	p := newPool(t, 1)
+	// In a config folder of their own, the factory and its pilots have no note of the members.
+	apart := p.with("XDG_CONFIG_HOME=" + p.path("apart"))
+	p.write("factory.yaml", "sites: [{name: here, backend: local, max_pilots: 1, poll: 200ms}]")
+	factory := apart.start("factory", "factory.yaml", "--token", "pool/pilot.token")
+	t.Cleanup(func() {
+		factory.kill()
+		apart.gaggle("factory", "factory.yaml", "--stop")
+	})
+	factory.untilSays("the factory is running")
+	p.addReplica(0)
+	p.finish(p.submit("run: 'true'"))
+	if got := p.token("factory.state/sites/here/pilot.token").Replicas; !slices.Equal(got, p.addresses) {
+		t.Errorf("the pilots' token lists %v, want %v", got, p.addresses)
 	}
 }

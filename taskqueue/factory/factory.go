@@ -49,14 +49,16 @@ type source interface {
 }
 
 type factory struct {
-	id      string
-	sites   []config.Site
-	hosts   []*host
-	policy  *policy.Policy
-	queue   source
-	folder  *folder
-	log     *slog.Logger
-	notices *notices
+	id     string
+	sites  []config.Site
+	hosts  []*host
+	policy *policy.Policy
+	queue  source
+	// pilotToken, if set, gives the pilots' token with the replicas that the queue last named.
+	pilotToken func() api.Token
+	folder     *folder
+	log        *slog.Logger
+	notices    *notices
 	// unserved holds the reason last given for each step that no site can serve.
 	unserved map[string]string
 	keeping  sync.Mutex
@@ -85,13 +87,9 @@ func Run(ctx context.Context, options Options) error {
 	if err != nil {
 		return err
 	}
+	f.pilotToken = func() api.Token { return token.WithReplicas(queue.Replicas()) }
 	f.log.Info("the factory is running", "sites", strings.Join(names, ","), "state", f.folder.dir)
 	for {
-		// New pilots must find the queue after its replicas have been replaced.
-		current := token.WithReplicas(queue.Replicas())
-		for _, h := range f.hosts {
-			h.SetToken(current.File())
-		}
 		if err := f.round(ctx, time.Now()); err != nil {
 			return err
 		}

@@ -46,6 +46,12 @@ func (f *factory) round(ctx context.Context, now time.Time) error {
 		return nil
 	}
 	f.notices.clear("queue", "the queue answers again")
+	if f.pilotToken != nil {
+		text := f.pilotToken().File()
+		for _, h := range f.hosts {
+			h.SetToken(text)
+		}
+	}
 	f.addJobs(&snapshot)
 
 	plan := f.policy.Decide(now, snapshot)

@@ -5,7 +5,8 @@ info:
   description: |
     The HTTP interface of a pool's queue. `x-roles` lists the roles whose tokens may call a route. A user reaches only
     their own jobs and files. Unless a route has `x-any-replica`, a follower answers 307 with the leader's URL.
-    An unknown field in a request is refused; ignore those in a response.
+    An unknown field in a request is refused; ignore those in a response. The leader's answers list the pool's replicas,
+    between commas, in the header `Gaggle-Replicas`.
 servers:
   - url: https://{replica}
     variables:
@@ -293,7 +294,10 @@ paths:
     get:
       operationId: backup
       summary: Read the pool's state and stored files
+      description: The answer is an error that names the files if some that a job refers to cannot be read.
       x-roles: [admin]
+      parameters:
+        - {name: partial, in: query, schema: {type: boolean}, description: Leave such files out instead}
       responses:
         "200":
           description: A file for `gaggle queue restore`. It is a secret.
@@ -880,7 +884,7 @@ components:
         items_done: {type: integer, format: int64}
         rate: {type: number, description: "Rate is its recent tasks per second; zero if it is not known."}
         failures: {type: array, items: {$ref: '#/components/schemas/Failure'}}
-        unreturned: {type: array, items: {$ref: '#/components/schemas/Unreturned'}, description: "Unreturned holds the first MaxUnreturned names that its tasks left behind."}
+        unreturned: {type: array, items: {$ref: '#/components/schemas/Unreturned'}, description: "Unreturned holds the first ten names that its tasks left behind."}
       required: [name, tasks, rate]
     Storage:
       description: "Storage is a place that inputs are read from, and outputs perhaps written to. Its files are on the node that uses it, and secrets are read from them at each use."

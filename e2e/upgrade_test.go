@@ -66,7 +66,7 @@ func TestAnUpgradeUnderLoad(t *testing.T) {
     for: {i: 1..%d}
     max_running: 4
     run: %s; echo made $i > $i.raw
-    outputs: [{name: $i.raw, temp: true}]
+    temp: [$i.raw]
   fit: {for: {f: {each: "*.raw"}}, run: 'sed s/made/fitted/ $f > $f.fit', outputs: [$f.fit]}
   gather: {run: 'cat *.fit > all; echo > stray', inputs: ["*.fit"], outputs: [all]}`, stages, old.gate("stage-$i")))
 	old.untilRunning(workflow, 4)

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -106,11 +107,20 @@ func replicasCommand(cmd *cobra.Command, act func(context.Context, *api.Client, 
 			defer fmt.Println("Intake is paused: no job is taken.")
 		}
 		defer fmt.Printf("The leader has served %s from pilots.\n", plural(int(status.Requests), "control request"))
-		return printList(false, status.Replicas, []string{"REPLICA", "LEADER", "VOTER", "REACHABLE"}, func(r api.ReplicaStatus) []string {
-			return []string{r.Address, yes(r.Leader), yes(r.Voter), yes(r.Reachable)}
+		defer describeLevel(status)
+		return printList(false, status.Replicas, []string{"REPLICA", "LEADER", "VOTER", "REACHABLE", "LEVEL", "VERSION"}, func(r api.ReplicaStatus) []string {
+			return []string{r.Address, yes(r.Leader), yes(r.Voter), yes(r.Reachable), levelText(r.Level), cmp.Or(r.Version, "-")}
 		})
 	})
 	return cmd
+}
+
+func describeLevel(status api.QueueStatus) {
+	fmt.Printf("The pool has level %d.", status.Level)
+	if slices.ContainsFunc(status.Replicas, func(r api.ReplicaStatus) bool { return r.Level > status.Level }) {
+		fmt.Print(" It rises once every replica is upgraded and reachable.")
+	}
+	fmt.Println()
 }
 
 func queueStatus() *cobra.Command {

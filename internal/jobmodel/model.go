@@ -143,8 +143,11 @@ func (s *step) command(action api.Action) {
 	case api.Release:
 		s.held = false
 		s.mayBeHeld = false
-	case api.Cancel, api.Reject:
+	case api.Cancel:
 		s.cancelled = true
+	case api.Reject:
+		s.cancelled = true
+		s.lostResult = true // even if its result was to have no task
 	case api.Retry:
 		if s.held && s.cancelled {
 			s.held = false

@@ -134,17 +134,25 @@ func (c *Client) ReportUnserved(ctx context.Context, steps []Unserved) error {
 
 // Queue describes the replicas.
 func (c *Client) Queue(ctx context.Context) (QueueStatus, error) {
-	return ask[QueueStatus](ctx, c, http.MethodGet, "/v1/queue")
+	return c.askQueue(ctx, http.MethodGet, "/v1/queue")
+}
+
+func (c *Client) askQueue(ctx context.Context, method, path string) (QueueStatus, error) {
+	status, err := ask[QueueStatus](ctx, c, method, path)
+	if err == nil {
+		status.Level = max(status.Level, 1) // a leader that speaks only level 1 states none
+	}
+	return status, err
 }
 
 // AddReplica brings into the pool the new replica that is being served at an address.
 func (c *Client) AddReplica(ctx context.Context, address string) (QueueStatus, error) {
-	return ask[QueueStatus](ctx, c, http.MethodPut, "/v1/queue/replicas/"+url.PathEscape(address))
+	return c.askQueue(ctx, http.MethodPut, "/v1/queue/replicas/"+url.PathEscape(address))
 }
 
 // RemoveReplica takes a replica out of the pool.
 func (c *Client) RemoveReplica(ctx context.Context, address string) (QueueStatus, error) {
-	return ask[QueueStatus](ctx, c, http.MethodDelete, "/v1/queue/replicas/"+url.PathEscape(address))
+	return c.askQueue(ctx, http.MethodDelete, "/v1/queue/replicas/"+url.PathEscape(address))
 }
 
 // Backup writes the pool's state and stored files. A backup is a secret.

@@ -116,7 +116,7 @@ type StepStatus struct {
 	// Rate is its recent tasks per second; zero if it is not known.
 	Rate     float64   `json:"rate"`
 	Failures []Failure `json:"failures,omitempty"`
-	// Unreturned holds the first MaxUnreturned names that its tasks left behind.
+	// Unreturned holds the first ten names that its tasks left behind.
 	Unreturned []Unreturned `json:"unreturned,omitempty"`
 }
 

@@ -186,6 +186,8 @@ type fakeMaster struct {
 	classes      []api.ClassID
 	// last is the queue's latest answer, or nil if the request was left waiting.
 	last *api.SyncResponse
+	// heard, if set, is told all news of leases.
+	heard func([]api.Lease)
 }
 
 // master starts a site with so many pilots, named SITE-pilot-0 and so on.
@@ -225,6 +227,9 @@ func (m *fakeMaster) sync(report api.Report, want int) []api.Lease {
 		if !slices.Contains(m.classes, class.ID) {
 			m.classes = append(m.classes, class.ID)
 		}
+	}
+	if m.heard != nil {
+		m.heard(m.last.Leases)
 	}
 	return m.last.Leases
 }

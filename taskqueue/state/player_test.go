@@ -100,13 +100,22 @@ type playedAttempt struct {
 }
 
 func newPlayer(d *driver, choose chooser) *player {
-	return &player{
-		driver: d, choose: choose, masters: []*fakeMaster{d.master("east", 3), d.master("west", 3)},
+	p := &player{
+		driver: d, choose: choose, masters: make([]*fakeMaster, 2),
 		ends:   []api.End{api.Succeeded, api.Succeeded, api.Succeeded, api.Succeeded, api.Failed, api.Evicted, api.Lost, api.Returned},
 		broken: func(api.PilotID) bool { return false },
 		began:  func(api.LeaseID, *api.Task) {},
 		made:   func(api.LeaseID, []api.File) {},
 	}
+	p.startMaster(0, "east")
+	p.startMaster(1, "west")
+	return p
+}
+
+func (p *player) startMaster(site int, name string) {
+	m := p.master(name, 3)
+	m.heard = func(news []api.Lease) { p.accept(site, news) }
+	p.masters[site] = m
 }
 
 func (p *player) move(job int64, steps []api.Step) {
@@ -132,7 +141,7 @@ func (p *player) move(job int64, steps []api.Step) {
 }
 
 func (p *player) lease(site, count int) {
-	p.accept(site, p.masters[site].take(count))
+	p.masters[site].take(count)
 }
 
 // leaseBackups lets the attempts become stragglers, and then has a site ask for work.
@@ -142,7 +151,7 @@ func (p *player) leaseBackups(site int) {
 	}
 	p.wait(2 * time.Second)
 	p.now = p.now.Add(time.Second)
-	p.accept(site, p.masters[site].sync(api.Report{}, 3))
+	p.masters[site].sync(api.Report{}, 3)
 	p.masters[site].sync(api.Report{}, 0)
 }
 
@@ -272,5 +281,5 @@ func (p *player) replaceMaster(site int) {
 	case 2:
 		old.sync(api.Report{Resign: &api.Resign{Successor: old.pilots[0]}}, 0)
 	}
-	p.masters[site] = p.master(old.site, len(old.pilots))
+	p.startMaster(site, old.site)
 }

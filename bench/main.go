@@ -56,7 +56,8 @@ func main() {
 		run = measure
 	}
 	err := run(ctx)
-	if stop(); err != nil {
+	stop()
+	if err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)
 		os.Exit(1)
 	}
@@ -77,7 +78,8 @@ func enter(ctx context.Context) error {
 	if *program == "" {
 		*program = filepath.Join(dir, "gaggle")
 		build := exec.CommandContext(ctx, "go", "build", "-o", *program, "github.com/gaggle-sched/gaggle/cmd/gaggle")
-		build.Env, build.Stderr = append(os.Environ(), "CGO_ENABLED=0"), os.Stderr
+		build.Env = append(os.Environ(), "CGO_ENABLED=0")
+		build.Stderr = os.Stderr
 		if err := build.Run(); err != nil {
 			return err
 		}
@@ -93,7 +95,9 @@ func enter(ctx context.Context) error {
 	}
 	args = append(args, "sh", "-c", `ip link set lo up && ip address add 127.0.0.2/8 dev lo && "$@"`, "sh", self, "-gaggle", *program)
 	inside := exec.CommandContext(ctx, "unshare", append(args, os.Args[1:]...)...)
-	inside.Env, inside.Stdout, inside.Stderr = append(os.Environ(), insideVariable+"=1", "TMPDIR="+dir), os.Stdout, os.Stderr
+	inside.Env = append(os.Environ(), insideVariable+"=1", "TMPDIR="+dir)
+	inside.Stdout = os.Stdout
+	inside.Stderr = os.Stderr
 	return inside.Run()
 }
 

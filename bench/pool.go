@@ -56,7 +56,8 @@ func (b *bench) start(dir string, argv ...string) *exec.Cmd {
 
 func kill(cmd *exec.Cmd) {
 	// Both fail only if it has ended already.
-	_, _ = cmd.Process.Kill(), cmd.Wait()
+	_ = cmd.Process.Kill()
+	_ = cmd.Wait()
 }
 
 // run runs a command to its end, and returns its output and how long it took.
@@ -112,7 +113,8 @@ func (p *pool) addPilots(n int) []api.PilotStatus {
 	p.pilots += n
 	for deadline := time.Now().Add(joinPatience); time.Now().Before(deadline); time.Sleep(time.Duration(10+n) * time.Millisecond) {
 		pilots, err := p.queue.Pilots(p.ctx)
-		if p.check(err); len(pilots) == p.pilots {
+		p.check(err)
+		if len(pilots) == p.pilots {
 			return pilots
 		}
 	}
@@ -180,7 +182,8 @@ func relay(to io.WriteCloser, from io.Reader, delay time.Duration) {
 	for {
 		data := make([]byte, 32<<10)
 		n, err := from.Read(data)
-		if pieces <- (piece{data[:n], time.Now().Add(delay)}); err != nil {
+		pieces <- (piece{data[:n], time.Now().Add(delay)})
+		if err != nil {
 			return
 		}
 	}

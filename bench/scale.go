@@ -30,7 +30,8 @@ func (p *pool) restart(job int64, tasks int) time.Duration {
 	began := time.Now()
 	p.replicas[0] = p.serve(0)
 	status, err := p.queue.Job(p.ctx, job)
-	if p.check(err); status.Tasks.Done != tasks {
+	p.check(err)
+	if status.Tasks.Done != tasks {
 		p.check(fmt.Errorf("after the restart the job has %+v", status.Tasks))
 	}
 	return time.Since(began)
@@ -93,7 +94,8 @@ func startUp(b *bench) {
 		b.check(err)
 		page, err := p.queue.TaskPage(b.ctx, api.TaskQuery{Selection: api.Selection{Job: job}})
 		b.check(err)
-		times, queued = append(times, page.Tasks[0].Started.Sub(began)), append(queued, page.Tasks[0].Started.Sub(status.Submitted))
+		times = append(times, page.Tasks[0].Started.Sub(began))
+		queued = append(queued, page.Tasks[0].Started.Sub(status.Submitted))
 		time.Sleep(100 * time.Millisecond)
 	}
 	report("launch of submit to task start", "%.1f ms, the median of %d", median(times).Seconds()*1000, samples)

@@ -45,7 +45,8 @@ func (p *pool) weighQueue(tasks int) string {
 	job, submitted := p.submit(repeated(tasks, "/bin/true"))
 	began := time.Now()
 	p.standIn(tasks)
-	took, peak := time.Since(began), p.memory(p.replicas[0].Process.Pid, "VmHWM")
+	took := time.Since(began)
+	peak := p.memory(p.replicas[0].Process.Pid, "VmHWM")
 	return fmt.Sprintf("%6.1f s; replica %4.0f MiB; submitted in %.2f s; restart %.1f s", took.Seconds(), peak, submitted.Seconds(), p.restart(job, tasks).Seconds())
 }
 
@@ -60,13 +61,16 @@ func (p *pool) standIn(tasks int) {
 	for leased, exit := 0, 0; ; {
 		request.Serial++
 		response, err := queue.Sync(p.ctx, &request)
-		if p.check(err); response.Deposed {
+		p.check(err)
+		if response.Deposed {
 			p.check(errors.New("the stand-in was deposed"))
 		}
 		if leased == tasks {
 			return
 		}
-		request.Seen, request.Report.Outcomes, leased = response.Seq, nil, leased+len(response.Leases)
+		request.Seen = response.Seq
+		request.Report.Outcomes = nil
+		leased = leased + len(response.Leases)
 		for _, class := range response.Classes {
 			request.Wants = append(request.Wants, api.Want{Classes: []api.ClassID{class.ID}, Target: batch})
 		}

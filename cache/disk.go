@@ -59,7 +59,8 @@ func pump(r io.Reader, before func() error, write func([]byte) error) error {
 // The hash is of the very bytes that dst gets, whatever happens to src meanwhile.
 func digest(ctx context.Context, src, dst *os.File, hash *sealer) (size int64, err error) {
 	if dst != nil && unix.IoctlFileClone(int(dst.Fd()), int(src.Fd())) == nil {
-		src, dst = dst, nil
+		src = dst
+		dst = nil
 	}
 	info, err := src.Stat()
 	if err != nil {

@@ -45,7 +45,8 @@ func (c *Cache) fetch(ctx context.Context, name string, w Want, path string, f *
 
 	source = Peer
 	if err = d.fromPeers(ctx); errors.Is(err, ErrUnavailable) && w.Storage != nil {
-		source, err = Storage, d.fromStorage(ctx)
+		source = Storage
+		err = d.fromStorage(ctx)
 	}
 	if err == nil {
 		err = cmp.Or(d.kept.finish(), d.placed.finish())

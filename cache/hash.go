@@ -68,7 +68,8 @@ func newSealer(n naming) *sealer {
 
 // write ignores errors, of which hashes have none.
 func (s *sealer) write(p []byte) {
-	if _, _ = s.seal.Write(p); s.sum != nil {
+	_, _ = s.seal.Write(p)
+	if s.sum != nil {
 		s.sum.Write(p)
 	}
 }

@@ -29,7 +29,8 @@ func (c *Cache) adopt(path string, n naming) (cid string, size int64, release fu
 	if err := c.takeIn(path, e, newSealer(n)); err != nil {
 		return "", 0, nil, fmt.Errorf("cannot take %s into the cache: %w", path, err)
 	}
-	e.name, e.key = e.cid, e.cid
+	e.name = e.cid
+	e.key = e.cid
 	release = c.pin(e.name)
 	c.store(e)
 	return e.name, e.size, release, nil

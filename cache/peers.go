@@ -155,7 +155,8 @@ func (s *search) visit(ctx context.Context, h dht.Holder) (transfer.Status, erro
 			c.shun(h.ID)
 		}
 		c.log.Debug("passing over a holder", "file", s.name, "peer", h.ID, "cause", err)
-		s.failed[h.ID], s.cause = true, fmt.Errorf("pilot %s: %w", h.ID, err)
+		s.failed[h.ID] = true
+		s.cause = fmt.Errorf("pilot %s: %w", h.ID, err)
 		return transfer.Missing, nil
 	}
 }
@@ -170,7 +171,8 @@ func (d *download) receive(ctx context.Context, from dht.Peer) (status transfer.
 			return err
 		}
 		header, err := transfer.ReadHeader(s)
-		if status = header.Status; err != nil || status != transfer.Sending {
+		status = header.Status
+		if err != nil || status != transfer.Sending {
 			return err
 		}
 		if err := d.accept(header); err != nil {
@@ -201,7 +203,8 @@ func (d *download) accept(h transfer.Header) error {
 	case d.want.CID != "" && h.Sum != d.sum, d.want.Size > 0 && h.Size != d.want.Size:
 		return fmt.Errorf("%w: the holder offers %s of %d bytes", ErrCorrupt, d.hash.cid(h.Sum), h.Size)
 	}
-	d.sum, d.size = h.Sum, h.Size
+	d.sum = h.Sum
+	d.size = h.Size
 	d.cache.reserve(d.name, h.Size)
 	if h.Offset == 0 {
 		return d.restart()

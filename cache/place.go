@@ -153,7 +153,9 @@ func (c *Cache) lend(ctx context.Context, e *entry, path string) bool {
 func (c *Cache) board(name string) (e *entry, f *flight, mine bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if e, f = c.entries[name], c.flights[name]; e != nil || f != nil {
+	e = c.entries[name]
+	f = c.flights[name]
+	if e != nil || f != nil {
 		return e, f, false
 	}
 	f = &flight{done: make(chan struct{})}

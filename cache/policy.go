@@ -39,7 +39,8 @@ func (p *Policy) Add(key string, size int64) (evict []string) {
 	p.Pin(key)
 	p.Remove(key)
 	it := p.items[key]
-	it.size, it.held = size, true
+	it.size = size
+	it.held = true
 	p.used += p.charge(it)
 	return p.Unpin(key)
 }

@@ -53,14 +53,17 @@ func (d *download) fromStorage(ctx context.Context) error {
 		d.cache.reserve(d.name, d.size)
 	}
 
-	furthest, fruitless := d.written, 0
+	furthest := d.written
+	fruitless := 0
 	for try := 1; ; try++ {
 		err := d.readStorage(ctx)
 		if err == nil || isDiskError(err) {
 			return err
 		}
-		if fruitless++; d.written > furthest {
-			furthest, fruitless = d.written, 1
+		fruitless++
+		if d.written > furthest {
+			furthest = d.written
+			fruitless = 1
 		}
 		if fruitless == maxFruitless || try == maxTries || errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrPermission) {
 			return &StorageError{err}

@@ -71,7 +71,8 @@ func (o *Overlay) explore(first []Contact, usable func()) error {
 			o.learn(known.contacts[i].Peer)
 		}
 	}
-	greeted, waiting := map[api.PilotID]bool{}, 0
+	greeted := map[api.PilotID]bool{}
+	waiting := 0
 	greet := func(contacts []Contact) {
 		for _, c := range contacts {
 			if greeted[c.ID] || len(greeted) == maxGreetings {

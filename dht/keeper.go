@@ -72,7 +72,8 @@ func (o *Overlay) answer(from Peer, req request) reply {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	// Read under the lock: a pilot that joins from here on is seen by a later hand-over.
-	contacts, now := o.contacts(), time.Now()
+	contacts := o.contacts()
+	now := time.Now()
 	rep := reply{Results: make([]result, len(req.Operations)), Newcomer: now.Before(k.settled)}
 	named := map[api.PilotID]bool{o.self.ID: true, from.ID: true}
 	name := func(contacts []Contact) {
@@ -134,7 +135,8 @@ func (o *Overlay) followRoutes() {
 		// A pilot may have come, been given records and died since the last plan.
 		before = slices.Concat(before, o.routes.takeDeparted())
 		o.keeper.mu.Lock()
-		start, after := time.Now(), o.contacts()
+		start := time.Now()
+		after := o.contacts()
 		moves := o.keeper.table.HandOver(o.self.ID, before, after, start)
 		o.keeper.mu.Unlock()
 		planning := time.Since(start)

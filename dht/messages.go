@@ -111,7 +111,8 @@ func (o *Overlay) release(l *link, err error) {
 	}
 	o.links.mu.Lock()
 	l.users--
-	id, over := l.to.ID, l.users == 0 && l.ctx.Err() != nil
+	id := l.to.ID
+	over := l.users == 0 && l.ctx.Err() != nil
 	if over && o.links.byPeer[id] == l {
 		delete(o.links.byPeer, id)
 	}
@@ -130,8 +131,12 @@ func (o *Overlay) release(l *link, err error) {
 func (o *Overlay) write(l *link) error {
 	for written := 0; l.ctx.Err() == nil; {
 		o.links.mu.Lock()
-		batch, out, to, leaving := l.queue, l.out, l.to, o.leaving.Load()
-		l.queue, l.queued = nil, l.queued-written
+		batch := l.queue
+		out := l.out
+		to := l.to
+		leaving := o.leaving.Load()
+		l.queue = nil
+		l.queued = l.queued - written
 		l.writing = len(batch) > 0
 		o.links.mu.Unlock()
 

@@ -34,7 +34,9 @@ type publisher struct {
 func (o *Overlay) startPublisher() {
 	p := &o.publisher
 	p.wake = make(chan struct{}, 1)
-	p.stated, p.pending, p.claims = map[string]operation{}, map[string]operation{}, map[string]bool{}
+	p.stated = map[string]operation{}
+	p.pending = map[string]operation{}
+	p.claims = map[string]bool{}
 	p.later = time.AfterFunc(unhurriedFor, func() { signal(p.wake) })
 	p.later.Stop()
 	o.spawn(o.publish)
@@ -107,7 +109,8 @@ func (o *Overlay) Claim(ctx context.Context, key string, visited []Holder) (riva
 	if err != nil {
 		return nil, err
 	}
-	if rivals = Unvisited(e.found, visited); len(rivals) > 0 {
+	rivals = Unvisited(e.found, visited)
+	if len(rivals) > 0 {
 		return rivals, nil
 	}
 	claim := operation{Verb: verbClaim, Key: key, Version: o.publisher.nextVersion(), Holders: visited}
@@ -200,7 +203,8 @@ func (o *Overlay) publish() {
 		select {
 		case <-o.publisher.wake:
 		case <-renewal:
-			renew, renewal = true, nil
+			renew = true
+			renewal = nil
 		case <-o.ctx.Done():
 			return
 		}

@@ -158,7 +158,8 @@ func (t *Table) Forget(pilot api.PilotID) {
 
 func (t *Table) prune(element *list.Element, unwanted func(entry) bool) {
 	r := element.Value.(*record)
-	if r.entries = slices.DeleteFunc(r.entries, unwanted); len(r.entries) == 0 {
+	r.entries = slices.DeleteFunc(r.entries, unwanted)
+	if len(r.entries) == 0 {
 		t.Drop(r.key)
 	}
 }
@@ -218,14 +219,16 @@ func (t *Table) HandOver(self api.PilotID, before, after []Contact, now time.Tim
 	for element := t.order.Front(); element != nil; element = element.Next() {
 		r := element.Value.(*record)
 		move := Move{Key: r.key, To: Closest(r.point, after, Replicas)}
-		if move.Drop = !includes(move.To, self); !move.Drop {
+		move.Drop = !includes(move.To, self)
+		if !move.Drop {
 			former := Closest(r.point, before, Replicas)
 			move.To = slices.DeleteFunc(move.To, func(c Contact) bool { return c.ID == self || includes(former, c.ID) })
 		}
 		if len(move.To) == 0 {
 			continue
 		}
-		if move.Holders = t.Holders(r.key, now); len(move.Holders) > 0 {
+		move.Holders = t.Holders(r.key, now)
+		if len(move.Holders) > 0 {
 			slices.Reverse(move.Holders)
 			moves = append(moves, move)
 		}

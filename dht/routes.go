@@ -44,11 +44,13 @@ type loss struct {
 }
 
 func (o *Overlay) startRoutes() {
-	r, table := &o.routes, o.kad.RoutingTable()
+	r := &o.routes
+	table := o.kad.RoutingTable()
 	r.changed = make(chan struct{}, 1)
 	r.lost = map[api.PilotID]loss{}
 	r.contacts = []Contact{o.self}
-	added, removed := table.PeerAdded, table.PeerRemoved
+	added := table.PeerAdded
+	removed := table.PeerRemoved
 	table.PeerAdded = func(id peer.ID) { added(id); r.change() }
 	table.PeerRemoved = func(id peer.ID) { removed(id); r.thinned.Store(true); r.change() }
 	o.host.Network().Notify(&network.NotifyBundle{DisconnectedF: func(_ network.Network, conn network.Conn) {
@@ -71,7 +73,8 @@ func (o *Overlay) contacts() []Contact {
 		return r.contacts
 	}
 	former := r.byID
-	r.contacts, r.byID = []Contact{o.self}, map[peer.ID]Contact{}
+	r.contacts = []Contact{o.self}
+	r.byID = map[peer.ID]Contact{}
 	for _, id := range o.kad.RoutingTable().ListPeers() {
 		c := former[id]
 		if len(c.Addrs) == 0 {
@@ -79,7 +82,8 @@ func (o *Overlay) contacts() []Contact {
 		}
 		// A refresh, or another pilot's word, may have put a lost pilot back in the table.
 		if _, lost := r.lost[c.ID]; !lost {
-			r.contacts, r.byID[id] = append(r.contacts, c), c
+			r.contacts = append(r.contacts, c)
+			r.byID[id] = c
 		}
 	}
 	return r.contacts
@@ -133,7 +137,8 @@ func (o *Overlay) lose(pilot api.PilotID, left bool) {
 func (r *routes) takeDeparted() (departed []Contact) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	departed, r.departed = r.departed, nil
+	departed = r.departed
+	r.departed = nil
 	return departed
 }
 

@@ -125,7 +125,8 @@ func (o *Overlay) walk(ctx context.Context, operations []operation) []errand {
 					visits[c.ID] = &visit{to: c}
 				}
 				v := visits[c.ID]
-				v.request.Operations, v.errands = append(v.request.Operations, e.operation), append(v.errands, e)
+				v.request.Operations = append(v.request.Operations, e.operation)
+				v.errands = append(v.errands, e)
 			}
 		}
 		if len(visits) == 0 {

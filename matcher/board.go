@@ -100,7 +100,8 @@ func NewBoard() *Board {
 func (b *Board) AddClass(c *api.Class) {
 	column := len(b.classes)
 	if n := len(b.columns); n > 0 {
-		column, b.columns = b.columns[n-1], b.columns[:n-1]
+		column = b.columns[n-1]
+		b.columns = b.columns[:n-1]
 	}
 	b.classes[c.ID] = &class{id: c.ID, owner: c.Owner, needs: Taken(c.Needs), column: column}
 }
@@ -139,7 +140,8 @@ func (b *Board) RemovePilot(id api.PilotID) {
 			t.local = slices.DeleteFunc(t.local, func(l localBid) bool { return l.pilot == p })
 		})
 	}
-	p.free, p.local = Resources{}, nil
+	p.free = Resources{}
+	p.local = nil
 	b.free.Delete(p.serial)
 	delete(b.pilots, id)
 }
@@ -204,7 +206,8 @@ func (b *Board) Take(id api.PilotID, r Resources) {
 }
 
 func (b *Board) take(p *pilot, r Resources) {
-	p.free, p.taken = p.free.Minus(r), append(p.taken, r)
+	p.free = p.free.Minus(r)
+	p.taken = append(p.taken, r)
 	if p.free.Cpus <= 0 {
 		b.free.Delete(p.serial)
 	}
@@ -217,14 +220,16 @@ func (b *Board) Free(id api.PilotID, r Resources) {
 		return
 	}
 	if i := slices.Index(p.taken, r); i >= 0 {
-		p.free, p.taken = p.free.Plus(r), slices.Delete(p.taken, i, i+1)
+		p.free = p.free.Plus(r)
+		p.taken = slices.Delete(p.taken, i, i+1)
 		b.touch(p)
 	}
 }
 
 // Add puts a task of a known class on the board.
 func (b *Board) Add(waiting Task) {
-	t, c := &task{Task: waiting}, b.classes[waiting.Class]
+	t := &task{Task: waiting}
+	c := b.classes[waiting.Class]
 	b.tasks[t.ID] = t
 	at, _ := slices.BinarySearch(b.turns[c.owner], t.Turn)
 	b.turns[c.owner] = slices.Insert(b.turns[c.owner], at, t.Turn)
@@ -238,7 +243,8 @@ func (b *Board) Remove(id api.LeaseID) {
 		return
 	}
 	owner := t.row.class.owner
-	if b.turns[owner] = b.turns[owner][1:]; len(b.turns[owner]) == 0 {
+	b.turns[owner] = b.turns[owner][1:]
+	if len(b.turns[owner]) == 0 {
 		delete(b.turns, owner)
 	}
 	for _, l := range t.local {
@@ -258,7 +264,8 @@ func (b *Board) Open(id api.LeaseID) {
 // SetLocalBid records the bid on one task of a pilot that holds some of its inputs.
 // It stands in place of that pilot's bid on the class.
 func (b *Board) SetLocalBid(id api.PilotID, taskID api.LeaseID, bid Bid) {
-	p, t := b.pilots[id], b.tasks[taskID]
+	p := b.pilots[id]
+	t := b.tasks[taskID]
 	if p == nil || t == nil || slices.Contains(p.local, t) {
 		return
 	}
@@ -286,7 +293,8 @@ func (b *Board) enter(t *task) {
 		r = &row{rowKey: key, open: btree.NewBTreeGOptions(func(a, b *task) bool {
 			return cmp.Or(cmp.Compare(a.nearness(), b.nearness()), cmp.Compare(a.ID, b.ID)) < 0
 		}, btree.Options{NoLocks: true})}
-		b.rowOf[key], b.rows = r, append(b.rows, r)
+		b.rowOf[key] = r
+		b.rows = append(b.rows, r)
 	}
 	t.row = r
 	r.count++

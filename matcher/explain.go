@@ -20,7 +20,8 @@ func Explain(wait api.Wait, pilots []api.PilotStatus, sites []api.SiteStatus, no
 		return wait
 	}
 	because := func(cause api.Cause, format string, args ...any) api.Wait {
-		wait.Cause, wait.Detail = cause, fmt.Sprintf(format, args...)
+		wait.Cause = cause
+		wait.Detail = fmt.Sprintf(format, args...)
 		return wait
 	}
 	class := Compile(*wait.Class)
@@ -139,7 +140,8 @@ func compare(c *Class, p *api.PilotStatus, now time.Time) *mismatch {
 		if has == nil {
 			has = []string{"none of the attributes that it names"}
 		}
-		failed, m.detail = true, fmt.Sprintf("no pilot meets all its requirements: %s fails %s, having %s", who, clause, strings.Join(has, ", "))
+		failed = true
+		m.detail = fmt.Sprintf("no pilot meets all its requirements: %s fails %s, having %s", who, clause, strings.Join(has, ", "))
 	}
 	return m
 }

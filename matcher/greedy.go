@@ -134,7 +134,8 @@ func (b *Board) sources() (sources sourceHeap) {
 			if free == nil {
 				free = b.free.Values()
 			}
-			pilots, r.changed = free, false
+			pilots = free
+			r.changed = false
 		}
 		if r.open.Len() > 0 && len(pilots) > 0 {
 			add(&source{row: r, offers: r.offers(pilots)})
@@ -171,9 +172,11 @@ func (r *row) offers(pilots []*pilot) (offers []offer) {
 
 // refresh finds a source's best cell, and says whether it has one.
 func (b *Board) refresh(s *source) bool {
-	t, near := s.local, heldHere
+	t := s.local
+	near := heldHere
 	if t == nil {
-		if t, _ = s.row.open.Min(); t == nil {
+		t, _ = s.row.open.Min()
+		if t == nil {
 			return false
 		}
 		near = t.nearness()

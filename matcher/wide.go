@@ -53,7 +53,8 @@ func (b *Board) saving(p *pilot, t *task) bool {
 		if order := b.urgency(r).compare(b.urgency(t.row)); order > 0 || (order == 0 && wide.ID > t.ID) {
 			continue
 		}
-		needs, small := r.class.needs, t.row.class.needs
+		needs := r.class.needs
+		small := t.row.class.needs
 		left := p.free.Minus(small)
 		if left.Cpus < needs.Cpus || (small.GPUs > 0 && left.GPUs < needs.GPUs) ||
 			(small.MemoryBytes > 0 && left.MemoryBytes < needs.MemoryBytes) || (small.DiskBytes > 0 && left.DiskBytes < needs.DiskBytes) {

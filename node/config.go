@@ -130,7 +130,8 @@ func literalValue(text string) (classad.Value, error) {
 
 func parseAttribute(pair string) (name string, value classad.Value, err error) {
 	name, text, ok := strings.Cut(pair, "=")
-	if name = strings.TrimSpace(name); !ok || !classad.ValidName(name) {
+	name = strings.TrimSpace(name)
+	if !ok || !classad.ValidName(name) {
 		return "", value, errors.New("write NAME=VALUE, with a name of letters, digits and _")
 	}
 	if strings.EqualFold(name, version.BuildAttribute) || strings.EqualFold(name, version.LevelAttribute) {

@@ -132,7 +132,8 @@ func (c *control) read() {
 		if !bytes.HasSuffix(line, []byte("\n")) && !c.over && len(line) <= maxControlLine {
 			break // it is still being written
 		}
-		c.offset, later = c.offset+int64(len(line)), max(later-1, 0)
+		c.offset = c.offset + int64(len(line))
+		later = max(later-1, 0)
 		when := request{info.ModTime(), max(c.writesRead+1, c.changes.Writes-later)}
 		if err := c.obey(strings.TrimSpace(string(line)), when); err != nil {
 			c.complain(fmt.Errorf("ignored the control line %.100q: %w", bytes.TrimSpace(line), err))
@@ -164,9 +165,11 @@ func (c *control) obey(line string, when request) error {
 			return errors.New("write progress and a number, such as 0.4")
 		}
 		if !c.reported && c.task.restored() != nil {
-			c.marked, c.markedProgress = time.Now(), progress // the rest was made by earlier attempts
+			c.marked = time.Now()
+			c.markedProgress = progress // the rest was made by earlier attempts
 		}
-		c.progress, c.reported = progress, true
+		c.progress = progress
+		c.reported = true
 	case word == "attr":
 		return c.publish(rest)
 	case word == "migrate":
@@ -174,7 +177,8 @@ func (c *control) obey(line string, when request) error {
 		if err != nil {
 			return err
 		}
-		c.task.outcome.Needs, c.migrating = cmp.Or(needs, c.task.outcome.Needs), true
+		c.task.outcome.Needs = cmp.Or(needs, c.task.outcome.Needs)
+		c.migrating = true
 	default:
 		return errors.New("a line starts with attr, progress, checkpoint or migrate")
 	}
@@ -228,7 +232,8 @@ func parseNeeds(needs api.Needs, text string) (_ *api.Needs, err error) {
 }
 
 func (c *control) checkProgress() {
-	t, adapt := c.task, &c.task.Task.Adapt
+	t := c.task
+	adapt := &c.task.Task.Adapt
 	if adapt.Per == 0 || t.Attempt > maxSlowMoves {
 		return
 	}
@@ -237,7 +242,8 @@ func (c *control) checkProgress() {
 	t.mu.Unlock()
 	switch {
 	case suspended || c.progress-c.markedProgress >= adapt.MinProgress:
-		c.marked, c.markedProgress = time.Now(), c.progress
+		c.marked = time.Now()
+		c.markedProgress = c.progress
 	case time.Since(c.marked) >= adapt.Per:
 		t.stop(site.Stop{Move: true, Reason: fmt.Sprintf("its progress grew by less than %v in %v", adapt.MinProgress, adapt.Per)})
 	}
@@ -246,7 +252,8 @@ func (c *control) checkProgress() {
 // checkpoint copies the task's checkpoint files and stores them in the background,
 // unless one has changed since the request, if there was one, or none since notBefore.
 func (c *control) checkpoint(asked *request, notBefore time.Time) {
-	t, p := c.task, c.task.pilot
+	t := c.task
+	p := c.task.pilot
 	if len(t.Task.Adapt.Checkpoint) == 0 || t.wanted.Err() != nil {
 		return
 	}

@@ -108,7 +108,8 @@ func (p *pilot) register(ctx context.Context) (*api.JoinResponse, error) {
 // site, or until it has a use for the cache. It is called with the core locked.
 func (p *pilot) joinOverlay(master api.Contact) {
 	p.contacts = append(slices.DeleteFunc(p.contacts, func(c api.Contact) bool { return c.ID == master.ID }), master)
-	if p.contacts = p.contacts[max(0, len(p.contacts)-maxContacts):]; p.joining {
+	p.contacts = p.contacts[max(0, len(p.contacts)-maxContacts):]
+	if p.joining {
 		return
 	}
 	var delay time.Duration
@@ -128,7 +129,8 @@ func (p *pilot) joinOverlay(master api.Contact) {
 			for _, c := range p.contacts {
 				peers = append(peers, dht.Peer{ID: c.ID, Addrs: c.Addrs})
 			}
-			p.contacts, p.joining = nil, false
+			p.contacts = nil
+			p.joining = false
 		})
 		if err := p.overlay.Join(p.ctx, peers); err != nil && p.ctx.Err() == nil {
 			p.log.Debug("could not join the overlay", "cause", err)

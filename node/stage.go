@@ -126,9 +126,12 @@ func (t *task) stage(sandbox *runner.Sandbox) error {
 		}
 		mu.Lock()
 		defer mu.Unlock()
-		if t.outcome.Reads.Add(reads); errors.Is(err, cache.ErrUnavailable) && input.Temp {
+		t.outcome.Reads.Add(reads)
+		if errors.Is(err, cache.ErrUnavailable) && input.Temp {
 			// The others are looked for too, so that all that is lost is made again at once.
-			t.outcome.Missing, unavailable, err = append(t.outcome.Missing, input.CID), err, nil
+			t.outcome.Missing = append(t.outcome.Missing, input.CID)
+			unavailable = err
+			err = nil
 		}
 		return err
 	})
@@ -147,7 +150,8 @@ func (t *task) stage(sandbox *runner.Sandbox) error {
 }
 
 func (t *task) place(ctx context.Context, sandbox *runner.Sandbox, input *api.TaskInput) (reads api.Reads, err error) {
-	p, locate := t.pilot, sandbox.Path
+	p := t.pilot
+	locate := sandbox.Path
 	if input.Restored {
 		locate = sandbox.RestorePath
 	}
@@ -208,7 +212,8 @@ func (p *pilot) prefetch(fetch site.Fetch) {
 		room := p.cacheBytes / 4
 		for i := 0; i < len(fetch.Task.Inputs) && room >= fetch.Task.Inputs[i].Size; i++ {
 			input := &fetch.Task.Inputs[i]
-			want, f := p.want(fetch.Task, fetch.Owner, input), &prefetch{done: make(chan struct{})}
+			want := p.want(fetch.Task, fetch.Owner, input)
+			f := &prefetch{done: make(chan struct{})}
 			if _, held := p.holds(want.Key); held || input.Folder || input.Temp {
 				continue
 			}
@@ -216,8 +221,10 @@ func (p *pilot) prefetch(fetch site.Fetch) {
 				continue
 			}
 			source, size, err := p.cache.Place(ctx, want, "")
-			f.source, room = source, room-size
-			if close(f.done); err != nil {
+			f.source = source
+			room = room - size
+			close(f.done)
+			if err != nil {
 				p.prefetched.Delete(want.Key)
 				return // the task will meet the same, and say so
 			}

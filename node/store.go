@@ -140,7 +140,8 @@ func (t *task) storeFiles(ctx context.Context, found []runner.Found, site string
 	files := make([]api.File, len(found))
 	return files, inParallel(ctx, len(found), func(ctx context.Context, i int) error {
 		from := &found[i]
-		if files[i] = (api.File{Name: from.Name, Executable: from.Executable, Folder: from.Folder, Temp: from.Temp}); from.Folder {
+		files[i] = (api.File{Name: from.Name, Executable: from.Executable, Folder: from.Folder, Temp: from.Temp})
+		if from.Folder {
 			return nil
 		}
 		if !from.Temp {
@@ -163,7 +164,9 @@ func (t *task) storeFile(ctx context.Context, stores *stores, file *api.File, so
 	if err != nil {
 		return err
 	}
-	if file.CID, file.Size = cid, size; file.Temp {
+	file.CID = cid
+	file.Size = size
+	if file.Temp {
 		p.temps.keep(tempFile{Task: t.Task.ID, CID: cid, Size: size}, release)
 		return nil
 	}

@@ -32,7 +32,8 @@ func (p *pilot) answerTail(tail api.Tail) {
 		}
 		ctx, cancel := context.WithTimeout(t.wanted, wait)
 		defer cancel()
-		stream, part := runner.Stdout, api.LogPart{Next: tail.Offset}
+		stream := runner.Stdout
+		part := api.LogPart{Next: tail.Offset}
 		if tail.Stderr {
 			stream = runner.Stderr
 		}

@@ -48,7 +48,8 @@ func (p *pilot) startTask(run site.Run) {
 	t := &task{Run: run, pilot: p, outcome: api.Outcome{Lease: run.Lease, End: api.Succeeded}}
 	t.wanted, t.abandon = context.WithCancel(p.ctx)
 	t.ctx, t.cancel = context.WithCancel(t.wanted)
-	t.gpus, p.freeGPUs = slices.Clone(p.freeGPUs[:run.Needs.GPUs]), p.freeGPUs[run.Needs.GPUs:]
+	t.gpus = slices.Clone(p.freeGPUs[:run.Needs.GPUs])
+	p.freeGPUs = p.freeGPUs[run.Needs.GPUs:]
 	if p.suspended {
 		t.holds = 1
 	}
@@ -122,7 +123,8 @@ func (t *task) setSandbox(sandbox *runner.Sandbox) {
 
 func (t *task) releaseGPUs() {
 	if len(t.gpus) > 0 {
-		t.pilot.freeGPUs, t.gpus = slices.Concat(t.pilot.freeGPUs, t.gpus), nil
+		t.pilot.freeGPUs = slices.Concat(t.pilot.freeGPUs, t.gpus)
+		t.gpus = nil
 	}
 }
 
@@ -143,8 +145,12 @@ func (t *task) evicted() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	o := &t.outcome
-	if o.End, o.Reason, o.Outputs = api.Evicted, "its pilot stopped it", nil; t.stopped != nil {
-		o.Reason, o.Move = t.stopped.Reason, t.stopped.Move
+	o.End = api.Evicted
+	o.Reason = "its pilot stopped it"
+	o.Outputs = nil
+	if t.stopped != nil {
+		o.Reason = t.stopped.Reason
+		o.Move = t.stopped.Move
 	}
 }
 
@@ -231,7 +237,8 @@ func (t *task) collect(sandbox *runner.Sandbox) ([]runner.Found, error) {
 
 // execute runs the task's processes, and settles its outcome but for its files.
 func (t *task) execute(sandbox *runner.Sandbox) runner.Result {
-	p, adapt := t.pilot, &t.Task.Adapt
+	p := t.pilot
+	adapt := &t.Task.Adapt
 	spec := runner.Spec{
 		Task: t.Task, Needs: t.Needs, Attempt: t.Attempt, Site: p.info.Site, Pilot: string(p.info.ID), GPUs: t.gpus,
 		Started: func() { t.setSandbox(sandbox) },
@@ -254,11 +261,14 @@ func (t *task) execute(sandbox *runner.Sandbox) runner.Result {
 	switch {
 	case adapt.CheckpointExit != 0 && result.ExitCode == adapt.CheckpointExit && !result.OverMemory:
 		if o.End == api.Failed && result.Warned.IsZero() {
-			o.End, o.Reason, again = api.Evicted, "it exited with its checkpoint code", true
+			o.End = api.Evicted
+			o.Reason = "it exited with its checkpoint code"
+			again = true
 		}
 		control.checkpoint(nil, time.Time{})
 	case o.End == api.Failed && result.OverMemory && t.Needs.MemoryBytes < adapt.MaxMemoryBytes:
-		o.End, o.Needs = api.Evicted, new(t.Needs)
+		o.End = api.Evicted
+		o.Needs = new(t.Needs)
 		o.Needs.MemoryBytes = min(2*t.Needs.MemoryBytes, adapt.MaxMemoryBytes)
 	case (signalled || o.End == api.Evicted) && exitedByItself(&result):
 		control.checkpoint(nil, time.Time{}) // it ended in good order before its pilot could ask it to
@@ -273,7 +283,9 @@ func (t *task) execute(sandbox *runner.Sandbox) runner.Result {
 	}
 	control.saving.Wait()
 	if again && t.looping() {
-		o.End, o.Move, o.Reason = api.Failed, false, fmt.Sprintf("it asked to be started again after %d attempts, with no new checkpoint", t.Attempt)
+		o.End = api.Failed
+		o.Move = false
+		o.Reason = fmt.Sprintf("it asked to be started again after %d attempts, with no new checkpoint", t.Attempt)
 	}
 	if len(control.complaints) > 0 {
 		result.Stderr = slices.Concat(result.Stderr, []byte(strings.Join(control.complaints, "")))
@@ -288,7 +300,9 @@ func exitedByItself(result *runner.Result) bool {
 // judge settles how the attempt ended, and says whether a signal to the pilot decided that.
 func (t *task) judge(result *runner.Result, migrating bool) (signalled bool) {
 	o := &t.outcome
-	o.Reason, o.CPUTime, o.PeakMemoryBytes = result.Reason, result.CPUTime, result.PeakMemoryBytes
+	o.Reason = result.Reason
+	o.CPUTime = result.CPUTime
+	o.PeakMemoryBytes = result.PeakMemoryBytes
 	o.Started, o.Finished = result.Started.UnixNano(), result.Finished.UnixNano()
 	if result.ExitCode >= 0 {
 		o.ExitCode = &result.ExitCode

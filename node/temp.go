@@ -55,7 +55,8 @@ func (t *temps) keep(file tempFile, release func()) (kept bool) {
 		release()
 		return !t.closed
 	}
-	t.pinned[file], t.bytes = release, t.bytes+max(file.Size, minTempBytes)
+	t.pinned[file] = release
+	t.bytes = t.bytes + max(file.Size, minTempBytes)
 	if t.bytes > t.limit {
 		select {
 		case t.crowded <- struct{}{}:
@@ -119,7 +120,8 @@ func (p *pilot) watchTemps() {
 			pause = min(2*pause, lastReview)
 		}
 		p.reviewTemps(p.ctx, p.temps.list(false))
-		if again = nil; p.temps.overLimit() {
+		again = nil
+		if p.temps.overLimit() {
 			again = time.After(pause)
 		}
 		select {
@@ -143,7 +145,8 @@ func (p *pilot) bequeath() {
 		heirs := slices.DeleteFunc(site.Contacts, func(c api.Contact) bool { return c.ID == p.info.ID })
 		var left []tempFile
 		for i := 0; len(files) > 0 && len(heirs) > 0; i++ {
-			heir, n := heirs[i%len(heirs)], min(tempsPerRequest, (len(files)+len(heirs)-1)/len(heirs))
+			heir := heirs[i%len(heirs)]
+			n := min(tempsPerRequest, (len(files)+len(heirs)-1)/len(heirs))
 			if p.offer(ctx, dht.Peer{ID: heir.ID, Addrs: heir.Addrs}, files[:n]) != nil {
 				left = append(left, files[:n]...)
 			}

@@ -86,7 +86,8 @@ func (w *watcher) probe(values map[string]classad.Value) {
 	if err != nil && !w.failing && p.ctx.Err() == nil {
 		p.log.Warn("the probe failed, so its last values stand", "cause", err)
 	}
-	if w.failing = err != nil; w.failing {
+	w.failing = err != nil
+	if w.failing {
 		return
 	}
 	for _, name := range w.probed {
@@ -95,7 +96,8 @@ func (w *watcher) probe(values map[string]classad.Value) {
 	w.probed = nil
 	for _, attribute := range found {
 		if value, err := literalValue(attribute.Value); err == nil {
-			values[attribute.Name], w.probed = value, append(w.probed, attribute.Name)
+			values[attribute.Name] = value
+			w.probed = append(w.probed, attribute.Name)
 		}
 	}
 }
@@ -109,7 +111,8 @@ func (w *watcher) tell(now time.Time, values map[string]classad.Value) {
 
 // run keeps the attributes current until the pilot is done.
 func (w *watcher) run() {
-	p, every := w.pilot, cmp.Or(w.owner.Every, watchEvery)
+	p := w.pilot
+	every := cmp.Or(w.owner.Every, watchEvery)
 	ticker := time.NewTicker(every)
 	defer ticker.Stop()
 	for {

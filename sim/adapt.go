@@ -64,8 +64,12 @@ func (x *execution) content(kind byte, number int) string {
 
 // plan settles how long the execution works, and starts its checkpoints and the watch on its progress.
 func (x *execution) plan() (takes time.Duration) {
-	w, d, work, adapt := x.pilot.world, x.detail, x.step.work, &x.step.Adapt
-	if d.whole = x.runTime(); w.chance(work.Stragglers) {
+	w := x.pilot.world
+	d := x.detail
+	work := x.step.work
+	adapt := &x.step.Adapt
+	d.whole = x.runTime()
+	if w.chance(work.Stragglers) {
 		d.whole *= scenario.StragglerFactor
 	}
 	d.workFrom = w.now + work.Startup
@@ -88,7 +92,10 @@ func (x *execution) working() bool { return x.detail.workFrom > 0 && !x.exited &
 
 // save stores a checkpoint of the work so far.
 func (x *execution) save(then func()) {
-	p, w, d, size := x.pilot, x.pilot.world, x.detail, x.step.work.OutputBytes
+	p := x.pilot
+	w := x.pilot.world
+	d := x.detail
+	size := x.step.work.OutputBytes
 	d.serial++
 	made := &save{maker: x, serial: d.serial, done: min(1, d.resumed+float64(max(0, w.now-d.workFrom))/float64(d.whole+1))}
 	file := api.File{Name: "checkpoint", CID: x.content(1, int(d.serial)), Size: size}
@@ -106,7 +113,8 @@ func (x *execution) save(then func()) {
 
 // stop gives a task with a checkpoint the time to save it, unless that is of no use.
 func (x *execution) stop(stop site.Stop) {
-	d, saves := x.detail, x.working() && len(x.step.Adapt.Checkpoint) > 0 && !stop.Void
+	d := x.detail
+	saves := x.working() && len(x.step.Adapt.Checkpoint) > 0 && !stop.Void
 	if (d.stopped || x.exited) && !stop.Void {
 		return
 	}
@@ -123,7 +131,8 @@ func (x *execution) stop(stop site.Stop) {
 
 // stageTemp brings a file that no storage has, or notes that it is missing.
 func (x *execution) stageTemp(input *api.TaskInput) time.Duration {
-	p, outcome := x.pilot, &x.detail.outcome
+	p := x.pilot
+	outcome := &x.detail.outcome
 	holder, search := p.holder(input.CID, input.Producer)
 	if maker := p.world.files[input.CID]; maker != nil && (maker.keeper == p || (holder == nil && p.reaches(maker.keeper))) {
 		holder = maker.keeper

@@ -57,7 +57,8 @@ func (c *checker) began(x *execution) {
 	if task.committed != nil && x.lease > task.committed.lease && !c.backups[x.lease] {
 		c.violate("once", "%s is leased again after it was committed", x.id())
 	}
-	if c.executions[x.lease] = x; !c.backups[x.lease] {
+	c.executions[x.lease] = x
+	if !c.backups[x.lease] {
 		task.lastLease = max(task.lastLease, x.lease)
 	}
 	if model := x.step.job.model; model != nil {
@@ -112,12 +113,15 @@ func (c *checker) inOrder(x *execution) {
 
 // fits does its own sums, from the job as it was submitted, so as not to share a mistake with the matcher.
 func (c *checker) fits(x *execution) {
-	p, step := x.pilot, x.step
+	p := x.pilot
+	step := x.step
 	var used api.Needs
 	for _, run := range p.runs {
 		if needs := run.step.Needs; !run.exited {
-			used.Cpus, used.GPUs = used.Cpus+max(needs.Cpus, 1), used.GPUs+needs.GPUs
-			used.MemoryBytes, used.DiskBytes = used.MemoryBytes+needs.MemoryBytes, used.DiskBytes+needs.DiskBytes
+			used.Cpus = used.Cpus + max(needs.Cpus, 1)
+			used.GPUs = used.GPUs + needs.GPUs
+			used.MemoryBytes = used.MemoryBytes + needs.MemoryBytes
+			used.DiskBytes = used.DiskBytes + needs.DiskBytes
 		}
 	}
 	if s := p.site; used.Cpus > s.Cpus || used.GPUs > s.GPUs || used.MemoryBytes > s.MemoryBytes || used.DiskBytes > s.DiskBytes {
@@ -168,7 +172,8 @@ func (c *checker) applied(schedule *state.Schedule) {
 	for _, report := range schedule.Reports {
 		saves := slices.Clip(report.Report.Saved)
 		for _, outcome := range report.Report.Outcomes {
-			if c.missed(outcome.Missing); outcome.Saved != nil {
+			c.missed(outcome.Missing)
+			if outcome.Saved != nil {
 				saves = append(saves, *outcome.Saved)
 			}
 		}
@@ -198,7 +203,8 @@ func (c *checker) applied(schedule *state.Schedule) {
 }
 
 func (c *checker) reported(x *execution, status api.TaskStatus) {
-	w, task := c.world, x.task()
+	w := c.world
+	task := x.task()
 	switch {
 	case task.committed != nil:
 		if !task.committed.is(&status) {
@@ -221,9 +227,12 @@ func (c *checker) reported(x *execution, status api.TaskStatus) {
 	case x.lease < task.lastLease:
 		c.violate("once", "%s is committed under the stale lease %d", x.id(), x.lease)
 	case task.committedAt > 0: // it was made again
-		task.committed, task.committedAt, w.tally.advancedAt = x, w.now, w.now
+		task.committed = x
+		task.committedAt = w.now
+		w.tally.advancedAt = w.now
 	default:
-		task.committed, task.committedAt = x, w.now
+		task.committed = x
+		task.committedAt = w.now
 		x.step.committed, x.step.committedAt = x.step.committed+1, w.now
 		for i := 0; !x.step.job.Generated && i < len(status.Outputs); i++ {
 			x.step.made = append(x.step.made, status.Outputs[i].Name)

@@ -23,7 +23,8 @@ func (c *checker) kept(x *execution) *save {
 
 // saved looks at what the queue has made of an execution's checkpoint.
 func (c *checker) saved(x *execution, reported *api.Checkpoint) {
-	task, kept := x.task(), c.kept(x)
+	task := x.task()
+	kept := c.kept(x)
 	if c.world.options.Faults == noFaults && !c.pace.turnover && !x.step.Adapt.Backup && c.status(x.id()).State == api.TaskRunning &&
 		x.lease == task.lastLease && (kept == nil || kept.maker != x || kept.serial < reported.Serial) {
 		c.violate("checkpoint", "checkpoint %d of %s is lost", reported.Serial, x.id())
@@ -35,7 +36,9 @@ func (c *checker) saved(x *execution, reported *api.Checkpoint) {
 		(last != nil && cmp.Or(cmp.Compare(kept.maker.lease, last.maker.lease), cmp.Compare(kept.serial, last.serial)) < 0) {
 		c.violate("checkpoint", "the queue keeps the stale checkpoint %d of lease %d for %s", kept.serial, kept.maker.lease, x.id())
 	}
-	task.saved, kept.accepted, c.world.tally.advancedAt = kept, true, c.world.now
+	task.saved = kept
+	kept.accepted = true
+	c.world.tally.advancedAt = c.world.now
 }
 
 // resumes checks the checkpoint from which an execution starts, if it has one.
@@ -63,7 +66,8 @@ func (c *checker) missed(cids []string) {
 
 // claims enters a part in its step's ledger when its task is first committed.
 func (c *checker) claims(x *execution) {
-	s, p := x.step, x.part
+	s := x.step
+	p := x.part
 	if s.parts == nil {
 		s.parts = map[string][]*part{}
 	}
@@ -79,7 +83,8 @@ func (c *checker) claims(x *execution) {
 	case (i > 0 && parts[i-1].last >= p.first) || (i < len(parts) && parts[i].first <= p.last):
 		c.violate("parts", "some of the items %d..%d of %s are in another committed chunk", p.first, p.last, x.id())
 	}
-	s.parts[key], s.partsDone = slices.Insert(parts, i, p), s.partsDone+p.last-p.first+1
+	s.parts[key] = slices.Insert(parts, i, p)
+	s.partsDone = s.partsDone + p.last - p.first + 1
 }
 
 // matching lists the files that other steps have committed and that a glob

@@ -38,12 +38,14 @@ func newPace(s *scenario.Scenario) (p pace) {
 		if site.Factory != nil {
 			wait = 4*site.MostWait + 4*time.Hour // the policy rests a site whose pilots fail
 		}
-		p.longestWait, slowest = max(p.longestWait, wait), min(slowest, site.Slowest)
+		p.longestWait = max(p.longestWait, wait)
+		slowest = min(slowest, site.Slowest)
 		p.turnover = p.turnover || site.Lifetime > 0 || site.Factory != nil || site.Broken != "" || site.MostWait > settleTime/2
 	}
 	for i := range s.Jobs {
 		for k, work := range s.Jobs[i].Steps {
-			if p.longestTask = max(p.longestTask, work.Longest()); s.Jobs[i].Job.Steps[k].Split != nil {
+			p.longestTask = max(p.longestTask, work.Longest())
+			if s.Jobs[i].Job.Steps[k].Split != nil {
 				p.longestTask = max(p.longestTask, s.Jobs[i].Job.Steps[k].Split.Target)
 			}
 		}
@@ -54,18 +56,23 @@ func newPace(s *scenario.Scenario) (p pace) {
 
 // timePasses catches cores that keep each other busy while no time goes by.
 func (c *checker) timePasses() {
-	w, p := c.world, &c.pace
+	w := c.world
+	p := &c.pace
 	if second := w.now.Truncate(time.Second); second != p.second {
-		p.second, p.looks = second, 0
+		p.second = second
+		p.looks = 0
 	}
-	if p.looks++; p.looks*eventsPerLook > 200_000+100*(w.tally.pilots+w.record.Starts()) {
+	p.looks++
+	if p.looks*eventsPerLook > 200_000+100*(w.tally.pilots+w.record.Starts()) {
 		c.violate("bounded", "%d events in one second: some loop has no bound", p.looks*eventsPerLook)
 	}
 }
 
 // advances demands that open jobs get on.
 func (c *checker) advances() {
-	w, t, p := c.world, &c.world.tally, &c.pace
+	w := c.world
+	t := &c.world.tally
+	p := &c.pace
 	idle := w.now-max(t.busyAt, t.advancedAt) > stuckAfter+p.longestWait
 	barren := w.now-t.advancedAt > stuckAfter+p.longestWait+barrenTurns*w.longestAttempt()
 	if !idle && !barren {
@@ -112,13 +119,16 @@ func (s *siteModel) canRun(step *stepModel) bool {
 // settling notes the traffic so far, once the pool has been without work and faults for a while.
 func (c *checker) settling() {
 	if w, p := c.world, &c.pace; w.now-w.tally.busyAt <= settleTime/2 {
-		p.calmFrom, p.messages, p.requests = w.now, w.tally.messages, w.tally.requests
+		p.calmFrom = w.now
+		p.messages = w.tally.messages
+		p.requests = w.tally.requests
 	}
 }
 
 // atEnd checks that the pool has put itself in order.
 func (c *checker) atEnd() {
-	w, t := c.world, &c.world.tally
+	w := c.world
+	t := &c.world.tally
 	c.resultsStand()
 	c.whole()
 	for _, s := range w.queue.state.Sites() {
@@ -137,7 +147,9 @@ func (c *checker) atEnd() {
 }
 
 func (c *checker) healed() {
-	w, t, p := c.world, &c.world.tally, &c.pace
+	w := c.world
+	t := &c.world.tally
+	p := &c.pace
 	seconds := int((w.now - p.calmFrom) / time.Second)
 	if messages := t.messages - p.messages; messages > 2*seconds*t.alive {
 		c.violate("bounded", "%d idle pilots have sent %d messages in %d s", t.alive, messages, seconds)
@@ -147,7 +159,8 @@ func (c *checker) healed() {
 	}
 	listed := map[api.PilotID]bool{}
 	for _, pilot := range w.queue.state.Pilots() {
-		if listed[pilot.ID] = true; w.pilots[pilot.ID].dead {
+		listed[pilot.ID] = true
+		if w.pilots[pilot.ID].dead {
 			c.violate("heals", "the queue lists the dead pilot %s", pilot.ID)
 		}
 	}

@@ -57,7 +57,8 @@ func (c *checker) sent(p *pilot, sends []site.Send) {
 		}
 		t := try{broadcast{send.Message.Epoch, cast.Round}, cast.Try}
 		children[t]++
-		if c.maxChildren = max(c.maxChildren, children[t]); children[t] == mostChildren+1 {
+		c.maxChildren = max(c.maxChildren, children[t])
+		if children[t] == mostChildren+1 {
 			c.violate("tree", "%s has more than %d children", p.info.ID, mostChildren)
 		}
 		if c.leaders[t.epoch] == p && cast.Try == 1 && children[t] == 1 && cast.Master == nil && c.world.options.Faults == noFaults {

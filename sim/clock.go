@@ -36,7 +36,8 @@ type agenda struct {
 
 func (a *agenda) add(after time.Duration, e event) {
 	a.serial++
-	e.at, e.serial = a.now+max(after, 0), a.serial
+	e.at = a.now + max(after, 0)
+	e.serial = a.serial
 	if after < 10*time.Millisecond {
 		a.soon.push(e)
 	} else {
@@ -66,7 +67,8 @@ type eventHeap []event
 
 func (h *eventHeap) push(e event) {
 	*h = append(*h, e)
-	s, i := *h, len(*h)-1
+	s := *h
+	i := len(*h) - 1
 	for ; i > 0 && e.before(&s[(i-1)/4]); i = (i - 1) / 4 {
 		s[i] = s[(i-1)/4]
 	}
@@ -75,7 +77,8 @@ func (h *eventHeap) push(e event) {
 
 func (h *eventHeap) pop() event {
 	s := *h
-	top, last := s[0], s[len(s)-1]
+	top := s[0]
+	last := s[len(s)-1]
 	s[len(s)-1] = event{}
 	s = s[:len(s)-1]
 	*h = s
@@ -90,7 +93,8 @@ func (h *eventHeap) pop() event {
 			s[i] = last
 			break
 		}
-		s[i], i = s[least], least
+		s[i] = s[least]
+		i = least
 	}
 	return top
 }

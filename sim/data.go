@@ -61,7 +61,8 @@ func (s *siteModel) place(point dht.Point) (int, bool) {
 }
 
 func (p *pilot) joinOverlay() {
-	s, self := p.site, dht.NewContact(dht.Peer{ID: p.info.ID})
+	s := p.site
+	self := dht.NewContact(dht.Peer{ID: p.info.ID})
 	var before []dht.Contact
 	if len(p.world.files) > 0 {
 		before = slices.Clone(s.contacts)
@@ -141,7 +142,8 @@ func (p *pilot) holder(key string, hint api.PilotID) (best *pilot, took time.Dur
 			best = other
 		}
 	}
-	if consider(w.pilots[hint]); best != nil && best.linkFree <= w.now {
+	consider(w.pilots[hint])
+	if best != nil && best.linkFree <= w.now {
 		return best, w.SiteRoundTrip
 	}
 	p.keepers(key, func(t *dht.Table) {
@@ -154,12 +156,14 @@ func (p *pilot) holder(key string, hint api.PilotID) (best *pilot, took time.Dur
 
 // storageTime is how long from now a transfer to or from storage takes.
 func (p *pilot) storageTime(bytes int64) time.Duration {
-	w, s := p.world, p.site
+	w := p.world
+	s := p.site
 	s.storageFree = max(s.storageFree, w.now)
 	for left := bytes; left > 0 && s.storageFree < never; {
 		bandwidth, until := s.StorageBandwidthAt(s.storageFree)
 		if took := scenario.Transfer(left, bandwidth); took <= until-s.storageFree {
-			s.storageFree, left = s.storageFree+took, 0
+			s.storageFree = s.storageFree + took
+			left = 0
 		} else {
 			s.storageFree, left = until, left-int64((until-s.storageFree).Seconds()*bandwidth)
 		}
@@ -181,7 +185,8 @@ type claim struct {
 // fetch brings a file to the pilot, from the nearest place that has it. If it
 // cannot yet, took is the time after which to try again.
 func (p *pilot) fetch(key string, size int64, producer api.PilotID) (reads api.Reads, took time.Duration, ok bool) {
-	w, s := p.world, p.site
+	w := p.world
+	s := p.site
 	took = scenario.Transfer(size, s.DiskBandwidth)
 	if p.cache.Has(key) {
 		p.cache.Pin(key)
@@ -198,11 +203,13 @@ func (p *pilot) fetch(key string, size int64, producer api.PilotID) (reads api.R
 	case holder != nil:
 		sending := scenario.Transfer(size, s.LinkBandwidth)
 		holder.linkFree = w.now + sending
-		reads, took = api.Reads{Peer: 1, PeerBytes: size}, took+search+sending
+		reads = api.Reads{Peer: 1, PeerBytes: size}
+		took = took + search + sending
 	case other.until > w.now && p.reaches(other.pilot):
 		return reads, other.until - w.now + search, false
 	case p.reachesStorage():
-		reads, took = api.Reads{Storage: 1, StorageBytes: size}, took+search+p.storageTime(size)
+		reads = api.Reads{Storage: 1, StorageBytes: size}
+		took = took + search + p.storageTime(size)
 		if size <= s.CacheBytes {
 			s.claims[key] = claim{p, w.now + took}
 		}
@@ -214,7 +221,8 @@ func (p *pilot) fetch(key string, size int64, producer api.PilotID) (reads api.R
 	}
 	p.arriving[key] = w.now + took
 	p.later(took, func() {
-		if delete(p.arriving, key); s.claims[key].pilot == p {
+		delete(p.arriving, key)
+		if s.claims[key].pilot == p {
 			delete(s.claims, key)
 		}
 		p.keep(key, size)

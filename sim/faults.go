@@ -22,7 +22,8 @@ func (w *world) planFaults() {
 	if w.options.Faults == noFaults {
 		return
 	}
-	f, pilots := &w.faults, w.Pilots()
+	f := &w.faults
+	pilots := w.Pilots()
 	for i := range w.Jobs {
 		for _, work := range w.Jobs[i].Steps {
 			f.until = max(f.until, w.Jobs[i].At+max(5*work.RunTime, time.Minute))
@@ -132,7 +133,8 @@ func (w *world) splitSite() {
 func (w *world) isolateAll() { w.separate(w.victims(), false) }
 
 func (w *world) cutOff() {
-	pilots, spell := w.victims(), w.spell()
+	pilots := w.victims()
+	spell := w.spell()
 	if w.chance(0.5) {
 		pilots = slices.Clone(w.someSite().pilots)
 	}

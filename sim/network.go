@@ -58,7 +58,8 @@ func (p *pilot) down(peer *pilot, after time.Duration) {
 
 // ask sends a request to the queue. It calls done once, with an empty reply if the request failed.
 func (p *pilot) ask(hand func(*state.Leader, state.Ticket), done func(state.Reply)) {
-	w, answered := p.world, false
+	w := p.world
+	answered := false
 	answer := func(after time.Duration, reply state.Reply) {
 		p.later(after, func() {
 			if !answered {

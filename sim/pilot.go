@@ -135,7 +135,8 @@ func (p *pilot) handle(e *event) {
 	case e.at < p.timerAt || p.timerAt == 0:
 		return // a timer that an earlier one replaced
 	default:
-		if p.timerAt = 0; p.wakeAt > p.world.now {
+		p.timerAt = 0
+		if p.wakeAt > p.world.now {
 			p.setTimer(p.wakeAt)
 			return
 		}
@@ -249,7 +250,8 @@ func (p *pilot) die(silently bool) {
 }
 
 func (p *pilot) end(silently bool) {
-	w, s := p.world, p.site
+	w := p.world
+	s := p.site
 	w.tally.alive--
 	w.tally.offered += p.offered()
 	w.note("%s: gone", p.info.ID)
@@ -257,7 +259,8 @@ func (p *pilot) end(silently bool) {
 		run.exit()
 	}
 	p.leaveOverlay(false)
-	p.dead, p.vanished = true, silently
+	p.dead = true
+	p.vanished = silently
 	var master api.PilotID
 	if p.core != nil {
 		contact, _ := p.core.Master()
@@ -277,6 +280,12 @@ func (p *pilot) end(silently bool) {
 		}
 	}
 	s.pilots = live
-	p.core, p.runs, p.cache, p.sizes, p.records = nil, nil, nil, nil, nil
-	p.peer, p.sync, p.temps = nil, nil, nil
+	p.core = nil
+	p.runs = nil
+	p.cache = nil
+	p.sizes = nil
+	p.records = nil
+	p.peer = nil
+	p.sync = nil
+	p.temps = nil
 }

@@ -147,14 +147,16 @@ func (q *queue) failOver(outage time.Duration) {
 		return
 	}
 	q.reign++
-	q.leader, q.committing = nil, false
+	q.leader = nil
+	q.committing = false
 	for _, ticket := range slices.Sorted(maps.Keys(q.open)) {
 		q.open[ticket](nil)
 	}
 	clear(q.open)
 	w.after(max(outage, 2*w.Commit), func() {
 		var ours, theirs bytes.Buffer
-		_, _ = q.state.Snapshot()(&ours), q.follower.Snapshot()(&theirs) // a buffer takes everything
+		_ = q.state.Snapshot()(&ours)
+		_ = q.follower.Snapshot()(&theirs) // a buffer takes everything
 		if !bytes.Equal(ours.Bytes(), theirs.Bytes()) {
 			w.checker.violate("durable", "two replicas differ after the same commands")
 		}

@@ -39,7 +39,8 @@ func compare(ctx context.Context, options Options, result *Result, sizes []repor
 					return nil, err
 				}
 				page.Runs = append(page.Runs, report.Run{Size: size, Scheduler: scheduler, Workflow: workflow, Command: one.Command(), Result: r})
-				before.Done, before.Time = before.Done+size.Tasks, before.Time+r.Timeline[len(r.Timeline)-1].At
+				before.Done = before.Done + size.Tasks
+				before.Time = before.Time + r.Timeline[len(r.Timeline)-1].At
 			}
 		}
 	}

@@ -51,7 +51,8 @@ func (w *world) tellFailures() {
 		status, _ := w.queue.state.Job(j.id) // resultsStand tells of a job that is gone
 		for _, step := range status.Steps {
 			for _, failure := range step.Failures {
-				if left--; left >= 0 && w.options.Warn != nil {
+				left--
+				if left >= 0 && w.options.Warn != nil {
 					w.options.Warn(fmt.Sprintf("%s: %d of step %s's tasks failed: %s", j.Place, failure.Count, step.Name, failure.Reason))
 				}
 			}
@@ -69,8 +70,11 @@ func (w *world) result() *Result {
 	}
 	w.tellFailures()
 	r := w.record.Result(reads)
-	r.TasksDone, r.TasksFailed, r.QueueRequests = t.done, failed, t.requests
-	r.MaxChildren, r.Violations = w.checker.maxChildren, w.checker.violations
+	r.TasksDone = t.done
+	r.TasksFailed = failed
+	r.QueueRequests = t.requests
+	r.MaxChildren = w.checker.maxChildren
+	r.Violations = w.checker.violations
 	if t.done > 0 {
 		r.Makespan = (t.lastCommit - w.submitted[0].submitted).Seconds()
 	}

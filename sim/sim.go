@@ -87,7 +87,8 @@ func (o *Options) prepare() (s *scenario.Scenario, err error) {
 		return nil, err
 	}
 	if o.Workflow != randomWorkflow {
-		o.Pilots, o.Tasks = cmp.Or(o.Pilots, max(100, o.Sites)), cmp.Or(o.Tasks, 300)
+		o.Pilots = cmp.Or(o.Pilots, max(100, o.Sites))
+		o.Tasks = cmp.Or(o.Tasks, 300)
 		o.Sites = cmp.Or(o.Sites, min(2, o.Pilots))
 	}
 	switch {
@@ -114,7 +115,8 @@ func (o *Options) prepare() (s *scenario.Scenario, err error) {
 
 // choose takes the first choice for the default.
 func choose(value *string, what string, choices ...string) error {
-	if *value = cmp.Or(*value, choices[0]); !slices.Contains(choices, *value) {
+	*value = cmp.Or(*value, choices[0])
+	if !slices.Contains(choices, *value) {
 		last := len(choices) - 1
 		return fmt.Errorf("%.40q is not a %s: use %s or %s", *value, what, strings.Join(choices[:last], ", "), choices[last])
 	}

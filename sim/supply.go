@@ -52,7 +52,8 @@ func (w *world) planSupply() {
 // submitPilot queues a pilot at a site's batch system.
 func (w *world) submitPilot(s *siteModel) {
 	job := &batchJob{Job: policy.Job{Site: s.Name, State: policy.Queued, Submitted: epoch.Add(w.now)}}
-	if s.submissions++; s.Factory != nil {
+	s.submissions++
+	if s.Factory != nil {
 		w.supply.tags++
 		job.Tag, w.supply.jobs = strconv.Itoa(w.supply.tags), append(w.supply.jobs, job)
 	}
@@ -70,7 +71,8 @@ func (w *world) submitPilot(s *siteModel) {
 
 // release ends a pilot's batch job. Where there is no factory, another takes its place.
 func (p *pilot) release(clean bool) {
-	if p.job.State, p.job.pilot = policy.Failed, nil; clean {
+	p.job.State, p.job.pilot = policy.Failed, nil
+	if clean {
 		p.job.State = policy.Clean
 	}
 	if p.site.Factory == nil {
@@ -80,7 +82,8 @@ func (p *pilot) release(clean bool) {
 
 func (w *world) runFactory() {
 	w.after(factoryRound, w.runFactory)
-	q, s := w.queue, &w.supply
+	q := w.queue
+	s := &w.supply
 	if q.leader == nil {
 		return
 	}

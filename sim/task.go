@@ -83,14 +83,17 @@ func (w *world) addJob(result state.Result, number int) {
 			w.kinds[kind] = len(w.kinds) + 1
 		}
 		model := &stepModel{Step: step, job: j, index: i, work: &job.Steps[i], kind: w.kinds[kind], tasks: make([]taskModel, shown.Tasks.Total())}
-		if j.steps[step.Name] = model; step.Requirements != "" {
+		j.steps[step.Name] = model
+		if step.Requirements != "" {
 			model.class = matcher.Compile(step.Class(job.Owner))
 		}
 	}
 	if w.options.Faults == allFaults && job.Tasks <= maxModelledTasks {
 		j.model = jobmodel.New(&job.Job)
 	}
-	w.jobs[j.id], w.submitted, w.open = j, append(w.submitted, j), append(w.open, j)
+	w.jobs[j.id] = j
+	w.submitted = append(w.submitted, j)
+	w.open = append(w.open, j)
 }
 
 // execution is one run of a task on a pilot.
@@ -130,7 +133,8 @@ func (x *execution) id() api.TaskID {
 }
 
 func (x *execution) runTime() time.Duration {
-	s, items := x.step, 1.0
+	s := x.step
+	items := 1.0
 	if x.part != nil {
 		items += float64(x.part.last - x.part.first)
 	}
@@ -138,7 +142,8 @@ func (x *execution) runTime() time.Duration {
 }
 
 func (p *pilot) begin(run site.Run) {
-	w, id := p.world, run.Task.ID
+	w := p.world
+	id := run.Task.ID
 	x := &execution{
 		pilot: p, step: w.jobs[id.Job].steps[id.Step], index: id.Index, lease: run.Lease, attempt: run.Attempt,
 		detail: &executionDetail{Run: run, outcome: api.Outcome{Lease: run.Lease}, beganAt: w.now},
@@ -196,7 +201,8 @@ func (x *execution) stage(next int) {
 		x.start()
 		return
 	}
-	input, size := &task.Inputs[next], task.Inputs[next].Size
+	input := &task.Inputs[next]
+	size := task.Inputs[next].Size
 	if input.Temp {
 		x.transfer(x.stageTemp(input), func() { x.stage(next + 1) })
 		return
@@ -221,7 +227,8 @@ func (x *execution) stage(next int) {
 const ownFailure = "exit status 1"
 
 func (x *execution) start() {
-	p, w := x.pilot, x.pilot.world
+	p := x.pilot
+	w := x.pilot.world
 	w.started(x)
 	x.detail.outcome.Started = p.now().UnixNano()
 	x.then(x.plan(), func() {
@@ -235,12 +242,15 @@ func (x *execution) start() {
 		p.freed = p.freed[max(0, len(p.freed)-p.info.Cpus):]
 		if w.chance(x.step.work.Failures) {
 			task := x.task()
-			task.failures, task.failedAt, x.detail.outcome.Reason = task.failures+1, w.now, ownFailure
+			task.failures = task.failures + 1
+			task.failedAt = w.now
+			x.detail.outcome.Reason = ownFailure
 			x.finish(api.Failed)
 			return
 		}
 		// The next task may start meanwhile, unless storage has fallen behind.
-		if x.storing = p.storing < storingPerCore*p.info.Cpus; x.storing {
+		x.storing = p.storing < storingPerCore*p.info.Cpus
+		if x.storing {
 			p.storing++
 			x.exit()
 			p.core.Exited(p.now(), x.lease)
@@ -266,7 +276,9 @@ var wildcard = regexp.MustCompile(`\*+`)
 // makeOutputs gives each file content that no other execution's has, so that the
 // checkers can tell whose bytes a later task reads.
 func (x *execution) makeOutputs() (bytes int64) {
-	p, s, outcome := x.pilot, x.step, &x.detail.outcome
+	p := x.pilot
+	s := x.step
+	outcome := &x.detail.outcome
 	for _, output := range x.detail.Task.Outputs {
 		names := []string{cmp.Or(output.As, output.Name)}
 		if output.Glob {
@@ -277,9 +289,11 @@ func (x *execution) makeOutputs() (bytes int64) {
 		}
 		for _, name := range names {
 			file := api.File{Name: name, CID: x.content(0, len(outcome.Outputs)), Size: s.work.OutputBytes, Temp: output.Temp}
-			p.world.files[file.CID], outcome.Outputs = x, append(outcome.Outputs, file)
+			p.world.files[file.CID] = x
+			outcome.Outputs = append(outcome.Outputs, file)
 			x.noteMade(file)
-			if p.keep(file.CID, file.Size); !file.Temp {
+			p.keep(file.CID, file.Size)
+			if !file.Temp {
 				bytes += file.Size
 			} else if x.keeper == nil {
 				x.keeper, p.temps = p, append(p.temps, x)
@@ -306,9 +320,11 @@ func (x *execution) upload(bytes int64, then func()) {
 }
 
 func (x *execution) finish(end api.End) {
-	p, outcome := x.pilot, x.detail.outcome
+	p := x.pilot
+	outcome := x.detail.outcome
 	x.exit()
-	if outcome.End = end; end != api.Succeeded {
+	outcome.End = end
+	if end != api.Succeeded {
 		outcome.Outputs = nil
 	} else {
 		outcome.Saved = nil
@@ -316,7 +332,9 @@ func (x *execution) finish(end api.End) {
 	if end != api.Returned {
 		outcome.Missing = nil
 	}
-	if x.end, x.detail = end, nil; x.storing {
+	x.end = end
+	x.detail = nil
+	if x.storing {
 		p.storing--
 	}
 	p.runs = slices.DeleteFunc(p.runs, func(other *execution) bool { return other == x })

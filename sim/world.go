@@ -169,7 +169,8 @@ func (w *world) settled() bool {
 }
 
 func (w *world) refuse(format string, args ...any) {
-	w.err, w.over = fmt.Errorf(format, args...), true
+	w.err = fmt.Errorf(format, args...)
+	w.over = true
 }
 
 func (w *world) note(format string, args ...any) {

@@ -119,7 +119,8 @@ func (s *server) admit(c *call, r route) error {
 	c.scheduler = s.scheduler.Load()
 	var err error
 	check := func(st *state.State) { c.grant, err = st.Authenticate(sha256.Sum256([]byte(secret)), time.Now()) }
-	if s.machine.read(check); err != nil && c.scheduler == nil {
+	s.machine.read(check)
+	if err != nil && c.scheduler == nil {
 		// This replica may not have heard of the token yet.
 		ctx, cancel := context.WithTimeout(c.ctx, time.Second)
 		defer cancel()

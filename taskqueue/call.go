@@ -84,7 +84,8 @@ func statusOf(err error) int {
 }
 
 func (c *call) fail(err error) {
-	status, replica := statusOf(err), c.server.replica
+	status := statusOf(err)
+	replica := c.server.replica
 	switch leader := replica.Leader(); {
 	case errors.Is(err, cluster.ErrNotLeader) && leader != "" && leader != replica.Self():
 		status = http.StatusTemporaryRedirect

@@ -88,7 +88,8 @@ func (s *server) addBuilds(ctx context.Context, status *api.QueueStatus) {
 
 // checkNewReplica refuses a replica that could not read the log. One that does not answer is left to Add.
 func (s *server) checkNewReplica(ctx context.Context, address string) error {
-	b, level := s.buildOf(ctx, address), s.level()
+	b := s.buildOf(ctx, address)
+	level := s.level()
 	if b.Level != 0 && (level > b.Level || level < b.OldestLevel) {
 		return refuse(http.StatusConflict, "the replica at %s speaks levels %d to %d, and the pool has level %d: serve it with the other replicas' gaggle",
 			address, b.OldestLevel, b.Level, level)

@@ -29,7 +29,8 @@ func (s *server) collect(out chan<- prometheus.Metric) {
 	gauge, counter := emit(prometheus.GaugeValue), emit(prometheus.CounterValue)
 	flag := map[bool]float64{true: 1}
 
-	raft, files := s.replica.Status(), s.files.Stats()
+	raft := s.replica.Status()
+	files := s.files.Stats()
 	gauge("leader", "1 on the leader.", flag[s.scheduler.Load() != nil])
 	gauge("ready", "1 if this replica leads or follows a leader closely.", flag[s.replica.Ready() == nil])
 	gauge("disk_full", "1 while the log cannot be written.", flag[raft.DiskFull])

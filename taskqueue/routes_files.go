@@ -49,7 +49,8 @@ func (s *server) storage() *storage.Set {
 	defer s.storageMu.Unlock()
 	s.machine.read(func(st *state.State) {
 		if list, version := st.StorageList(); s.storageSet == nil || version != s.storageVersion {
-			s.storageSet, s.storageVersion = storage.New(list), version
+			s.storageSet = storage.New(list)
+			s.storageVersion = version
 		}
 	})
 	return s.storageSet

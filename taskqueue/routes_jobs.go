@@ -25,7 +25,8 @@ func (s *server) submit(c *call) error {
 	if err := submit.Check(); err != nil {
 		return refuse(http.StatusBadRequest, "%v", err)
 	}
-	if s.machine.read(func(st *state.State) { err = st.CheckInputs(submit) }); err != nil {
+	s.machine.read(func(st *state.State) { err = st.CheckInputs(submit) })
+	if err != nil {
 		return err
 	}
 	// To know a CID is not to own the file, so this also guards other users' files.

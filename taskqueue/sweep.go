@@ -40,7 +40,8 @@ func addFiles(set map[storedFile]bool, files state.Files) map[storedFile]bool {
 
 // sweep deletes this replica's copies of the files that no job refers to.
 func (s *server) sweep(ctx context.Context) {
-	general, purges := time.NewTicker(sweepEvery), time.NewTicker(purgesEvery)
+	general := time.NewTicker(sweepEvery)
+	purges := time.NewTicker(purgesEvery)
 	defer general.Stop()
 	defer purges.Stop()
 	var waiting []purgedJob
@@ -57,7 +58,8 @@ func (s *server) sweep(ctx context.Context) {
 			purged := s.machine.takePurged()
 			unlogged = s.logGarbage(ctx, append(unlogged, outsideFiles(purged)...))
 			waiting = append(waiting, purged...)
-			if waiting = waiting[max(0, len(waiting)-maxPurgedJobs):]; len(waiting) > 0 && now.After(notBefore) {
+			waiting = waiting[max(0, len(waiting)-maxPurgedJobs):]
+			if len(waiting) > 0 && now.After(notBefore) {
 				waiting, err = s.sweepPurged(ctx, waiting)
 			}
 		}
@@ -107,7 +109,8 @@ func (s *server) sweepPurged(ctx context.Context, jobs []purgedJob) (waiting []p
 		return jobs, err
 	}
 	pending = files.Pending
-	doomed, lastEnd := map[storedFile]bool{}, map[string]time.Time{}
+	doomed := map[storedFile]bool{}
+	lastEnd := map[string]time.Time{}
 	for _, job := range jobs {
 		if mustWait(job) {
 			waiting = append(waiting, job)

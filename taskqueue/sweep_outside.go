@@ -107,7 +107,8 @@ func (w *outsideSweeper) nextFiles() (files []garbage.File) {
 }
 
 func (w *outsideSweeper) round(ctx context.Context, files []garbage.File) {
-	owner, store := files[0].Owner, files[0].Store
+	owner := files[0].Owner
+	store := files[0].Store
 	w.last = garbage.File{Owner: owner, Store: store, CID: "\xff"}
 	deletes, cancel := context.WithTimeout(ctx, deleteTimeout)
 	defer cancel()

@@ -48,7 +48,9 @@ func (s *server) tail(c *call) error {
 	for deadline := time.Now().Add(tailTimeout); part.Attempt > 0 && time.Now().Before(deadline); {
 		select {
 		case answer := <-answers:
-			part.Data, part.Next, deadline = append(part.Data, answer.Data...), answer.Next, time.Time{}
+			part.Data = append(part.Data, answer.Data...)
+			part.Next = answer.Next
+			deadline = time.Time{}
 		case <-ticker.C:
 			// The task may have ended before the question reached it.
 			s.machine.read(func(st *state.State) {

@@ -31,7 +31,8 @@ func (s *server) noteUnserved(c *call) error {
 	if err != nil {
 		return err
 	}
-	u, noted := &s.unserved, 0
+	u := &s.unserved
+	noted := 0
 	u.mu.Lock()
 	if u.steps == nil {
 		u.steps = map[api.Selection]unservedStep{}
@@ -55,7 +56,8 @@ func (u *unserved) explain(waits []api.Wait, hasPilots bool) {
 		wait := &waits[i]
 		step, ok := u.steps[api.Selection{Job: wait.Task.Job, Step: wait.Task.Step}]
 		if ok && !hasPilots && wait.Cause == api.CausePilot && time.Since(step.heard) <= unservedFor {
-			wait.Cause, wait.Detail = api.CauseResources, "the factory submits no pilot for it, as none of its sites offers enough: "+step.reason
+			wait.Cause = api.CauseResources
+			wait.Detail = "the factory submits no pilot for it, as none of its sites offers enough: " + step.reason
 		}
 	}
 }

@@ -27,7 +27,8 @@ type bucket struct {
 
 func newBucket(config api.Storage, prefix *url.URL) *bucket {
 	b := &bucket{config: config, name: prefix.Host, transport: transport{caFile: config.CAFile}}
-	if b.prefix = strings.TrimPrefix(prefix.Path, "/"); b.prefix != "" {
+	b.prefix = strings.TrimPrefix(prefix.Path, "/")
+	if b.prefix != "" {
 		b.prefix = strings.TrimSuffix(b.prefix, "/") + "/"
 	}
 	b.client = sync.OnceValues(func() (*minio.Core, error) {

@@ -73,7 +73,8 @@ func classify(err error) error {
 
 func (f *folder) open(ctx context.Context, at place, offset int64) (*stream, error) {
 	r, w := io.Pipe()
-	opened, failed := make(chan *stream, 1), make(chan error, 1)
+	opened := make(chan *stream, 1)
+	failed := make(chan error, 1)
 	go func() {
 		err := f.within(ctx, func(root *os.Root) error {
 			file, info, err := openConfined(root, at)
@@ -186,7 +187,8 @@ func (f *folder) put(ctx context.Context, name string, content *io.SectionReader
 			if _, err = io.CopyN(file, content, n); err == nil {
 				err = cmp.Or(file.Sync(), ctx.Err())
 			}
-			if left -= n; left == 0 {
+			left -= n
+			if left == 0 {
 				break
 			}
 		}

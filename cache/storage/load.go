@@ -181,7 +181,8 @@ func pairs(what string, n *yaml.Node, each func(key, value *yaml.Node) error) er
 	}
 	seen := map[string]int{}
 	for pair := range slices.Chunk(n.Content, 2) {
-		key, value := pair[0], pair[1]
+		key := pair[0]
+		value := pair[1]
 		if line, ok := seen[key.Value]; ok {
 			return errorAt(key.Line, "this key was already given on line %d", line)
 		}

@@ -112,7 +112,8 @@ func (s *Set) OpenURL(ctx context.Context, url string, offset int64) (io.ReadClo
 		rest, ok := e.Serves(url)
 		// Of two with one prefix, a site's own comes before the pool's.
 		if ok && (best == nil || len(rest) < len(at.name) || rest == at.name && len(e.Sites) > 0 && len(best.Sites) == 0) {
-			best, at.name = &s.entries[i], rest
+			best = &s.entries[i]
+			at.name = rest
 		}
 	}
 	if best == nil {

@@ -200,7 +200,8 @@ func httpStream(body io.ReadCloser, header http.Header, offset int64) (*stream, 
 		size = fmt.Sprint(total)
 	}
 	// Many servers make the tag from the time stamp, so it too needs a settled file.
-	tag, stamp := header.Get("ETag"), header.Get("Last-Modified")
+	tag := header.Get("ETag")
+	stamp := header.Get("Last-Modified")
 	modified, err1 := http.ParseTime(stamp)
 	now, err2 := http.ParseTime(header.Get("Date"))
 	if err1 == nil && err2 == nil && now.Sub(modified) >= settled && tag != "" && len(tag) < 256 && !strings.HasPrefix(tag, "W/") {
@@ -216,7 +217,8 @@ func (w *web) has(ctx context.Context, name string, size int64) (bool, error) {
 
 // put goes by way of another name, since many servers show a file while it arrives.
 func (w *web) put(ctx context.Context, name string, content *io.SectionReader) error {
-	dir, part := path.Dir(name), partName(name)
+	dir := path.Dir(name)
+	part := partName(name)
 	if _, ok := w.made.Load(dir); !ok {
 		// Servers differ in how they say that a folder exists. If it does not, PUT fails.
 		for _, folder := range []string{path.Dir(dir), dir} {

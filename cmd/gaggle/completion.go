@@ -37,7 +37,8 @@ func addCompletions(root *cobra.Command) {
 			}
 			end := ""
 			if first == "TASK" && depth < idParts[first] {
-				end, directive = "/", directive|cobra.ShellCompDirectiveNoSpace
+				end = "/"
+				directive = directive | cobra.ShellCompDirectiveNoSpace
 			}
 			// There is nowhere to show an error, so it leaves the list empty.
 			_ = withQueue(func(ctx context.Context, queue *api.Client, _ []string) error {

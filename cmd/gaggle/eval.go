@@ -34,7 +34,8 @@ func evalCommand() *cobra.Command {
 			for _, pair := range pairs {
 				name, source, _ := strings.Cut(pair, "=")
 				value, err := classad.Parse(source)
-				if name = strings.TrimSpace(name); !classad.ValidName(name) {
+				name = strings.TrimSpace(name)
+				if !classad.ValidName(name) {
 					return fmt.Errorf("%q: write NAME=EXPRESSION", pair)
 				} else if err != nil {
 					return fmt.Errorf("%s: %w", name, err)

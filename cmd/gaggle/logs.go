@@ -114,7 +114,10 @@ func (r *logReader) turnTo(attempt int) {
 	if r.attempt > 0 {
 		say("--- attempt %d ---", attempt)
 	}
-	r.attempt, r.whole, r.offset, r.recent = attempt, false, 0, nil
+	r.attempt = attempt
+	r.whole = false
+	r.offset = 0
+	r.recent = nil
 }
 
 // copyLive copies what is new, unless the attempt that it was reading has ended.
@@ -128,7 +131,8 @@ func (r *logReader) copyLive(ctx context.Context) (live bool, err error) {
 		return false, err
 	}
 	r.turnTo(part.Attempt)
-	r.offset, r.recent = part.Next, append(r.recent, part.Data...)
+	r.offset = part.Next
+	r.recent = append(r.recent, part.Data...)
 	r.recent = r.recent[max(0, len(r.recent)-recentBytes):]
 	_, err = r.out.Write(part.Data)
 	return true, err
@@ -156,7 +160,8 @@ func (r *logReader) copyStored(ctx context.Context, attempt api.Attempt) error {
 	from := int(min(r.offset, int64(len(text))))
 	if len(text) > wholeLog && r.offset > wholeLog/2 {
 		// Past the cut, offsets no longer count its bytes.
-		if from = bytes.LastIndex(text, r.recent) + len(r.recent); from < wholeLog/2 {
+		from = bytes.LastIndex(text, r.recent) + len(r.recent)
+		if from < wholeLog/2 {
 			from = wholeLog / 2
 		}
 	}

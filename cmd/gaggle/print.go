@@ -86,7 +86,8 @@ func (p *printableStream) Write(data []byte) (int, error) {
 	rest := append(p.pending, data...)
 	for utf8.FullRune(rest) {
 		r, size := utf8.DecodeRune(rest)
-		if rest = rest[size:]; r == '\n' || r == '\t' || r == '\r' {
+		rest = rest[size:]
+		if r == '\n' || r == '\t' || r == '\r' {
 			shown = append(shown, byte(r))
 		} else {
 			shown = append(shown, printable(string(r))...)
@@ -120,7 +121,8 @@ func (t *table) row(cells ...string) {
 	}
 	fmt.Fprintln(t.writer, strings.Join(cells, "\t"))
 	// Aligning needs the rows in memory, so a very long table is aligned in parts.
-	if t.rows++; t.rows%pageRows == 0 {
+	t.rows++
+	if t.rows%pageRows == 0 {
 		_ = t.writer.Flush() // the buffer keeps the error for flush
 	}
 }

@@ -57,7 +57,8 @@ func awaitJob(ctx context.Context, queue *api.Client, id int64, watch func(api.J
 	if onTerminal() {
 		every = 200 * time.Millisecond
 	}
-	said, away := time.Now(), false
+	said := time.Now()
+	away := false
 	for job.State == api.JobActive {
 		description := count(job.Tasks.Running) + " running"
 		if job.Tasks.Failed > 0 {
@@ -83,7 +84,9 @@ func awaitJob(ctx context.Context, queue *api.Client, id int64, watch func(api.J
 		} else if err != nil {
 			return job, err
 		}
-		if job, away = next, false; watch != nil && job.State == api.JobActive {
+		job = next
+		away = false
+		if watch != nil && job.State == api.JobActive {
 			if err := watch(job); err != nil {
 				return job, err
 			}

@@ -91,7 +91,8 @@ func writeSimReport(ctx context.Context, path string, options sim.Options, resul
 	meter := newSimMeter("report: ")
 	options.Progress = meter.show
 	page, err := sim.Report(ctx, options, result)
-	if meter.end(); err != nil {
+	meter.end()
+	if err != nil {
 		return err
 	}
 	if err := os.WriteFile(path, page, 0o666); err != nil {

@@ -45,7 +45,8 @@ func snakemakeSubmit() *cobra.Command {
 			return err
 		}
 		step := &job.Steps[0]
-		step.Sites, step.Env = *sites, map[string]string{}
+		step.Sites = *sites
+		step.Env = map[string]string{}
 		for _, name := range append(*env, "PATH", "HOME") {
 			if value, ok := os.LookupEnv(name); ok {
 				step.Env[name] = value

@@ -59,14 +59,17 @@ func printJob(ctx context.Context, queue *api.Client, job api.JobStatus) error {
 	fmt.Printf("%s\n\n", headline(job))
 	t := newTable("STEP", "DONE", "RATE", "TIME LEFT", "TASKS")
 	for _, step := range job.Steps {
-		rate, left := "-", "-"
+		rate := "-"
+		left := "-"
 		if open := step.Tasks.Total() - step.Tasks.Ended(); open > 0 && step.Rate > 0 {
-			rate, left = rateText(step.Rate), brief(time.Duration(min(float64(open)/step.Rate, 1e9)*float64(time.Second)))
+			rate = rateText(step.Rate)
+			left = brief(time.Duration(min(float64(open)/step.Rate, 1e9) * float64(time.Second)))
 		}
 		progress := fmt.Sprintf("%d/%d", step.Tasks.Done, step.Tasks.Total())
 		if step.Items > 0 {
 			// Chunks are cut as the work goes on, so their number says little.
-			progress, left = fmt.Sprintf("%d/%d items", step.ItemsDone, step.Items), "-"
+			progress = fmt.Sprintf("%d/%d items", step.ItemsDone, step.Items)
+			left = "-"
 			if step.Growing && step.ItemsDone > 0 {
 				left = brief(time.Duration(min(float64(time.Since(job.Submitted))*float64(step.Items-step.ItemsDone)/float64(step.ItemsDone), 1e18)))
 			}
@@ -162,7 +165,8 @@ func describeFailures(ctx context.Context, w io.Writer, queue *api.Client, job a
 	shown := 0
 	for _, step := range job.Steps {
 		for _, failure := range step.Failures {
-			if shown++; shown > failuresShown {
+			shown++
+			if shown > failuresShown {
 				fmt.Fprintf(w, "... and more: see `gaggle tasks %d --state failed`\n", job.ID)
 				return
 			}

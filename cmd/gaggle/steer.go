@@ -40,7 +40,8 @@ func queuePause(action api.SteerAction, short string) *cobra.Command {
 	cmd := replicasCommand(&cobra.Command{Use: string(action), Short: short, Args: argCount(0, 0)},
 		func(ctx context.Context, queue *api.Client, _ []string) (api.QueueStatus, error) {
 			if !steer.Dispatch && !steer.Intake {
-				steer.Dispatch, steer.Intake = true, action == api.Resume
+				steer.Dispatch = true
+				steer.Intake = action == api.Resume
 			}
 			if _, err := queue.Steer(ctx, steer); err != nil {
 				return api.QueueStatus{}, err

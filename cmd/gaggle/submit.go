@@ -110,7 +110,8 @@ func preview(loaded *jobfile.Loaded, asJSON bool) error {
 func words(list []string) string {
 	quoted := make([]string, len(list))
 	for i, word := range list {
-		if quoted[i] = word; word == "" || strings.ContainsAny(word, " \"") || printable(word) != word {
+		quoted[i] = word
+		if word == "" || strings.ContainsAny(word, " \"") || printable(word) != word {
 			quoted[i] = strconv.Quote(word)
 		}
 	}
@@ -165,7 +166,8 @@ func runOnFinish(command string, job api.JobStatus) {
 	}
 	cmd := exec.Command("/bin/sh", "-c", command)
 	cmd.Env = append(os.Environ(), fmt.Sprint("GAGGLE_JOB=", job.ID), "GAGGLE_JOB_NAME="+job.Name, "GAGGLE_JOB_STATE="+string(job.State))
-	cmd.Stdout, cmd.Stderr = os.Stderr, os.Stderr
+	cmd.Stdout = os.Stderr
+	cmd.Stderr = os.Stderr
 	if err := cmd.Run(); err != nil {
 		warn("the --on-finish command failed: %v", err)
 	}

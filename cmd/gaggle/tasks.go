@@ -49,7 +49,8 @@ func tasksCommand() *cobra.Command {
 			for _, task := range page.Tasks {
 				out.add(task)
 			}
-			query.Cursor, left = page.Next, left-len(page.Tasks)
+			query.Cursor = page.Next
+			left = left - len(page.Tasks)
 			if page.Next == 0 {
 				return out.flush()
 			}
@@ -91,7 +92,9 @@ type taskTable struct {
 
 func (p taskTable) add(task api.TaskStatus) {
 	row := func(state string, a api.Attempt) {
-		number, exit, took := "-", "-", "-"
+		number := "-"
+		exit := "-"
+		took := "-"
 		if a.Number > 0 {
 			number = count(a.Number)
 		}

@@ -38,7 +38,8 @@ func usageCommand() *cobra.Command {
 		}
 		sums := sumUsage(all, *by)
 		header := slices.Concat(*by, []string{"core_hours", "attempts", "failures", "read_bytes", "written_bytes"})
-		text, bytes := func(s string) string { return s }, size
+		text := func(s string) string { return s }
+		bytes := size
 		if *asCSV {
 			text, bytes = spreadsheetText, func(n int64) string { return strconv.FormatInt(n, 10) }
 		}
@@ -62,7 +63,8 @@ func usageCommand() *cobra.Command {
 
 // sumUsage adds up the entries that agree in some keys, and blanks the others.
 func sumUsage(all []api.Usage, by []string) []api.Usage {
-	sums, index := []api.Usage{}, map[api.Usage]int{}
+	sums := []api.Usage{}
+	index := map[api.Usage]int{}
 	for _, u := range all {
 		var key api.Usage
 		if slices.Contains(by, "user") {
@@ -75,7 +77,8 @@ func sumUsage(all []api.Usage, by []string) []api.Usage {
 			key.Site = u.Site
 		}
 		if _, ok := index[key]; !ok {
-			index[key], sums = len(sums), append(sums, key)
+			index[key] = len(sums)
+			sums = append(sums, key)
 		}
 		sums[index[key]].Add(u)
 	}

@@ -88,7 +88,8 @@ func warnOfUnmatched(job *api.Job, owner string, pilots []api.PilotStatus) {
 		warn("the pool has no pilots now, so the job waits for some")
 		return
 	}
-	seen, warnings := map[string]bool{}, 0
+	seen := map[string]bool{}
+	warnings := 0
 	for i := 0; i < len(job.Steps) && warnings < mostWarnings && len(seen) < mostKinds; i++ {
 		step := &job.Steps[i]
 		class := step.Class(owner)

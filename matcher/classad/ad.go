@@ -35,7 +35,8 @@ func (a *Ad) setNode(name string, n *node) { a.put(attribute{name: name, expr: n
 
 func (a *Ad) put(attr attribute) {
 	if old := a.find(attr.name); old != nil {
-		old.value, old.expr = attr.value, attr.expr
+		old.value = attr.value
+		old.expr = attr.expr
 		return
 	}
 	if count := len(a.attributes); count == cap(a.attributes) {

@@ -30,7 +30,8 @@ func (ev *evaluator) call(n *node, at place) Value {
 		a.at[i] = ev.eval(arg, at)
 	}
 	if f.special == specialClock && a.count == 0 {
-		a.at[0], a.count = ev.reference(scopeAny, clockAttribute, place{side: at.side}), 1
+		a.at[0] = ev.reference(scopeAny, clockAttribute, place{side: at.side})
+		a.count = 1
 	}
 	if result, ok := ev.admit(f, &a); !ok {
 		return result
@@ -125,7 +126,8 @@ func (ev *evaluator) inEachContext(n *node, at place) Value {
 			ad.attributes[i] = attribute{name: name, value: context.items[i]}
 		}
 		v := ev.eval(n.args[0], place{at.side, &nest{ad: ad, outer: at.inside}})
-		if results = append(results, v); v.IsTrue() {
+		results = append(results, v)
+		if v.IsTrue() {
 			matches++
 		}
 	}

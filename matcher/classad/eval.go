@@ -152,7 +152,8 @@ func (ev *evaluator) logical(decisive bool, v Value, rest []*node, at place) Val
 		if len(rest) == 0 {
 			return result
 		}
-		v, rest = ev.eval(rest[0], at), rest[1:]
+		v = ev.eval(rest[0], at)
+		rest = rest[1:]
 	}
 }
 

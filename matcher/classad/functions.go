@@ -191,7 +191,8 @@ func suggestFunction(name string) string {
 		}
 	}
 	name = mapBytes(name[:min(len(name), 40)], lower)
-	nearest, best := "", len(name)/2+1
+	nearest := ""
+	best := len(name)/2 + 1
 	for i := range functions {
 		known := mapBytes(functions[i].name, lower)
 		distance := editDistance(name, known)
@@ -199,7 +200,8 @@ func suggestFunction(name string) string {
 			distance = min(distance, 2)
 		}
 		if distance < best {
-			nearest, best = functions[i].name, distance
+			nearest = functions[i].name
+			best = distance
 		}
 	}
 	if nearest == "" {

@@ -179,7 +179,8 @@ func decimalLength(s string) int {
 func (l *lexer) scanQuoted(kind tokenKind, rest string) {
 	var text []byte
 	for i := 1; i < len(rest); {
-		c, length := rest[i], 1
+		c := rest[i]
+		length := 1
 		if c == rest[0] {
 			l.take(kind, i+1)
 			l.token.text = string(text)

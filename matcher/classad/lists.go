@@ -153,7 +153,8 @@ func stringListsIntersect(a arguments) Value {
 
 func stringListSubset(order func(a, b string) int) func(arguments) Value {
 	return func(a arguments) Value {
-		part, whole := a.at[0].Kind(), a.at[1].Kind()
+		part := a.at[0].Kind()
+		whole := a.at[1].Kind()
 		switch {
 		case part != KindString && part != KindUndefined, whole != KindString && whole != KindUndefined:
 			return errorValue

@@ -50,7 +50,8 @@ func rounding(round func(float64) float64) func(arguments) Value {
 }
 
 func (v Value) toInteger(round func(float64) float64) Value {
-	if v = v.toNumber(); v.Kind() != KindReal {
+	v = v.toNumber()
+	if v.Kind() != KindReal {
 		return v
 	}
 	// Outside this range, the result of a conversion depends on the processor.
@@ -79,7 +80,8 @@ func toBool(a arguments) Value {
 }
 
 func power(a arguments) Value {
-	base, exponent := a.at[0], a.at[1]
+	base := a.at[0]
+	exponent := a.at[1]
 	if base.isWhole() && exponent.isWhole() && exponent.bits >= 0 {
 		result := int64(1)
 		for square, rest := base.bits, exponent.bits; rest > 0; square, rest = square*square, rest>>1 {
@@ -98,7 +100,8 @@ func power(a arguments) Value {
 }
 
 func quantize(a arguments) Value {
-	value, step := a.at[0], a.at[1]
+	value := a.at[0]
+	step := a.at[1]
 	if step.Kind() == KindList {
 		for _, step = range a.at[1].items {
 			if _, ok := step.Number(); !ok {
@@ -140,7 +143,8 @@ func (s summary) add(v Value) summary {
 	if v.Kind() == KindBoolean {
 		v = Int(v.bits)
 	}
-	if s.count++; s.count == 1 {
+	s.count++
+	if s.count == 1 {
 		return summary{1, v, v, v}
 	}
 	s.total = binary(opAdd, s.total, v)

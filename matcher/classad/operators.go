@@ -92,7 +92,8 @@ func unary(op operator, v Value) Value {
 	case v.isAbsent():
 		return v
 	case op == opNot:
-		if v = v.truth(); v.Kind() == KindBoolean {
+		v = v.truth()
+		if v.Kind() == KindBoolean {
 			return Bool(v.bits == 0)
 		}
 	case op == opBitNot:

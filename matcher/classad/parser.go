@@ -63,7 +63,8 @@ func (p *parser) closing(symbol string, opening token) {
 
 // descend counts a level of nesting. The caller restores the depth.
 func (p *parser) descend() {
-	if p.depth++; p.depth > maxParseDepth {
+	p.depth++
+	if p.depth > maxParseDepth {
 		p.fail(p.token.offset, "the expression is nested more than %d deep", maxParseDepth)
 	}
 }
@@ -203,13 +204,16 @@ func (p *parser) primary() *node {
 func (p *parser) number() *node {
 	t := p.token
 	n := &node{name: t.text}
-	digits, base := t.text, 10
+	digits := t.text
+	base := 10
 	if len(digits) > 2 && lower(digits[1]) == 'x' {
-		digits, base = digits[2:], 16
+		digits = digits[2:]
+		base = 16
 	}
 	if base == 10 && strings.ContainsAny(digits, ".eE") {
 		f, err := strconv.ParseFloat(digits, 64)
-		if n.value = Real(f); err != nil {
+		n.value = Real(f)
+		if err != nil {
 			p.fail(t.offset, "%s is too large for a real number", t.describe())
 		}
 	} else if p.negating && digits == "9223372036854775808" && base == 10 {
@@ -217,7 +221,8 @@ func (p *parser) number() *node {
 		n.value = Int(math.MinInt64)
 	} else {
 		i, err := strconv.ParseInt(digits, base, 64)
-		if n.value = Int(i); err != nil {
+		n.value = Int(i)
+		if err != nil {
 			p.fail(t.offset, "%s is too large for a 64-bit integer", t.describe())
 		}
 	}
@@ -295,7 +300,8 @@ func (p *parser) record(opening token) *node {
 		value := p.expression()
 		key := mapBytes(name, lower)
 		if i, repeated := index[key]; repeated {
-			n.args[i], n.record.attributes[i].expr = value, value
+			n.args[i] = value
+			n.record.attributes[i].expr = value
 		} else {
 			index[key] = len(n.args)
 			n.args = append(n.args, value)
@@ -329,9 +335,11 @@ func (p *parser) compileAhead(call *node, offset int) {
 	if !call.args[0].isString() {
 		return
 	}
-	options, known := "", true
+	options := ""
+	known := true
 	if i := call.function.most - 1; i < len(call.args) {
-		options, known = call.args[i].value.text, call.args[i].isString()
+		options = call.args[i].value.text
+		known = call.args[i].isString()
 	}
 	source := call.args[0].value.text
 	compiled, err := compilePattern(source, options)
@@ -340,7 +348,8 @@ func (p *parser) compileAhead(call *node, offset int) {
 		p.fail(offset, "%s: bad regular expression %s: %v", call.function.name, excerpt(source), err)
 		return
 	}
-	if p.patternSize += compiled.size; p.patternSize > maxPatternTotal {
+	p.patternSize += compiled.size
+	if p.patternSize > maxPatternTotal {
 		p.fail(offset, "the regular expressions together have more than %d states; use fewer or smaller ones", maxPatternTotal)
 	}
 	if known {

@@ -42,7 +42,8 @@ func compilePattern(source, options string) (*pattern, error) {
 	if err != nil {
 		return nil, explainPattern(err)
 	}
-	if size += max(len(source), countStates(tree)); size > maxPatternSize {
+	size += max(len(source), countStates(tree))
+	if size > maxPatternSize {
 		return nil, errPatternSize
 	}
 	compiled, err := regexp.Compile(source)

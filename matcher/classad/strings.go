@@ -98,8 +98,10 @@ func compareVersions(a, b string) int {
 	for start > 0 && isDigit(a[start-1]) {
 		start--
 	}
-	a, b = a[start:], b[start:]
-	x, y := a[:span(a, isDigit)], b[:span(b, isDigit)]
+	a = a[start:]
+	b = b[start:]
+	x := a[:span(a, isDigit)]
+	y := b[:span(b, isDigit)]
 	if x == "" || y == "" || x == y {
 		return strings.Compare(a, b)
 	}

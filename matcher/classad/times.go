@@ -48,9 +48,11 @@ func (v Value) timeText() string {
 	if v.Kind() == KindAbsTime {
 		return v.calendar().Format("2006-01-02T15:04:05-07:00")
 	}
-	sign, millis := "", v.bits
+	sign := ""
+	millis := v.bits
 	if millis < 0 {
-		sign, millis = "-", -millis
+		sign = "-"
+		millis = -millis
 	}
 	days, hours, minutes, seconds := splitSeconds(millis / millisPerSecond)
 	var text string
@@ -164,7 +166,8 @@ func (v Value) toAbsTime() Value {
 	case KindClassAd:
 		return fromSplit(v)
 	}
-	if v = v.toInteger(math.Floor); v.Kind() != KindInteger {
+	v = v.toInteger(math.Floor)
+	if v.Kind() != KindInteger {
 		return errorValue
 	}
 	return absTime(v.bits, 0)
@@ -236,7 +239,8 @@ var layouts = map[byte]string{
 }
 
 func formatTime(a arguments) Value {
-	v, format := a.at[0].toAbsTime(), "%c"
+	v := a.at[0].toAbsTime()
+	format := "%c"
 	if v.Kind() != KindAbsTime {
 		return errorValue
 	}

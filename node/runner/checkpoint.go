@@ -53,7 +53,8 @@ func (s *Sandbox) Copy(names []string, wholeAt time.Time) (_ *Copy, err error) {
 		if !utf8.ValidString(name) {
 			return fmt.Errorf("the name %q is not UTF-8", name)
 		}
-		if seen[name] = true; len(seen) > api.MaxFilesPerTask {
+		seen[name] = true
+		if len(seen) > api.MaxFilesPerTask {
 			return fmt.Errorf("there are more than %d files", api.MaxFilesPerTask)
 		}
 		if entry.IsDir() {

@@ -27,7 +27,8 @@ var threadVariables = [...]string{
 
 // command says how to start a task, or returns the result of one that cannot start.
 func (s *Sandbox) command(ctx context.Context, spec *Spec) (*keeper.Command, *Result) {
-	task, work := &spec.Task, s.folder.work.path
+	task := &spec.Task
+	work := s.folder.work.path
 	if refusal := checkCommand(task); refusal != nil {
 		return nil, refusal
 	}
@@ -45,7 +46,8 @@ func (s *Sandbox) command(ctx context.Context, spec *Spec) (*keeper.Command, *Re
 	}
 	c.Env = env.entries
 	path := env.get("PATH")
-	if c.Path = findProgram(task.Argv[0], path, c.Dir, work); c.Path == "" {
+	c.Path = findProgram(task.Argv[0], path, c.Dir, work)
+	if c.Path == "" {
 		where := "on this node"
 		if !strings.Contains(task.Argv[0], "/") {
 			where = "in the sandbox or on the PATH " + path
@@ -66,7 +68,8 @@ func checkCommand(task *api.Task) *Result {
 	total := 0
 	for _, texts := range [...][]string{task.Argv, task.Env, {task.Stdin, task.Dir, task.Container}} {
 		for _, text := range texts {
-			if total += len(text) + 8; strings.Contains(text, "\x00") {
+			total += len(text) + 8
+			if strings.Contains(text, "\x00") {
 				return failure(TaskFault, "%.80q holds a NUL byte, which cannot be passed to a program", text)
 			}
 		}

@@ -34,7 +34,8 @@ func findContainers() *containers {
 		}
 		return path
 	}
-	if c.apptainer = find("apptainer"); c.apptainer == "" {
+	c.apptainer = find("apptainer")
+	if c.apptainer == "" {
 		c.apptainer = find("singularity")
 	}
 	c.podman = find("podman")
@@ -52,7 +53,9 @@ func (c *containers) askPodman(ctx context.Context, env []string) (string, error
 	ctx, cancel := context.WithTimeout(ctx, time.Minute)
 	defer cancel()
 	info := exec.CommandContext(ctx, c.podman, "info", "--format={{.Host.OCIRuntime.Name}}")
-	info.Env, info.Dir, info.WaitDelay = env, "/", time.Second
+	info.Env = env
+	info.Dir = "/"
+	info.WaitDelay = time.Second
 	name, err := info.Output()
 	if exit, ok := errors.AsType[*exec.ExitError](err); ok {
 		return "", fmt.Errorf("%w: %.500s", err, bytes.TrimSpace(exit.Stderr))
@@ -78,7 +81,8 @@ func (r *Runner) Containers() []string {
 
 // contain makes c run the task in its container, where the sandbox has the same path as outside.
 func (s *Sandbox) contain(ctx context.Context, c *keeper.Command, spec *Spec, env *environment) *Result {
-	image, have := spec.Task.Container, s.runner.containers
+	image := spec.Task.Container
+	have := s.runner.containers
 	if strings.HasPrefix(image, "-") {
 		return failure(TaskFault, "%q is not the name of a container image", image)
 	}
@@ -161,7 +165,8 @@ func (s *Sandbox) apptainer(c *keeper.Command, spec *Spec, env *environment, mou
 			outer.set(prefix+name, value)
 		}
 	}
-	c.Argv, c.Env = slices.Concat(argv, []string{image}, spec.Task.Argv), outer.entries
+	c.Argv = slices.Concat(argv, []string{image}, spec.Task.Argv)
+	c.Env = outer.entries
 }
 
 func (s *Sandbox) podman(ctx context.Context, c *keeper.Command, spec *Spec, env *environment, mounts []string, image ...string) *Result {
@@ -199,7 +204,8 @@ func (s *Sandbox) podman(ctx context.Context, c *keeper.Command, spec *Spec, env
 			outer.set(name, value)
 		}
 	}
-	c.Argv, c.Env = slices.Concat(argv, image, spec.Task.Argv), outer.entries
+	c.Argv = slices.Concat(argv, image, spec.Task.Argv)
+	c.Env = outer.entries
 	c.Cleanup = []string{c.Path, "rm", "--force", "--ignore", "--time=0", name}
 	return nil
 }

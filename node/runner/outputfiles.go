@@ -56,7 +56,8 @@ func tooMany(name string) error {
 
 // add puts a file, or all of a folder, into the job's tree. above lists the folders being added.
 func (c *collector) add(e entry, name string, above []string) error {
-	if c.entries++; c.entries > maxEntries {
+	c.entries++
+	if c.entries > maxEntries {
 		return tooMany(e.name)
 	}
 	c.account(filepath.Join(c.base, e.name), whole)
@@ -126,7 +127,8 @@ func (c *collector) list(e entry) ([]string, error) {
 	var names []string
 	for len(names) <= maxEntries {
 		more, err := f.Readdirnames(4096)
-		if names = append(names, more...); err == io.EOF {
+		names = append(names, more...)
+		if err == io.EOF {
 			slices.Sort(names)
 			return names, nil
 		} else if err != nil {

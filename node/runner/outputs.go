@@ -48,7 +48,9 @@ func (e *OutputError) Error() string { return fmt.Sprintf("the output %q %s", e.
 // Dir has its declared outputs copied from there.
 func (s *Sandbox) Outputs(task api.Task) ([]Found, error) {
 	s.mu.Lock()
-	removed, failed, ended := s.removed, s.failed, s.logs != nil
+	removed := s.removed
+	failed := s.failed
+	ended := s.logs != nil
 	s.mu.Unlock()
 	if removed {
 		return nil, ErrClosed
@@ -122,7 +124,8 @@ func isStream(task *api.Task, name string) bool {
 }
 
 func (c *collector) declared(task *api.Task) (err error) {
-	c.base, c.shared = c.folder.work.path, task.Dir != ""
+	c.base = c.folder.work.path
+	c.shared = task.Dir != ""
 	if c.shared && len(task.Outputs) > 0 {
 		if c.base, err = filepath.EvalSymlinks(task.Dir); err != nil {
 			return err
@@ -133,7 +136,8 @@ func (c *collector) declared(task *api.Task) (err error) {
 			return &OutputError{output.Name, "leaves the sandbox"}
 		}
 		before := len(c.found)
-		if output.Name = path.Clean(output.Name); output.Glob {
+		output.Name = path.Clean(output.Name)
+		if output.Glob {
 			err = c.glob(output.Output)
 		} else if !isStream(task, cmp.Or(output.As, output.Name)) {
 			err = c.named(output.Output)
@@ -190,7 +194,8 @@ func (c *collector) hint(missing string) string {
 func (c *collector) glob(output api.Output) error {
 	var matches []string
 	err := doublestar.GlobWalk(os.DirFS(c.base), output.Name, func(match string, _ fs.DirEntry) error {
-		if matches = append(matches, match); len(matches) > maxEntries {
+		matches = append(matches, match)
+		if len(matches) > maxEntries {
 			return tooMany(output.Name)
 		}
 		return nil
@@ -235,7 +240,8 @@ func (c *collector) undeclared(task *api.Task, placed map[string]bool) error {
 	if task.Collect == "" || c.folder.work.untouched() {
 		return nil
 	}
-	c.base, c.shared = c.folder.work.path, false
+	c.base = c.folder.work.path
+	c.shared = false
 	top, err := c.resolve(".")
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil

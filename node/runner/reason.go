@@ -30,7 +30,8 @@ func (s *Sandbox) judge(spec *Spec, command *keeper.Command, o *keeper.Outcome) 
 	if o.Status.Signaled() {
 		r.ExitCode = 128 + int(o.Status.Signal())
 	}
-	if r.OverMemory = o.Cause == keeper.OverMemory; o.Warned != 0 {
+	r.OverMemory = o.Cause == keeper.OverMemory
+	if o.Warned != 0 {
 		r.Warned = time.Unix(0, o.Warned)
 	}
 	switch o.Cause {
@@ -45,10 +46,12 @@ func (s *Sandbox) judge(spec *Spec, command *keeper.Command, o *keeper.Outcome) 
 			r.Reason += ", which Podman gives when it cannot start the container: see the task's stderr"
 		}
 	case keeper.Stopped:
-		r.Fault, r.Reason = Cancelled, cancelled
+		r.Fault = Cancelled
+		r.Reason = cancelled
 	case keeper.Evicted:
 		r.Risk = RiskEvident
-		r.Fault, r.Reason = NodeFault, "the pilot's processes were told to end, as at the end of a batch job"
+		r.Fault = NodeFault
+		r.Reason = "the pilot's processes were told to end, as at the end of a batch job"
 	case keeper.OverTime:
 		r.Reason = fmt.Sprintf("passed its time limit of %v", spec.Needs.Time)
 	case keeper.OverMemory:
@@ -62,10 +65,12 @@ func (s *Sandbox) judge(spec *Spec, command *keeper.Command, o *keeper.Outcome) 
 	case keeper.SetupFailed:
 		return failure(NodeFault, "the pilot cannot open the task's output streams: %v", o.Errno)
 	case keeper.CopyFailed:
-		r.Fault, r.Reason = NodeFault, fmt.Sprintf("the pilot cannot save the task's output stream: %v", o.Errno)
+		r.Fault = NodeFault
+		r.Reason = fmt.Sprintf("the pilot cannot save the task's output stream: %v", o.Errno)
 	}
 	if o.Survivors > 0 && r.Fault != Cancelled {
-		r.Fault, r.Reason = NodeFault, fmt.Sprintf("%d of the task's processes cannot be killed", o.Survivors)
+		r.Fault = NodeFault
+		r.Reason = fmt.Sprintf("%d of the task's processes cannot be killed", o.Survivors)
 	}
 	return r
 }

@@ -78,13 +78,15 @@ func (s *Sandbox) Run(ctx context.Context, spec Spec) Result {
 	s.mu.Unlock()
 	if used {
 		result := failure(NodeFault, "the sandbox has already been used")
-		result.Started, result.Finished = started, started
+		result.Started = started
+		result.Finished = started
 		return *result
 	}
 	defer close(s.done)
 
 	result := s.run(ctx, &spec)
-	result.Started, result.Finished = started, time.Now()
+	result.Started = started
+	result.Finished = time.Now()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.failed = result.Fault != NoFault
@@ -168,7 +170,8 @@ func (s *Sandbox) start(command *keeper.Command) (*keeper.Keeper, error) {
 			return nil, err
 		}
 		if err = k.Run(command); err == nil {
-			s.keeper, s.grace = k, command.Grace
+			s.keeper = k
+			s.grace = command.Grace
 			return k, nil
 		}
 		k.Close()

@@ -98,7 +98,8 @@ func (r *Runner) Close() error {
 	for _, k := range r.idle {
 		k.Close()
 	}
-	r.idle, r.spare = nil, nil
+	r.idle = nil
+	r.spare = nil
 	return err
 }
 
@@ -123,10 +124,12 @@ func (r *Runner) Sandbox() (*Sandbox, error) {
 	r.mu.Lock()
 	r.open++
 	r.serial++
-	serial, unguarded := r.serial, r.keepers == 0
+	serial := r.serial
+	unguarded := r.keepers == 0
 	var f *folder
 	if last := len(r.spare) - 1; last >= 0 {
-		f, r.spare = r.spare[last], r.spare[:last]
+		f = r.spare[last]
+		r.spare = r.spare[:last]
 	}
 	r.mu.Unlock()
 
@@ -220,9 +223,11 @@ func (r *Runner) shed() {
 		r.keepers--
 	}
 	if r.keepers == 0 {
-		folders, r.spare = r.spare, nil
+		folders = r.spare
+		r.spare = nil
 	}
-	if r.timer = nil; removable() {
+	r.timer = nil
+	if removable() {
 		r.arm()
 	}
 	r.mu.Unlock()

@@ -100,7 +100,8 @@ func (s *Sandbox) ControlFile() string { return s.folder.control.path }
 // A second call does nothing.
 func (s *Sandbox) Remove() error {
 	s.mu.Lock()
-	again, done := s.removed, s.done
+	again := s.removed
+	done := s.done
 	s.removed = true
 	s.mu.Unlock()
 	if again {
@@ -157,7 +158,8 @@ func (s *Sandbox) Tail(ctx context.Context, stream Stream, offset int64) (data [
 	}
 	answer := make(chan keeper.Text, 1)
 	s.mu.Lock()
-	done, started := s.done, s.keeper != nil || s.logs != nil
+	done := s.done
+	started := s.keeper != nil || s.logs != nil
 	if s.keeper != nil {
 		if len(s.answers) == maxTails {
 			s.mu.Unlock()

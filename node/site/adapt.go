@@ -88,7 +88,8 @@ func (m *master) seekBetterPilots() {
 		gain := best[l.class] - present.Rank
 		stay := minStay << min(max(l.Attempt-1, 0), 20)
 		if present.Verdict == matcher.Accepts && gain >= l.gain && gain > most && m.pilot.now.Sub(l.assigned) >= stay {
-			mover, most = l, gain
+			mover = l
+			most = gain
 		}
 	}
 	if mover != nil {
@@ -122,7 +123,8 @@ func (c *chunkClass) measure(w *member, items int64, took time.Duration) {
 		c.paces[w] = p
 	}
 	if p.smallest == 0 || items < p.smallest || took < p.smallestTook {
-		p.smallest, p.smallestTook = items, took
+		p.smallest = items
+		p.smallestTook = took
 	}
 	c.rates -= p.slot.Rate
 	switch {
@@ -161,7 +163,8 @@ func (m *master) forgetPaces(w *member) {
 
 // chunkWant asks for a chunk for each slot that is idle or has just finished one.
 func (m *master) chunkWant(c *class, slots int) api.Want {
-	chunks, want := c.chunks, api.Want{Classes: []api.ClassID{c.Class.ID}}
+	chunks := c.chunks
+	want := api.Want{Classes: []api.ClassID{c.Class.ID}}
 	if n := len(chunks.paces); n > 0 {
 		want.Rate = chunks.rates / float64(n) * float64(slots)
 	}
@@ -172,7 +175,8 @@ func (m *master) chunkWant(c *class, slots int) api.Want {
 			slot = p.slot
 		}
 		for range count {
-			if asked[id]++; asked[id] > chunks.cutFor[id] {
+			asked[id]++
+			if asked[id] > chunks.cutFor[id] {
 				want.Slots = append(want.Slots, slot)
 			}
 		}

@@ -55,7 +55,8 @@ func lastMoment(starts, ends time.Time) time.Time {
 }
 
 func (p *Pilot) flushDeparture() {
-	e, w := &p.exit, &p.worker
+	e := &p.exit
+	w := &p.worker
 	if ends := w.bidder.Ends; !ends.IsZero() && !e.leaving && p.due(ends) {
 		p.leave("its wall time is nearly over")
 	}

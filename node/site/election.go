@@ -73,7 +73,8 @@ func (p *Pilot) consider(masters []api.Contact) {
 	masters = slices.DeleteFunc(slices.Clone(masters), func(c api.Contact) bool { return c.ID == p.id() })
 	s.candidates = slices.DeleteFunc(slices.Clone(masters), func(c api.Contact) bool { return slices.Contains(s.unreachable, c.Epoch) })
 	if len(s.candidates) == 0 && len(masters) > 0 {
-		s.candidates, s.insists = masters, true
+		s.candidates = masters
+		s.insists = true
 	}
 	s.candidates = s.candidates[:min(len(s.candidates), maxCandidates)]
 	p.tryNext()
@@ -96,7 +97,8 @@ func (p *Pilot) tryNext() {
 
 // lose acts on a master that does not answer.
 func (p *Pilot) lose() {
-	master, attached := p.link.master, p.link.attached
+	master := p.link.master
+	attached := p.link.attached
 	p.giveUpOn(master)
 	if attached {
 		p.greet(master) // it may have been only the connection
@@ -174,7 +176,8 @@ func (p *Pilot) takeCall(c *Cast) {
 }
 
 func (p *Pilot) flushSearch() {
-	s, l := &p.search, &p.link
+	s := &p.search
+	l := &p.link
 	if l.attached && l.cut && l.deputy && p.master == nil {
 		p.standBy(p.now.Add(cutJoinEvery))
 	} else if l.attached {
@@ -183,7 +186,8 @@ func (p *Pilot) flushSearch() {
 	if s.standAt.IsZero() || s.asking || p.out.Done || !p.due(s.standAt) {
 		return
 	}
-	s.standAt, s.asking = time.Time{}, true
+	s.standAt = time.Time{}
+	s.asking = true
 	request := &api.JoinRequest{Site: p.config.Pilot.Site, Pilot: new(p.config.Pilot), Unreachable: slices.Clone(s.unreachable), Alone: s.insists}
 	if l.attached {
 		request.Unreachable = []api.Epoch{l.master.Epoch}
@@ -205,7 +209,8 @@ func (p *Pilot) lead(epoch api.Epoch) {
 		// The queue gave its last term up for lost, so nobody else will call those pilots.
 		p.master.inherit(p.former, []api.Epoch{p.led})
 	}
-	p.led, p.former = epoch, nil
+	p.led = epoch
+	p.former = nil
 	p.search = search{followed: epoch, asking: p.search.asking}
 	p.greet(p.master.contact())
 }
@@ -214,7 +219,8 @@ func (p *Pilot) lead(epoch api.Epoch) {
 func (p *Pilot) stepDown(masters []api.Contact) {
 	m := p.master
 	p.note(fmt.Sprintf("no longer leading epoch %d", m.epoch))
-	p.master, p.link = nil, link{deputy: true}
+	p.master = nil
+	p.link = link{deputy: true}
 	if len(masters) == 0 {
 		p.former = m.others()
 	}

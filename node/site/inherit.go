@@ -20,7 +20,8 @@ func (m *master) inherit(peers []dht.Peer, replaces []api.Epoch) {
 		}
 		w := m.enrol(peer)
 		call.missing[peer.ID] = true
-		if w.awaited = peer.ID != p.lost.ID; !w.awaited {
+		w.awaited = peer.ID != p.lost.ID
+		if !w.awaited {
 			// Neither this pilot nor the queue could reach it.
 			w.expires = p.now.Add(rejoinTimeout)
 		}
@@ -45,6 +46,7 @@ func (m *master) flushSettling() {
 			m.end(l, api.Outcome{End: api.Orphaned})
 		}
 	}
-	m.unclaimed, m.settledAt = nil, time.Time{}
+	m.unclaimed = nil
+	m.settledAt = time.Time{}
 	m.uplink.urge(m.pilot.now)
 }

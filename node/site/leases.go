@@ -65,7 +65,8 @@ func (m *master) takeLease(update *api.Lease) {
 			l.Priority = update.Priority
 			m.list(l)
 		}
-		if l.Recalled = update.Recalled; l.Recalled && !l.closed {
+		l.Recalled = update.Recalled
+		if l.Recalled && !l.closed {
 			m.recalled = append(m.recalled, l)
 		}
 	}
@@ -125,7 +126,8 @@ func (m *master) unlist(l *lease) {
 func (l *lease) count(change int) {
 	c := l.class
 	if c.chunks != nil {
-		if c.chunks.cutFor[l.For] += change; c.chunks.cutFor[l.For] == 0 {
+		c.chunks.cutFor[l.For] += change
+		if c.chunks.cutFor[l.For] == 0 {
 			delete(c.chunks.cutFor, l.For)
 		}
 	}
@@ -141,7 +143,8 @@ func addBacklog(list []api.Backlog, more api.Backlog) []api.Backlog {
 	if i < 0 {
 		return append(list, more)
 	}
-	if list[i].Count += more.Count; list[i].Count == 0 {
+	list[i].Count += more.Count
+	if list[i].Count == 0 {
 		return slices.Delete(list, i, i+1)
 	}
 	return list
@@ -159,10 +162,12 @@ func (m *master) assign() {
 	p := m.pilot
 	m.board.SaveRoom()
 	for _, a := range m.board.Assign() {
-		l, w := m.leases[a.Task], m.members[a.Pilot]
+		l := m.leases[a.Task]
+		w := m.members[a.Pilot]
 		m.unlist(l)
 		l.assigned = p.now
-		if l.gain = l.Task.Adapt.RankGain; l.gain > 0 {
+		l.gain = l.Task.Adapt.RankGain
+		if l.gain > 0 {
 			m.movable = append(m.movable, l)
 		}
 		m.start(l, w)
@@ -312,12 +317,15 @@ func (m *master) end(l *lease, o api.Outcome) {
 	if l.class != nil {
 		l.class.leases--
 		// Somebody may be waiting for the end of the step.
-		if m.perStep[l.step]--; m.perStep[l.step] == 0 {
+		m.perStep[l.step]--
+		if m.perStep[l.step] == 0 {
 			delete(m.perStep, l.step)
 			m.uplink.urge(m.pilot.now)
 		}
 	}
-	l.stage, l.member, o.Lease = ended, nil, l.ID
+	l.stage = ended
+	l.member = nil
+	o.Lease = l.ID
 	m.uplink.pending.Outcomes = append(m.uplink.pending.Outcomes, o)
 	// Hurry if a pilot may be idle for want of this news.
 	if o.End != api.Succeeded || m.running == 0 || (l.Feeds && m.board.AnyFree()) || m.lingersFor(l.ID) {
@@ -335,7 +343,8 @@ func (m *master) committed(id api.LeaseID) {
 	}
 	delete(m.leases, id)
 	if w := l.member; w != nil && w.attached() {
-		if w.orders.Forget = append(w.orders.Forget, id); w.leaving || len(w.leases) == 0 || len(w.orders.Forget) >= maxForget {
+		w.orders.Forget = append(w.orders.Forget, id)
+		if w.leaving || len(w.leases) == 0 || len(w.orders.Forget) >= maxForget {
 			m.order(w)
 		}
 	}

@@ -62,10 +62,15 @@ func (p *Pilot) takeOrders(from api.PilotID, m *Message) {
 		p.greet(l.master)
 		return
 	}
-	l.received, l.lastHeard, l.expires = m.Seq, p.now, time.Time{}
-	l.deputy, l.cut, l.idle = m.Orders.Deputy, m.Orders.Cut, m.Orders.Idle
+	l.received = m.Seq
+	l.lastHeard = p.now
+	l.expires = time.Time{}
+	l.deputy = m.Orders.Deputy
+	l.cut = m.Orders.Cut
+	l.idle = m.Orders.Idle
 	if !l.attached {
-		l.attached, l.members = true, m.Orders.Members
+		l.attached = true
+		l.members = m.Orders.Members
 		if p.search.followed != l.master.Epoch {
 			p.note(fmt.Sprintf("following master %s of epoch %d", l.master.ID, l.master.Epoch))
 		}
@@ -104,7 +109,8 @@ func (p *Pilot) flushLink() {
 		return
 	}
 	update := l.pending
-	l.pending, l.lastSent = Update{}, p.now
+	l.pending = Update{}
+	l.lastSent = p.now
 	l.sent++
 	p.send(peerOf(l.master), &Message{Epoch: l.master.Epoch, Session: l.session, Seq: l.sent, Update: &update})
 }

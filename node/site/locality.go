@@ -65,7 +65,8 @@ func (m *master) noteInputs(l *lease, w *member) (producers []dht.Peer) {
 	c := &m.locality
 	for _, key := range inputKeys(&l.Task, maxInputsWeighed) {
 		if c.readers == nil || len(c.readers) >= maxFilesKnown {
-			c.olderReaders, c.readers = c.readers, map[string][]api.PilotID{}
+			c.olderReaders = c.readers
+			c.readers = map[string][]api.PilotID{}
 		}
 		readers := c.readersOf(key)
 		if len(readers) <= commonHolders && !slices.Contains(readers, w.peer.ID) {
@@ -79,7 +80,8 @@ func (m *master) noteInputs(l *lease, w *member) (producers []dht.Peer) {
 			if seen == nil {
 				seen = map[api.PilotID]bool{}
 			}
-			seen[producer.peer.ID], producers = true, append(producers, producer.peer)
+			seen[producer.peer.ID] = true
+			producers = append(producers, producer.peer)
 		}
 	}
 	return producers
@@ -217,7 +219,8 @@ func (m *master) forgetLingering(w *member) {
 }
 
 func (m *master) flushLocality() {
-	c, p := &m.locality, m.pilot
+	c := &m.locality
+	p := m.pilot
 	// Neither kind of waiting may let a less urgent task go first.
 	level := len(c.closed)+len(c.lingering) == 0 || m.board.Level()
 	for len(c.closed) > 0 && (!c.closed[0].lease.closed || !level || p.due(c.closed[0].opens)) {

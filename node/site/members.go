@@ -58,13 +58,15 @@ func (m *master) findMember(id api.PilotID) (int, bool) {
 func (m *master) enrol(peer dht.Peer) *member {
 	w := &member{peer: peer, expires: m.pilot.now.Add(workerTimeout)}
 	at, _ := m.findMember(peer.ID)
-	m.members[peer.ID], m.roster = w, slices.Insert(m.roster, at, w)
+	m.members[peer.ID] = w
+	m.roster = slices.Insert(m.roster, at, w)
 	return w
 }
 
 // takeHello starts a session, and squares the master's view with the worker's.
 func (m *master) takeHello(from api.PilotID, message *Message) {
-	hello, w := message.Hello, m.members[from]
+	hello := message.Hello
+	w := m.members[from]
 	if hello.Pilot.ID != from || message.Session <= 0 || (w != nil && message.Session <= w.session) {
 		return
 	}
@@ -151,7 +153,8 @@ func (m *master) down(id api.PilotID) {
 		// A live worker may not have noticed. This reaches it over a new connection.
 		m.pilot.send(w.peer, &Message{Epoch: m.epoch, Session: w.session, Signal: startOver})
 	}
-	w.broken, w.awaited = true, false
+	w.broken = true
+	w.awaited = false
 	m.forgetLingering(w)
 	m.board.RemovePilot(id)
 	m.tree.remove(w)
@@ -191,7 +194,8 @@ func (m *master) drop(w *member) {
 		m.end(l, api.Outcome{End: api.Lost, Pilot: w.peer.ID, Reason: "its pilot stopped answering"})
 	}
 	at, _ := m.findMember(w.peer.ID)
-	m.roster, w.broken = slices.Delete(m.roster, at, at+1), true
+	m.roster = slices.Delete(m.roster, at, at+1)
+	w.broken = true
 	delete(m.members, w.peer.ID)
 	m.forgetPaces(w)
 	for _, r := range m.rounds {
@@ -223,7 +227,8 @@ func (m *master) appointDeputies() {
 	former := m.line
 	m.line = m.deputies()
 	for _, w := range m.line {
-		if w.deputy = true; !slices.Contains(former, w) {
+		w.deputy = true
+		if !slices.Contains(former, w) {
 			m.order(w)
 		}
 	}

@@ -42,14 +42,16 @@ func (p *Pilot) SetAttribute(now time.Time, name string, value classad.Value) {
 	for _, own := range w.published {
 		own.ad.Set(name, value)
 	}
-	w.stale, w.owner.changed = true, true
+	w.stale = true
+	w.owner.changed = true
 }
 
 // Publish sets an attribute that only one user's tasks see. It returns false if
 // the name is one of the pilot's own, or if a limit is reached.
 func (p *Pilot) Publish(now time.Time, user, name string, value classad.Value) bool {
 	p.advance(now)
-	w, lower := &p.worker, strings.ToLower(name)
+	w := &p.worker
+	lower := strings.ToLower(name)
 	reference, err := classad.Parse("MY." + name)
 	if err != nil || lower == "localbytes" || reference.Eval(w.bidder.Ad, nil).Kind() != classad.KindUndefined {
 		return false
@@ -69,12 +71,14 @@ func (p *Pilot) Publish(now time.Time, user, name string, value classad.Value) b
 		return false
 	}
 	own.ad.Set(name, value)
-	own.names[lower], w.stale = true, true
+	own.names[lower] = true
+	w.stale = true
 	return true
 }
 
 func (p *Pilot) flushOwner() {
-	policy, w := &p.config.Owner, &p.worker
+	policy := &p.config.Owner
+	w := &p.worker
 	o := &w.owner
 	if o.changed {
 		o.changed = false
@@ -83,7 +87,9 @@ func (p *Pilot) flushOwner() {
 		// While both hold, Suspend wins, or tasks would stop and start at every look.
 		suspend := holds(policy.Suspend) || (o.suspended && policy.Resume != nil && !holds(policy.Resume))
 		if suspend != o.suspended {
-			o.suspended, o.since, p.out.Suspend = suspend, p.now, &suspend
+			o.suspended = suspend
+			o.since = p.now
+			p.out.Suspend = &suspend
 			p.note(map[bool]string{true: "suspending tasks for the node's owner", false: "resuming tasks"}[suspend])
 		}
 	}

@@ -216,7 +216,8 @@ func (p *Pilot) Flush(now time.Time) *Actions {
 	if p.master != nil {
 		p.master.flushUplink()
 	}
-	p.out.Wake, p.spent = p.wake, true
+	p.out.Wake = p.wake
+	p.spent = true
 	return &p.out
 }
 

@@ -71,7 +71,8 @@ func (m *master) urgeSoon() { m.uplink.urge(m.pilot.now.Add(m.hold())) }
 func (m *master) cut() bool { return m.pilot.now.Sub(m.uplink.answeredAt) > cutAfter }
 
 func (m *master) flushUplink() {
-	u, p := &m.uplink, m.pilot
+	u := &m.uplink
+	p := m.pilot
 	if u.open != nil && !u.open.Report.Empty() {
 		return // whatever gathers meanwhile goes in the next
 	}
@@ -105,12 +106,14 @@ func (m *master) takeReport() (report api.Report) {
 		}
 	}
 	report.Saved = u.pending.Saved
-	count, files := 0, 0
+	count := 0
+	files := 0
 	for count < min(len(u.pending.Outcomes), maxReportOutcomes) && files < maxReportFiles {
 		count, files = count+1, files+len(u.pending.Outcomes[count].Outputs)
 	}
 	report.Outcomes = u.pending.Outcomes[:count:count]
-	u.changed, u.pending = nil, api.Report{Outcomes: u.pending.Outcomes[count:]}
+	u.changed = nil
+	u.pending = api.Report{Outcomes: u.pending.Outcomes[count:]}
 	if len(u.pending.Outcomes) > 0 {
 		u.urge(m.pilot.now)
 	} else {
@@ -143,16 +146,19 @@ func (m *master) wants() (wants []api.Want, declined []api.ClassID) {
 				ahead = max((slots+3)/4, int(min(maxAhead, float64(slots)*float64(horizon)/float64(c.runTime))))
 			}
 			idle := m.board.Idle(id)
-			i, index[crowd] = len(wants), len(wants)
+			i = len(wants)
+			index[crowd] = len(wants)
 			wants = append(wants, api.Want{Idle: idle, Target: idle + ahead, Room: idle + ahead + keepsPerCore*slots})
 		}
 		w := &wants[i]
 		w.Classes = append(w.Classes, id)
 		all := c.kept
 		for _, backlog := range c.waiting {
-			w.Waiting, all = addBacklog(w.Waiting, backlog), all+backlog.Count
+			w.Waiting = addBacklog(w.Waiting, backlog)
+			all = all + backlog.Count
 		}
-		w.Idle, w.Room = w.Idle-all, w.Room-all
+		w.Idle = w.Idle - all
+		w.Room = w.Room - all
 		return true
 	})
 	if unwanted {
@@ -162,7 +168,8 @@ func (m *master) wants() (wants []api.Want, declined []api.ClassID) {
 }
 
 func (m *master) synced(response *api.SyncResponse) {
-	u, now := &m.uplink, m.pilot.now
+	u := &m.uplink
+	now := m.pilot.now
 	report := &u.open.Report
 	u.open = nil
 	if response == nil || response.Deposed {
@@ -183,7 +190,10 @@ func (m *master) synced(response *api.SyncResponse) {
 		u.urge(now)
 		return
 	}
-	u.answered, u.answeredAt, u.scarce, m.seniors = true, now, response.Scarce, response.Masters
+	u.answered = true
+	u.answeredAt = now
+	u.scarce = response.Scarce
+	m.seniors = response.Masters
 	if !report.Empty() {
 		took := min(now.Sub(u.sentAt), maxHold)
 		u.roundTrip = (3*cmp.Or(u.roundTrip, took) + took) / 4

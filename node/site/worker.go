@@ -114,7 +114,8 @@ func (p *Pilot) welcome(classes []NumberedClass) {
 
 // flushBids tells the master of the bids that no longer stand.
 func (p *Pilot) flushBids() {
-	w, pending := &p.worker, &p.link.pending
+	w := &p.worker
+	pending := &p.link.pending
 	for _, until := range [...]*time.Time{&w.restUntil, &w.barredUntil} {
 		if !until.IsZero() && p.due(*until) {
 			*until, w.stale = time.Time{}, true
@@ -163,7 +164,8 @@ func (p *Pilot) obey(orders *Orders) {
 				for _, input := range task.Inputs {
 					bytes += input.Size
 				}
-				answer.Holds, p.out.Fetches = true, append(p.out.Fetches, Fetch{task, c.Owner})
+				answer.Holds = true
+				p.out.Fetches = append(p.out.Fetches, Fetch{task, c.Owner})
 			}
 			answer.Bid = p.bid(c, bytes)
 		}
@@ -175,7 +177,8 @@ func (p *Pilot) obey(orders *Orders) {
 func (p *Pilot) held(keys []string) (bytes int64, some bool) {
 	for _, key := range keys {
 		if size, ok := p.config.Holds(key); ok {
-			bytes, some = bytes+size, true
+			bytes = bytes + size
+			some = true
 		}
 	}
 	return bytes, some
@@ -226,7 +229,8 @@ func (p *Pilot) stop(r *run, stop Stop) {
 func (p *Pilot) Saved(now time.Time, checkpoint api.Checkpoint) {
 	p.advance(now)
 	if r := p.worker.run(checkpoint.Lease); r != nil {
-		r.saved, p.link.pending.Saved = &checkpoint, append(p.link.pending.Saved, checkpoint)
+		r.saved = &checkpoint
+		p.link.pending.Saved = append(p.link.pending.Saved, checkpoint)
 	}
 }
 
@@ -255,13 +259,15 @@ func (p *Pilot) Finished(now time.Time, outcome api.Outcome) {
 		return
 	}
 	w.release(r)
-	w.runs, w.idleSince = slices.DeleteFunc(w.runs, func(other *run) bool { return other == r }), now
+	w.runs = slices.DeleteFunc(w.runs, func(other *run) bool { return other == r })
+	w.idleSince = now
 	switch {
 	case outcome.End == api.Succeeded:
 		w.rest = 0
 	case outcome.End == api.Lost && !now.Before(w.restUntil):
 		w.rest = min(max(2*w.rest, firstRest), maxRest)
-		w.restUntil, w.stale = now.Add(w.rest), true
+		w.restUntil = now.Add(w.rest)
+		w.stale = true
 		p.note(fmt.Sprintf("taking no tasks for %v: %s", w.rest, outcome.Reason))
 	}
 	p.record(outcome)

@@ -57,7 +57,8 @@ func (c *Client) Tasks(ctx context.Context, q TaskQuery) iter.Seq2[TaskStatus, e
 					return
 				}
 			}
-			if q.Cursor = page.Next; q.Cursor == 0 {
+			q.Cursor = page.Next
+			if q.Cursor == 0 {
 				return
 			}
 		}

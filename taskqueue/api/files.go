@@ -54,7 +54,8 @@ func (c *Client) OpenFile(ctx context.Context, owner string, file File, offset i
 		r.header = http.Header{"Range": {fmt.Sprintf("bytes=%d-", offset)}}
 	}
 	err = c.do(ctx, r, func(response *http.Response) error {
-		body, response.Body = response.Body, http.NoBody
+		body = response.Body
+		response.Body = http.NoBody
 		return nil
 	})
 	return body, err

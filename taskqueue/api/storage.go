@@ -232,7 +232,9 @@ func (s Storage) check() error {
 			return err
 		}
 	}
-	web, s3, file := at.isWeb(), at.scheme == "s3", at.scheme == "file"
+	web := at.isWeb()
+	s3 := at.scheme == "s3"
+	file := at.scheme == "file"
 	command := !web && !s3 && !file
 	for _, key := range []struct {
 		name         string

@@ -77,7 +77,8 @@ func LoadToken(path string) (Token, error) {
 		if err != nil {
 			return Token{}, errors.New("no token: name a token file with --token or GAGGLE_TOKEN_FILE")
 		}
-		path, hint = filepath.Join(dir, "gaggle", "token"), "; name a token file with --token or GAGGLE_TOKEN_FILE"
+		path = filepath.Join(dir, "gaggle", "token")
+		hint = "; name a token file with --token or GAGGLE_TOKEN_FILE"
 	}
 	file, err := os.Open(path)
 	if err != nil {
@@ -110,7 +111,8 @@ func (t Token) tlsConfig() *tls.Config {
 	}
 	// The usual check needs the CA's certificate, and the token has only its hash.
 	// VerifyConnection finds it in the chain, and then makes that same check.
-	config.ServerName, config.InsecureSkipVerify = pinnedName, true
+	config.ServerName = pinnedName
+	config.InsecureSkipVerify = true
 	config.VerifyConnection = func(state tls.ConnectionState) error {
 		roots := x509.NewCertPool()
 		for _, certificate := range state.PeerCertificates {

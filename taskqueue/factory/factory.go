@@ -78,7 +78,8 @@ func Run(ctx context.Context, options Options) error {
 	var names []string
 	interval := maxRound
 	for _, site := range f.sites {
-		names, interval = append(names, site.Name), min(interval, site.Poll)
+		names = append(names, site.Name)
+		interval = min(interval, site.Poll)
 	}
 	token, err := f.folder.pilotToken(ctx, queue, options.Token, names)
 	if err == nil {
@@ -128,7 +129,8 @@ func Stop(ctx context.Context, options Options) error {
 		waiting := false
 		for _, h := range f.hosts {
 			if len(h.jobs) > 0 || !h.reachable() {
-				left, waiting = append(left, h.site.Name), waiting || h.reachable()
+				left = append(left, h.site.Name)
+				waiting = waiting || h.reachable()
 			}
 		}
 		if len(left) == 0 {
@@ -197,7 +199,8 @@ func (f *factory) attach(options Options, pilots api.Token) error {
 		return err
 	}
 	// Jobs are named after the id, so it is on record before the first is submitted.
-	if f.id = state.ID; len(state.Jobs) == 0 {
+	f.id = state.ID
+	if len(state.Jobs) == 0 {
 		if err := f.folder.save(state); err != nil {
 			return err
 		}

@@ -97,8 +97,12 @@ func (h *host) update(now time.Time, listing batch.Listing) (missing []string) {
 			h.jobs[j.Tag] = j
 			h.factory.log.Info("found a pilot that was not on record", h.with("job", entry.ID, "tag", j.Tag)...)
 		}
-		if j.ID, j.detail = entry.ID, entry.Detail; entry.State != "" {
-			j.State, j.missed, live[j.Tag] = entry.State, 0, true
+		j.ID = entry.ID
+		j.detail = entry.Detail
+		if entry.State != "" {
+			j.State = entry.State
+			j.missed = 0
+			live[j.Tag] = true
 		}
 	}
 	for _, tag := range slices.Sorted(maps.Keys(h.jobs)) {
@@ -118,7 +122,8 @@ func (h *host) collect(ctx context.Context, missing, files []string) error {
 			continue
 		}
 		// A submission that failed or was cut short may yet show as a job.
-		if strays[tag] = h.strays[tag] + 1; strays[tag] >= lostAfter {
+		strays[tag] = h.strays[tag] + 1
+		if strays[tag] >= lostAfter {
 			done = append(done, tag)
 			delete(strays, tag)
 		}
@@ -146,7 +151,8 @@ func (h *host) collect(ctx context.Context, missing, files []string) error {
 func (h *host) end(j *job, log batch.Log) {
 	delete(h.jobs, j.Tag)
 	status, said, exited := log.Exit()
-	if j.State = policy.Failed; exited && status == 0 {
+	j.State = policy.Failed
+	if exited && status == 0 {
 		j.State = policy.Clean
 	}
 	h.ended = append(h.ended, h.view(j))
@@ -181,7 +187,9 @@ func (h *host) submit(ctx context.Context, now time.Time, count int) {
 		if ctx.Err() != nil {
 			return
 		} else if err != nil {
-			j.State, h.failedAt, h.strays[j.Tag] = policy.Refused, now, 0
+			j.State = policy.Refused
+			h.failedAt = now
+			h.strays[j.Tag] = 0
 			h.ended = append(h.ended, h.view(j))
 			h.factory.notices.raise(h.trouble("submit"), err.Error(), "cannot submit a pilot; trying again after growing pauses", h.attrs...)
 			return
@@ -211,7 +219,8 @@ func (h *host) cancel(ctx context.Context, now time.Time, reasons map[string]str
 		} else if !j.Cancelled {
 			h.factory.log.Info("cancelling a pilot", h.with("job", j.ID, "state", j.detail, "reason", reasons[tag])...)
 		}
-		j.Cancelled, ids = true, append(ids, j.ID)
+		j.Cancelled = true
+		ids = append(ids, j.ID)
 	}
 	for some := range slices.Chunk(ids, maxBatch) {
 		if err := h.Cancel(ctx, some); err != nil && ctx.Err() == nil {

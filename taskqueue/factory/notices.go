@@ -24,8 +24,10 @@ type notices struct {
 func (n *notices) raise(trouble, cause, message string, attrs ...any) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	kind, shown := particulars.ReplaceAllString(cause, ""), n.causes[trouble]
-	if attrs = append(attrs, "cause", cause); slices.Contains(shown, kind) || len(shown) == maxCauses {
+	kind := particulars.ReplaceAllString(cause, "")
+	shown := n.causes[trouble]
+	attrs = append(attrs, "cause", cause)
+	if slices.Contains(shown, kind) || len(shown) == maxCauses {
 		n.log.Debug(message, attrs...)
 		return
 	}

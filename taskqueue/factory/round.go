@@ -93,7 +93,8 @@ func (f *factory) addJobs(snapshot *policy.Snapshot) {
 		working[pilot.Tag] = pilot.Running > 0
 	}
 	for _, h := range f.hosts {
-		snapshot.Jobs, h.ended = append(snapshot.Jobs, h.ended...), nil
+		snapshot.Jobs = append(snapshot.Jobs, h.ended...)
+		h.ended = nil
 		for _, j := range h.jobs {
 			snapshot.Jobs = append(snapshot.Jobs, h.view(j))
 			if working[j.Tag] && !j.Submitted.Before(h.failedAt) {
@@ -132,7 +133,8 @@ func (f *factory) report(ctx context.Context, steps []policy.Unserved) {
 	for _, u := range steps {
 		unserved = append(unserved, api.Unserved(u))
 		id := strconv.FormatInt(u.Job, 10) + "/" + u.Step
-		if reported[id] = u.Reason; f.unserved[id] != u.Reason {
+		reported[id] = u.Reason
+		if f.unserved[id] != u.Reason {
 			f.log.Warn("no site's pilots can run these tasks, so none is submitted for them", "tasks", id, "cause", u.Reason)
 		}
 	}

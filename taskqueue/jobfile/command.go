@@ -26,7 +26,8 @@ func FromCommand(argv, fors []string, opts Options) (*Loaded, error) {
 	if err != nil {
 		return nil, err
 	}
-	step, places := api.Step{Name: "main", Args: slices.Clone(argv)}, source.Places{Start: at}
+	step := api.Step{Name: "main", Args: slices.Clone(argv)}
+	places := source.Places{Start: at}
 	places.Add("for", at)
 	for _, text := range fors {
 		at := source.Pos{File: "--for " + defaultName(strings.SplitN(text, "=", 2)[0])}
@@ -40,9 +41,11 @@ func FromCommand(argv, fors []string, opts Options) (*Loaded, error) {
 	native.WarnOfStrayNames(s, &step, at)
 	d := &source.Draft{Job: api.Job{Name: defaultName(argv[0])}, Top: source.Places{Start: at}, Steps: []source.Places{places}}
 	if len(argv) == 1 && strings.ContainsAny(strings.TrimSpace(argv[0]), " \t\n") && !isFile(s.Local(argv[0])) {
-		step.Shell, step.Args = argv[0], nil
+		step.Shell = argv[0]
+		step.Args = nil
 		program := strings.Fields(argv[0])[0]
-		if d.Job.Name = defaultName(program); filepath.IsLocal(program) && strings.Contains(program, "/") && isFile(s.Local(program)) {
+		d.Job.Name = defaultName(program)
+		if filepath.IsLocal(program) && strings.Contains(program, "/") && isFile(s.Local(program)) {
 			step.Inputs = []api.Input{{From: program}}
 		}
 	} else {
@@ -113,7 +116,8 @@ func shieldScript(step *api.Step) {
 	script := 1 + slices.IndexFunc(args, func(arg string) bool {
 		return strings.HasPrefix(arg, "-") && !strings.HasPrefix(arg, "--") && strings.HasSuffix(arg, "c")
 	})
-	vars, risky := map[string]bool{}, false
+	vars := map[string]bool{}
+	risky := false
 	for _, axis := range step.For {
 		for _, name := range axis.Vars {
 			vars[name] = true
@@ -133,7 +137,8 @@ func shieldScript(step *api.Step) {
 			words = append(words, shellWord(arg, vars))
 		}
 	}
-	step.Shell, step.Args = strings.Join(words, " "), nil
+	step.Shell = strings.Join(words, " ")
+	step.Args = nil
 }
 
 // shellWord spells a template as one word that takes its variables from the environment.

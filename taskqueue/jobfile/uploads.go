@@ -29,7 +29,8 @@ func findUploads(s *source.Session, d *source.Draft, wanted []graph.Upload) (fil
 	f := finder{s, s.Tree(d.Folders), map[string]api.File{}, map[string]bool{}}
 	missing := map[source.Pos]int{}
 	for _, u := range wanted {
-		at, step := d.At(u.Step, "inputs", u.Item), &d.Job.Steps[u.Step]
+		at := d.At(u.Step, "inputs", u.Item)
+		step := &d.Job.Steps[u.Step]
 		names, err := f.match(u, len(step.Inputs[u.Item].Steps) > 0)
 		for i := 0; err == nil && i < len(names); i++ {
 			err = f.add(names[i], nil)
@@ -47,14 +48,16 @@ func findUploads(s *source.Session, d *source.Draft, wanted []graph.Upload) (fil
 		if len(d.Job.Steps) > 1 {
 			problem += ", and no other step declares it as an output"
 		}
-		if missing[at]++; missing[at] > warningsPerInput {
+		missing[at]++
+		if missing[at] > warningsPerInput {
 			s.Warnf(at, "more inputs on this line are missing")
 		} else if err := s.Missing(at, "input %q %s", s.Show(f.tree.Local(u.Name)), problem); err != nil {
 			return nil, nil, err
 		}
 	}
 	for _, name := range slices.Sorted(maps.Keys(f.files)) {
-		files, paths = append(files, f.files[name]), append(paths, f.tree.Local(name))
+		files = append(files, f.files[name])
+		paths = append(paths, f.tree.Local(name))
 	}
 	return files, paths, nil
 }
@@ -105,7 +108,8 @@ func (f *finder) add(name string, above []fs.FileInfo) error {
 	if err != nil {
 		return f.failure(name, err)
 	}
-	if f.walked[name] = true; len(entries) == 0 {
+	f.walked[name] = true
+	if len(entries) == 0 {
 		f.files[name] = api.File{Name: name, Folder: true}
 	}
 	for _, entry := range entries {

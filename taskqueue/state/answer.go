@@ -24,7 +24,9 @@ const (
 
 // answer replies to a master's open sync if there is reason to.
 func (l *Leader) answer(k *link) {
-	s, t, request := l.state, k.term, k.open.request
+	s := l.state
+	t := k.term
+	request := k.open.request
 	offers := l.offers(k)
 	if !k.open.urgent && t.Seq <= request.Seen && len(offers)+len(k.tails) == 0 && l.now.Sub(k.parked) < maxPark {
 		return
@@ -51,7 +53,8 @@ func (l *Leader) answer(k *link) {
 		slices.Sort(response.Retired)
 	}
 	l.reply(response, k.open.tickets...)
-	k.open, k.tails = nil, nil
+	k.open = nil
+	k.tails = nil
 }
 
 // offers returns classes that the master does not know and whose tasks its site may run now.

@@ -107,7 +107,8 @@ func (l *Leader) holdBallot(site string, candidates []*joinRequest, schedule *Sc
 		wins := len(elected) == 0 && (len(silent) > 0 || r.Alone)
 		if (wins || (r.Alone && len(r.Unreachable) >= hopeless)) && !slices.Contains(elected, r.Pilot.ID) {
 			schedule.Elections = append(schedule.Elections, election{Master: *r.Pilot, Replaces: silent})
-			elected, silent = append(elected, r.Pilot.ID), nil
+			elected = append(elected, r.Pilot.ID)
+			silent = nil
 		}
 	}
 }

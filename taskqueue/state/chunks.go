@@ -30,7 +30,9 @@ func chunkSize(slot api.Slot, split *api.Split, left int64, poolRate float64, sl
 	if slot.Last == 0 || !(slot.Rate > 0) {
 		return max(1, int64(max(float64(left)/firstCut, min(float64(left), poolRate*split.Target.Seconds())/finestCut))/int64(max(slots, 1)))
 	}
-	overhead, target, poolRate := slot.Overhead.Seconds(), split.Target.Seconds(), max(poolRate, slot.Rate)
+	overhead := slot.Overhead.Seconds()
+	target := split.Target.Seconds()
+	poolRate = max(poolRate, slot.Rate)
 	work := min(target-overhead, float64(left)/poolRate/2)
 	work = max(work, overhead, min(target, max(shortestStep.Seconds(), float64(split.Over.Last-split.Over.First)/poolRate))/finestCut)
 	return max(1, int64(min(slot.Rate*work, maxGrowth*float64(slot.Last), float64(left))))
@@ -70,7 +72,9 @@ func (p *planner) cutChunks(d demand, all []demand) {
 				}
 				p.cuts[taskRef{j, task}] += items
 				p.add(d, l.step, grant{Task: task, Items: items, For: d.Slots[0].Pilot})
-				d.Slots, d.Idle, left = d.Slots[1:], d.Idle-1, left-items
+				d.Slots = d.Slots[1:]
+				d.Idle = d.Idle - 1
+				left = left - items
 			}
 			return len(d.Slots) > 0
 		})
@@ -90,9 +94,11 @@ func (p *planner) backUp(d demand) {
 			if st.counts[running] == 0 || st.counts[ready]+st.counts[leased] > 0 || st.MeanRunTime == 0 {
 				continue
 			}
-			j, usual := st.job, max(minStraggle, time.Duration(stragglerFactor*float64(st.MeanRunTime)))
+			j := st.job
+			usual := max(minStraggle, time.Duration(stragglerFactor*float64(st.MeanRunTime)))
 			for _, task := range slices.Sorted(maps.Keys(j.leases)) {
-				l, r := j.leases[task], j.records[task]
+				l := j.leases[task]
+				r := j.records[task]
 				if d.Idle > 0 && l.class == c && j.stepOf(task) == st && j.phases[task] == running && p.now.Sub(time.Unix(0, l.Started)) > usual &&
 					j.backups[task] == nil && !j.onHold(task) && (r == nil || !r.BackedUp) && !p.taken[taskRef{j, task}] && l.Place.mayMove(st, d.term.Site) &&
 					(l.term != d.term || d.term.members.Len() > 1) {

@@ -46,7 +46,8 @@ func (j *job) unlessHeld(task int32, to phase) phase {
 
 // tally counts a task in, or out of, the sums for its present phase.
 func (j *job) tally(task int32, change int) {
-	st, p := j.stepOf(task), j.phases[task]
+	st := j.stepOf(task)
+	p := j.phases[task]
 	if c := j.child(task); c != nil && p != done {
 		j.families[c.Parent].undone += change
 	} else if c == nil && st.spec.Grows() {
@@ -73,7 +74,8 @@ func (s *State) noteEnd(j *job) {
 }
 
 func (j *job) countFailure(task int32) {
-	st, reason := j.stepOf(task), j.records[task].Reason
+	st := j.stepOf(task)
+	reason := j.records[task].Reason
 	same := func(f api.Failure) bool { return f.Reason == reason }
 	if len(st.failures) >= maxFailureGroups && !slices.ContainsFunc(st.failures, same) {
 		reason = "other causes"
@@ -110,9 +112,11 @@ func isLost(p phase) bool { return p == failed || p == cancelled || p == skipped
 
 // hopeless says whether a task waits for something that will never be done.
 func (j *job) hopeless(task int32) bool {
-	node, source := j.node(task), int32(noGate)
+	node := j.node(task)
+	source := int32(noGate)
 	if c := j.child(task); c != nil && c.File != "" {
-		if source = j.families[node].source; isLost(j.phases[c.Producer]) {
+		source = j.families[node].source
+		if isLost(j.phases[c.Producer]) {
 			return true
 		}
 	}
@@ -177,7 +181,8 @@ func (j *job) passOn(task int32, change int32, visit func(int32)) {
 	var changed [][]int32
 	for _, gate := range j.graph.Feeds(int(task)) {
 		before := j.unmade[gate]
-		if j.unmade[gate] += change; before == 0 || j.unmade[gate] == 0 {
+		j.unmade[gate] += change
+		if before == 0 || j.unmade[gate] == 0 {
 			for _, consumer := range j.graph.Consumers(gate) {
 				j.shutGates[consumer] += change
 			}
@@ -272,7 +277,9 @@ func (s *State) rebuild(j *job) {
 		j.unmade, j.doomed, j.shutGates = make([]int32, gates), make([]bool, gates), make([]int32, j.graph.Size())
 	}
 	for _, st := range j.steps {
-		st.unmet, st.doomed, st.failures = 0, false, nil
+		st.unmet = 0
+		st.doomed = false
+		st.failures = nil
 	}
 	var ended []int32
 	for task := range int32(len(j.phases)) {

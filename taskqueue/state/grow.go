@@ -51,7 +51,8 @@ func (st *step) addFamilies() {
 	j := st.job
 	for parent := st.first; st.spec.Grows() && parent < st.first+st.count; parent++ {
 		f := &family{source: j.graph.Source(int(parent)), byProducer: map[int32]map[string]int32{}}
-		if j.families[parent] = f; f.source != noGate {
+		j.families[parent] = f
+		if f.source != noGate {
 			j.watchers[f.source] = append(j.watchers[f.source], parent)
 		}
 		if j.graph.ReadsSource(int(parent)) {
@@ -80,7 +81,8 @@ func (j *job) node(task int32) int32 {
 
 // enrol enters a child, which is in j.children already, in its step and its family.
 func (j *job) enrol(task int32) {
-	c, st := j.child(task), j.stepOf(task)
+	c := j.child(task)
+	st := j.stepOf(task)
 	if missing := int(c.Index) + 1 - len(st.children); missing > 0 {
 		st.children = append(st.children, make([]int32, missing)...)
 	}
@@ -98,7 +100,9 @@ func (j *job) enrol(task int32) {
 func (s *State) addChild(j *job, c child) int32 {
 	task := int32(len(j.phases))
 	s.digest.noteChild(j.ID, task, &c)
-	j.children, j.phases, j.records = append(j.children, c), append(j.phases, waiting), append(j.records, nil)
+	j.children = append(j.children, c)
+	j.phases = append(j.phases, waiting)
+	j.records = append(j.records, nil)
 	if j.lanes != nil {
 		j.lanes = append(j.lanes, nil)
 	}
@@ -134,7 +138,8 @@ func (s *State) spawn(j *job, producer int32) {
 func (s *State) retire(j *job, task int32) {
 	if p := j.phases[task]; p == waiting || p == ready {
 		r := j.edit(task)
-		r.Outputs, r.Checkpoint = nil, nil
+		r.Outputs = nil
+		r.Checkpoint = nil
 		s.complete(j, task)
 	}
 }
@@ -239,7 +244,8 @@ func (s *State) cut(j *job, task int32, items int64) int32 {
 	st := j.stepOf(task)
 	piece := s.addChild(j, child{Parent: whole.Parent, Index: st.size(), First: whole.First, Last: whole.First + items - 1})
 	// The piece takes over the index and the past, so that indexes run with the items.
-	front, rest := j.child(piece), j.child(task)
+	front := j.child(piece)
+	rest := j.child(task)
 	front.Index, rest.Index, rest.First = rest.Index, front.Index, whole.First+items
 	st.children[front.Index], st.children[rest.Index] = piece, task
 	j.records[piece], j.records[task] = j.records[task], nil
@@ -260,7 +266,8 @@ func (j *job) makers(task int32) iter.Seq[int32] {
 	return func(yield func(int32) bool) {
 		source := int32(noGate)
 		if c := j.child(task); c != nil && c.File != "" {
-			if source = j.families[c.Parent].source; !yield(c.Producer) {
+			source = j.families[c.Parent].source
+			if !yield(c.Producer) {
 				return
 			}
 		}
@@ -287,7 +294,8 @@ func (j *job) made(task int) (files []api.File, pilot api.PilotID) {
 			}
 		}
 	} else if r := j.records[task]; r != nil {
-		files, pilot = r.Outputs, r.last().Pilot
+		files = r.Outputs
+		pilot = r.last().Pilot
 	}
 	return files, pilot
 }

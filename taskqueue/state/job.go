@@ -155,7 +155,8 @@ func (s *State) addJob(h jobHeader, spec *api.Job, g *graph.Graph) *job {
 			st.class.backedUp = append(st.class.backedUp, st)
 		}
 		if most := st.spec.MaxRunning; most > 0 {
-			if st.limit = groups[st.spec.Group]; st.limit == nil || st.spec.Group == "" {
+			st.limit = groups[st.spec.Group]
+			if st.limit == nil || st.spec.Group == "" {
 				st.limit = &limit{most: most}
 				groups[st.spec.Group] = st.limit
 			}
@@ -323,7 +324,8 @@ func (sp span) tasks() iter.Seq[int32] {
 
 // find returns what a selection names.
 func (s *State) find(sel api.Selection) (j *job, spans []span, refused *Refusal) {
-	if j, refused = s.findJob(sel.Job); refused != nil {
+	j, refused = s.findJob(sel.Job)
+	if refused != nil {
 		return nil, nil, refused
 	}
 	if sel.Step == "" {
@@ -336,7 +338,8 @@ func (s *State) find(sel api.Selection) (j *job, spans []span, refused *Refusal)
 	if !ok {
 		return nil, nil, refusal(NotFound, "job %d has no step %q", j.ID, sel.Step)
 	}
-	st, r := j.steps[index], sel.Indexes
+	st := j.steps[index]
+	r := sel.Indexes
 	if r == nil {
 		return j, []span{{st, 0, st.size(), true}}, nil
 	}

@@ -116,7 +116,9 @@ func (l *Leader) Sync(now time.Time, ticket Ticket, request *api.SyncRequest) {
 	}
 	quiet := request.Report.Empty()
 	k.open = &openSync{tickets: []Ticket{ticket}, request: request, proposed: quiet, urgent: !quiet}
-	k.heard, k.serial, k.seen = now, request.Serial, request.Seen
+	k.heard = now
+	k.serial = request.Serial
+	k.seen = request.Seen
 	k.syncs++
 	k.takeWants(request, now)
 	l.dropWantsAboveLevel(k)

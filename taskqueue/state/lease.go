@@ -112,7 +112,8 @@ func (st *step) full() bool { return st.limit != nil && st.limit.leased >= st.li
 // attach puts a lease in a term's care, and detach takes it out. Whoever changes
 // its term, task or pilot does so between the two, so the indexes stay true.
 func (s *State) attach(l *lease, t *term) {
-	l.term, l.Epoch = t, t.Epoch
+	l.term = t
+	l.Epoch = t.Epoch
 	t.leases.Set(l.ID, l)
 	if l.Seq > 0 {
 		t.news.Set(l.Seq, l)
@@ -123,7 +124,8 @@ func (s *State) attach(l *lease, t *term) {
 		if l.LastChance {
 			l.job.lastChances++
 		}
-		if l.class = s.taskClass(l.job, l.Task); l.Pilot == "" {
+		l.class = s.taskClass(l.job, l.Task)
+		if l.Pilot == "" {
 			l.class.unstarted.Set(l.ID, l)
 		}
 	}
@@ -135,7 +137,8 @@ func (s *State) detach(l *lease) {
 	}
 	l.term.leases.Delete(l.ID)
 	l.term.news.Delete(l.Seq)
-	l.term, l.Epoch = nil, 0
+	l.term = nil
+	l.Epoch = 0
 	s.countStopping(l, -1)
 	if l.job != nil {
 		s.shareOf(l.job.Owner).Advance -= l.Cost
@@ -156,7 +159,9 @@ func (s *State) void(l *lease) {
 			l.Stopped = &stoppedTask{Job: l.Job, Task: l.Task}
 		}
 	}
-	l.job, l.Job, l.Before = nil, 0, nil
+	l.job = nil
+	l.Job = 0
+	l.Before = nil
 	if t == nil {
 		delete(s.leases, l.ID)
 		return
@@ -195,7 +200,8 @@ func (s *State) claim(t *term, id api.LeaseID, pilot api.PilotID) *lease {
 		if l.job.stepOf(l.Task).full() {
 			return nil
 		}
-		l.job.records[l.Task], l.Before = l.Before, nil
+		l.job.records[l.Task] = l.Before
+		l.Before = nil
 		s.setPhase(l.job, l.Task, leased)
 	}
 	s.detach(l)
@@ -232,7 +238,8 @@ func (s *State) save(t *term, c *api.Checkpoint) {
 	if l := s.leases[c.Lease]; l != nil && l.term == t && l.job != nil && !l.Backup && c.Serial > l.Saved {
 		l.Saved = c.Serial
 		r := l.job.edit(l.Task)
-		r.Checkpoint, r.Blame = c.Files, 0 // a task that gets on is not what kills its pilots
+		r.Checkpoint = c.Files
+		r.Blame = 0 // a task that gets on is not what kills its pilots
 	}
 }
 
@@ -259,12 +266,14 @@ func (s *State) abandon(l *lease) {
 	s.detach(l)
 	o := abandonedOutcome(l.Pilot)
 	if j == nil || j.backups[l.Task] != nil {
-		if s.void(l); j != nil && !s.settleTwins(j, l, o) {
+		s.void(l)
+		if j != nil && !s.settleTwins(j, l, o) {
 			s.settle(j, l, o)
 		}
 		return
 	}
-	l.Before, l.Seq = j.records[l.Task], 0
+	l.Before = j.records[l.Task]
+	l.Seq = 0
 	s.settle(j, l, o)
 }
 
@@ -288,9 +297,11 @@ func (s *State) settleTwins(j *job, l *lease, o *api.Outcome) bool {
 		s.void(twin)
 		return false
 	}
-	loser, how := l, o
+	loser := l
+	how := o
 	if o.End == api.Succeeded {
-		loser, how = twin, &api.Outcome{End: api.Evicted, Reason: "another attempt finished first"}
+		loser = twin
+		how = &api.Outcome{End: api.Evicted, Reason: "another attempt finished first"}
 	}
 	if ran := loser.Pilot != "" || how.Started != 0; ran && how.End != api.Returned {
 		r := j.edit(l.Task)
@@ -302,6 +313,7 @@ func (s *State) settleTwins(j *job, l *lease, o *api.Outcome) bool {
 		return false
 	}
 	delete(j.backups, l.Task)
-	j.leases[l.Task], twin.Backup = twin, false
+	j.leases[l.Task] = twin
+	twin.Backup = false
 	return true
 }

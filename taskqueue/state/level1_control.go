@@ -22,7 +22,8 @@ func level1Pick(spans []span, wanted ...phase) (tasks []int32) {
 		}
 		for parent := sp.first; sp.whole && sp.spec.Grows() && parent < sp.first+sp.count; parent++ {
 			// A parent is skipped once one of its producers fails, and still gets the others' files.
-			if add(parent); sp.job.phases[parent] == skipped && sp.job.families[parent].source != noGate && slices.Contains(wanted, waiting) && sp.job.active() {
+			add(parent)
+			if sp.job.phases[parent] == skipped && sp.job.families[parent].source != noGate && slices.Contains(wanted, waiting) && sp.job.active() {
 				tasks = append(tasks, parent)
 			}
 		}
@@ -55,10 +56,12 @@ func (s level1) control(c *api.Control) Result {
 		}
 		s.rebuild(j)
 	case api.Retry:
-		if tasks = level1Pick(spans, failed, cancelled); c.Indexes != nil {
+		tasks = level1Pick(spans, failed, cancelled)
+		if c.Indexes != nil {
 			tasks = level1Pick(spans, failed, cancelled, done)
 		}
-		if s.reset(j, tasks, waiting, ""); len(tasks) > 0 && j.Review != "" {
+		s.reset(j, tasks, waiting, "")
+		if len(tasks) > 0 && j.Review != "" {
 			j.Review = api.ReviewPending
 		}
 	case api.Migrate:
@@ -111,7 +114,8 @@ func (s level1) reset(j *job, tasks []int32, to phase, reason string) {
 		}
 		return true
 	}
-	gates, steps := make([]bool, j.graph.Gates()), make([]bool, len(j.steps))
+	gates := make([]bool, j.graph.Gates())
+	steps := make([]bool, len(j.steps))
 	j.walkDependents(stale,
 		func(gate int32) bool { return firstTime(&gates[gate]) },
 		func(st *step) bool { return firstTime(&steps[st.index]) },

@@ -20,7 +20,8 @@ func (s level1) settle(j *job, l *lease, o *api.Outcome) {
 	}
 	if o.End != api.Returned && o.End != api.Orphaned {
 		s.recordAttempt(j, r, l, o)
-		if r.Move = o.Move || l.Migrate || o.End == api.Lost; r.Move {
+		r.Move = o.Move || l.Migrate || o.End == api.Lost
+		if r.Move {
 			r.MovedAt, r.Stay = s.now.UnixNano(), o.Move && !l.Migrate && j.stepOf(task).spec.Adapt.RankGain > 0
 		}
 	}
@@ -29,7 +30,10 @@ func (s level1) settle(j *job, l *lease, o *api.Outcome) {
 	}
 	switch o.End {
 	case api.Succeeded:
-		r.Outputs, r.Checkpoint, r.Blame, r.Strandings = o.Outputs, nil, 0, 0
+		r.Outputs = o.Outputs
+		r.Checkpoint = nil
+		r.Blame = 0
+		r.Strandings = 0
 		s.complete(j, task)
 		s.succeeded(j, task, r.last().Pilot)
 		return
@@ -38,8 +42,10 @@ func (s level1) settle(j *job, l *lease, o *api.Outcome) {
 			break // it was on its way when the pilot was found out
 		}
 		defer s.failedOn(j, task, r.last().Pilot)
-		if r.Failures++; int(r.Failures) > j.stepOf(task).spec.Retries {
-			r.Reason, r.Outputs = o.Reason, o.Outputs
+		r.Failures++
+		if int(r.Failures) > j.stepOf(task).spec.Retries {
+			r.Reason = o.Reason
+			r.Outputs = o.Outputs
 			s.fail(j, task)
 			return
 		}
@@ -50,7 +56,8 @@ func (s level1) settle(j *job, l *lease, o *api.Outcome) {
 	}
 	gaveUp := fmt.Sprintf("gave up: its pilot died or could not run it %d times, so the task may be what kills them", level1MaxLosses)
 	if len(o.Missing) > 0 {
-		r.Blame, r.Pin = r.Blame+level1MissBlame, l.Site
+		r.Blame = r.Blame + level1MissBlame
+		r.Pin = l.Site
 		gaveUp = "gave up: its temp inputs were gone each time that they had been made again"
 		if why := s.stranded(j, l, r, o.Missing); why != "" {
 			r.Reason = why
@@ -59,7 +66,8 @@ func (s level1) settle(j *job, l *lease, o *api.Outcome) {
 		}
 	}
 	if r.Blame >= level1MaxBlame {
-		if r.Reason = gaveUp; o.Reason != "" {
+		r.Reason = gaveUp
+		if o.Reason != "" {
 			r.Reason += " (last: " + o.Reason + ")"
 		}
 		s.fail(j, task)
@@ -77,7 +85,8 @@ func (s level1) excuse(t *term, o *api.Outcome, left []api.PilotID) {
 	if o.End != api.Lost {
 		return
 	}
-	l, m := s.leases[o.Lease], s.members[o.Pilot]
+	l := s.leases[o.Lease]
+	m := s.members[o.Pilot]
 	if l == nil || l.term != t || l.job == nil || l.job.backups[l.Task] != nil || m == nil || m.Succeeded || slices.Contains(left, o.Pilot) {
 		return
 	}
@@ -98,7 +107,8 @@ func (s level1) stranded(j *job, l *lease, r *record, missing []string) string {
 			continue
 		}
 		certain := barred && !place{}.allows(j.stepOf(maker), l.Site)
-		if r.Strandings++; certain || r.Strandings >= level1MaxStrandings {
+		r.Strandings++
+		if certain || r.Strandings >= level1MaxStrandings {
 			return fmt.Sprintf("step %s makes its temp inputs at another site than it can run at, and temp files never leave their site: list them under outputs instead",
 				j.stepOf(maker).spec.Name)
 		}
@@ -116,7 +126,8 @@ func (s level1) remake(j *job, task int32, site string, missing []string) {
 	makers := level1MakersOf(j, task, missing)
 	if i := slices.IndexFunc(makers, func(maker int32) bool { return j.boundAway(maker, site) }); i >= 0 {
 		site = j.records[makers[i]].last().Site
-		if j.edit(task).Pin = site; s.siteTerms[site] != nil {
+		j.edit(task).Pin = site
+		if s.siteTerms[site] != nil {
 			return
 		}
 	}

@@ -63,7 +63,8 @@ func (s level1) failedOn(j *job, task int32, pilot api.PilotID) {
 		if len(j.Suspects) == level1MaxSuspects {
 			return
 		}
-		own, j.Suspects = len(j.Suspects), append(j.Suspects, health.Suspect{Pilot: pilot, Site: m.Pilot.Site})
+		own = len(j.Suspects)
+		j.Suspects = append(j.Suspects, health.Suspect{Pilot: pilot, Site: m.Pilot.Site})
 	}
 	j.Suspects[own].Tasks = append(j.Suspects[own].Tasks, task)
 	s.considerTrials(j, pilot)
@@ -80,7 +81,8 @@ func (s level1) acquit(j *job, i int) {
 	if x.Probes > 0 {
 		s.restSuspect(&x, 0)
 	}
-	j.Suspects, j.Flaky = slices.Delete(j.Suspects, i, i+1), true
+	j.Suspects = slices.Delete(j.Suspects, i, i+1)
+	j.Flaky = true
 	for k := range j.Suspects {
 		j.Suspects[k].Excused = max(j.Suspects[k].Excused, 2*len(x.Tasks))
 	}
@@ -92,7 +94,8 @@ func (s level1) considerTrials(j *job, failing api.PilotID) {
 		return
 	}
 	// Where no pilot has ever succeeded, the failures of all count against each.
-	bySite, works := map[string]int{}, map[string]bool{}
+	bySite := map[string]int{}
+	works := map[string]bool{}
 	for _, x := range j.Suspects {
 		if _, known := works[x.Site]; !known {
 			works[x.Site] = s.works(x.Site)
@@ -105,7 +108,8 @@ func (s level1) considerTrials(j *job, failing api.PilotID) {
 	var probes []int32
 	for i := range j.Suspects {
 		x := &j.Suspects[i]
-		streak, m := level1LongStreak+x.Excused, s.members[x.Pilot]
+		streak := level1LongStreak + x.Excused
+		m := s.members[x.Pilot]
 		if unproven := m == nil || !m.Succeeded; unproven && ((m != nil && m.TimesAside > 0) || (exhausted && !j.Flaky)) {
 			streak = level1ShortStreak
 		}
@@ -124,7 +128,8 @@ func (s level1) considerTrials(j *job, failing api.PilotID) {
 		if st := j.stepOf(x.Tasks[0]); st.counts[done] == 0 && st.size() > 1 {
 			continue
 		}
-		x.Probes, probes = 1, append(probes, x.Tasks[0])
+		x.Probes = 1
+		probes = append(probes, x.Tasks[0])
 		s.restSuspect(x, level1FirstAside)
 	}
 	if len(probes) > 0 {
@@ -178,7 +183,8 @@ func (s level1) convict(j *job, x health.Suspect) {
 	pardoned := slices.Clone(x.Tasks[1:])
 	if m := s.members[x.Pilot]; m != nil {
 		s.rest(x.Pilot, s.now.Add(level1AsideFor(m.TimesAside)))
-		m.TimesAside, m.Succeeded = m.TimesAside+1, false
+		m.TimesAside = m.TimesAside + 1
+		m.Succeeded = false
 	}
 	if !s.works(x.Site) {
 		bar := s.Bars[x.Site]
@@ -187,7 +193,8 @@ func (s level1) convict(j *job, x health.Suspect) {
 			bar.Broken++
 		}
 		if bar.Broken >= level1BrokenPilots {
-			bar.AsideUntil, bar.Broken = s.now.Add(level1AsideFor(bar.Times)).UnixNano(), 0
+			bar.AsideUntil = s.now.Add(level1AsideFor(bar.Times)).UnixNano()
+			bar.Broken = 0
 			bar.Times++
 			s.recallSite(x.Site)
 		}
@@ -207,9 +214,11 @@ func (s level1) convict(j *job, x health.Suspect) {
 func (s level1) forgive(j *job, tasks []int32) {
 	for _, task := range tasks {
 		r := j.edit(task)
-		r.Failures, r.Move = max(0, r.Failures-1), true
+		r.Failures = max(0, r.Failures-1)
+		r.Move = true
 		if j.phases[task] == failed {
-			r.Reason, r.Outputs = "", nil
+			r.Reason = ""
+			r.Outputs = nil
 			s.setPhase(j, task, waiting)
 		}
 	}

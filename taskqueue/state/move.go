@@ -90,7 +90,8 @@ func (p *planner) startMoves(d demand) {
 			if p.now.Sub(d.stirred) < l.waited && !p.recalled[l.ID] && l.Place.mayMove(l.job.stepOf(l.Task), d.term.Site) &&
 				p.noteMove(move{taskRef{l.job, l.Task}, d.term.Epoch, l.waited}) {
 				moved++
-				p.recalled[l.ID], p.schedule.Recalls = true, append(p.schedule.Recalls, l.ID)
+				p.recalled[l.ID] = true
+				p.schedule.Recalls = append(p.schedule.Recalls, l.ID)
 			}
 		}
 	}

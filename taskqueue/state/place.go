@@ -75,7 +75,8 @@ func (s *State) readers(task *api.Task, sites []string) ([]string, error) {
 		case len(sites) == 0:
 			sites = able
 		default:
-			if sites = slices.DeleteFunc(slices.Clone(sites), func(site string) bool { return !slices.Contains(able, site) }); len(sites) == 0 {
+			sites = slices.DeleteFunc(slices.Clone(sites), func(site string) bool { return !slices.Contains(able, site) })
+			if len(sites) == 0 {
 				return nil, fmt.Errorf("input %s can be read only at %s, where the task's other inputs or its sites do not let it run", input.Name, strings.Join(able, ", "))
 			}
 		}
@@ -109,7 +110,8 @@ func (j *job) home(task int32, kin int) (p place) {
 	var bytes map[string]int64
 	seen := 0
 	for maker := range j.makers(task) {
-		if seen++; seen > kin {
+		seen++
+		if seen > kin {
 			break
 		}
 		r := j.records[maker]
@@ -121,9 +123,11 @@ func (j *job) home(task int32, kin int) (p place) {
 		}
 		site := r.last().Site
 		for _, file := range r.Outputs[:min(len(r.Outputs), kin)] {
-			if bytes[site] += file.Size + 1; file.Temp {
+			bytes[site] += file.Size + 1
+			if file.Temp {
 				// A temp file outweighs any that could be read from storage instead.
-				bytes[site], p.Firm = bytes[site]+1<<50, true
+				bytes[site] = bytes[site] + 1<<50
+				p.Firm = true
 			}
 		}
 		if bytes[site] > bytes[p.Home] {

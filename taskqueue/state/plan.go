@@ -45,24 +45,30 @@ func (w *want) count(priority int, fromHome bool) {
 	w.Idle--
 	i := slices.IndexFunc(w.Waiting, func(b api.Backlog) bool { return b.Priority == priority })
 	if i < 0 {
-		i, w.Waiting = len(w.Waiting), append(w.Waiting, api.Backlog{Priority: priority})
+		i = len(w.Waiting)
+		w.Waiting = append(w.Waiting, api.Backlog{Priority: priority})
 	}
 	w.Waiting[i].Count++
 }
 
 func (k *link) takeWants(request *api.SyncRequest, now time.Time) {
-	k.wants, k.known = make([]want, len(request.Wants)), map[api.ClassID]bool{}
+	k.wants = make([]want, len(request.Wants))
+	k.known = map[api.ClassID]bool{}
 	wantOf := map[api.ClassID]*want{}
 	for i, w := range request.Wants {
-		w.Waiting, w.Slots = slices.Clone(w.Waiting), slices.Clone(w.Slots)
+		w.Waiting = slices.Clone(w.Waiting)
+		w.Slots = slices.Clone(w.Slots)
 		k.wants[i] = want{w}
 		for _, id := range w.Classes {
-			k.known[id], wantOf[id] = true, &k.wants[i]
+			k.known[id] = true
+			wantOf[id] = &k.wants[i]
 		}
 	}
 	refusing := map[api.ClassID]time.Time{}
 	for _, id := range request.Declined {
-		if k.known[id], refusing[id] = true, k.refusing[id]; refusing[id].IsZero() {
+		k.known[id] = true
+		refusing[id] = k.refusing[id]
+		if refusing[id].IsZero() {
 			refusing[id] = now
 		}
 	}
@@ -199,7 +205,8 @@ func (p *planner) fill(d demand, from reach, room func(priority int) int) {
 				wanted := room(lane.priority)
 				foreign := home != "" && home != d.term.Site && p.state.siteTerms[home] != nil
 				if found < wanted && p.open(lane, d.term.Site) && (!foreign || p.mayTake(lane, from == anywhere || lane.tasks.Len() > d.Target)) {
-					lanes, found = append(lanes, lane), found+lane.tasks.Len()
+					lanes = append(lanes, lane)
+					found = found + lane.tasks.Len()
 				}
 				return found < wanted
 			})

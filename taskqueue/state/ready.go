@@ -59,7 +59,8 @@ func (s *State) classOf(st *step, needs api.Needs) *class {
 	c.Needs = needs
 	level := stepLevel(spec)
 	c.Requirements = requireLevel(c.Requirements, level)
-	if c.Needs.Cpus = max(c.Needs.Cpus, 1); spec.Split != nil {
+	c.Needs.Cpus = max(c.Needs.Cpus, 1)
+	if spec.Split != nil {
 		c.Split = fmt.Sprint(st.job.ID, "/", spec.Name)
 	}
 	encoded, _ := codec.Marshal(&c) // plain values always encode
@@ -76,7 +77,8 @@ func (s *State) classOf(st *step, needs api.Needs) *class {
 
 // taskClass is the step's class, unless the task's needs have changed.
 func (s *State) taskClass(j *job, task int32) *class {
-	st, r := j.stepOf(task), j.records[task]
+	st := j.stepOf(task)
+	r := j.records[task]
 	if r == nil || r.Needs == nil {
 		return st.class
 	}
@@ -90,7 +92,8 @@ func (s *State) taskClass(j *job, task int32) *class {
 }
 
 func (s *State) releaseClass(c *class) {
-	if c.steps--; c.steps == 0 {
+	c.steps--
+	if c.steps == 0 {
 		s.classes.Delete(c.ID)
 	}
 }
@@ -136,11 +139,13 @@ func (s *State) leaveLane(j *job, task int32) {
 	l := j.lanes[task]
 	j.lanes[task] = nil
 	s.readyCount--
-	if l.tasks.Delete(task); l.tasks.Len() > 0 {
+	l.tasks.Delete(task)
+	if l.tasks.Len() > 0 {
 		return
 	}
 	lanes, _ := l.class.lanes.Get(l.Home)
-	if lanes.Delete(l); lanes.Len() == 0 {
+	lanes.Delete(l)
+	if lanes.Len() == 0 {
 		l.class.lanes.Delete(l.Home)
 	}
 }

@@ -66,7 +66,8 @@ func (s *State) charge(st *step, cpus int, a *attempt, o *api.Outcome) {
 		st.Pace.note(s.now, runTime, s.settings().PaceWindow)
 		st.MeanRunTime = (7*cmp.Or(st.MeanRunTime, runTime) + runTime) / 8
 	}
-	j, coreSeconds := st.job, runTime.Seconds()*float64(cpus)
+	j := st.job
+	coreSeconds := runTime.Seconds() * float64(cpus)
 	sh := s.shareOf(j.Owner)
 	sh.Used, sh.At = s.usedAt(sh, s.now.UnixNano())+coreSeconds, max(sh.At, s.now.UnixNano())
 

@@ -132,7 +132,8 @@ func Restore(r io.Reader) (*State, error) {
 		return nil, fmt.Errorf("reading the snapshot: %w", err)
 	}
 	s := New(nil)
-	s.header, s.now = pool.Header, time.Unix(0, pool.Header.Time)
+	s.header = pool.Header
+	s.now = time.Unix(0, pool.Header.Time)
 	s.Level = int(level)
 	s.digest.remember(s.Stamp)
 	for range pool.Jobs {
@@ -162,7 +163,9 @@ func (s *State) restoreJob(decoder *cbor.Decoder) error {
 		return fmt.Errorf("job %d does not have the tasks that its steps describe", image.Header.ID)
 	}
 	j := s.addJob(image.Header, image.Spec, g)
-	j.phases, j.children, j.records = image.Phases, image.Children, make([]*record, len(image.Phases))
+	j.phases = image.Phases
+	j.children = image.Children
+	j.records = make([]*record, len(image.Phases))
 	j.holds = image.Holds
 	for i, c := range j.children {
 		if j.families[c.Parent] == nil || c.Index < 0 || int(c.Index) >= len(j.children) || c.Producer < 0 || int(c.Producer) >= len(j.phases) {

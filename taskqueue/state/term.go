@@ -118,7 +118,8 @@ func (s *State) admit(t *term, pilot api.Pilot) {
 }
 
 func (s *State) addMember(t *term, m *member) {
-	m.term, m.Epoch = t, t.Epoch
+	m.term = t
+	m.Epoch = t.Epoch
 	t.members.Set(m.Pilot.ID, m)
 	s.members[m.Pilot.ID] = m
 	s.cpus += m.Pilot.Cpus
@@ -189,7 +190,8 @@ func (s *State) endTerm(t, heir *term) {
 			continue
 		}
 		s.detach(l)
-		l.Seq, l.Inherited = 0, true
+		l.Seq = 0
+		l.Inherited = true
 		s.attach(l, heir)
 		heir.announce(l)
 	}

@@ -77,7 +77,8 @@ func (j *job) describeGrowth(st *step, shown *api.StepStatus) {
 	shown.Growing = st.spec.Grows() && !st.complete() && j.active()
 	for i := 0; st.spec.Split != nil && i < len(st.children); i++ {
 		items := j.child(st.children[i]).items()
-		if shown.Items += items; j.phases[st.children[i]] == done {
+		shown.Items += items
+		if j.phases[st.children[i]] == done {
 			shown.ItemsDone += items
 		}
 	}
@@ -112,7 +113,8 @@ func (s *State) Tasks(q api.TaskQuery) (api.TaskPage, error) {
 	if q.State != "" && !slices.Contains(shownAs[:], q.State) {
 		return page, refusal(Invalid, "%q is not a task state: use waiting, ready, running, held, done, failed or cancelled", q.State)
 	}
-	limit, files := min(cmp.Or(max(q.Limit, 0), maxPage), maxPage), 0
+	limit := min(cmp.Or(max(q.Limit, 0), maxPage), maxPage)
+	files := 0
 	for _, sp := range spans {
 		// The search for a skipped task's cause can be as long as the job, so like tasks share it.
 		var cause string
@@ -129,25 +131,29 @@ func (s *State) Tasks(q api.TaskQuery) (api.TaskPage, error) {
 			status := j.taskStatus(task)
 			if j.phases[task] == skipped {
 				if gates := j.graph.Needs(int(j.node(task))); cause == "" || status.File != "" || !slices.Equal(gates, causeGates) {
-					cause, causeGates = j.whySkipped(task), gates
+					cause = j.whySkipped(task)
+					causeGates = gates
 				}
 				status.Reason = cause
 			}
-			page.Tasks, files = append(page.Tasks, status), files+len(status.Outputs)
+			page.Tasks = append(page.Tasks, status)
+			files = files + len(status.Outputs)
 		}
 	}
 	return page, nil
 }
 
 func (j *job) taskStatus(task int32) api.TaskStatus {
-	id, p := j.taskID(task), j.phases[task]
+	id := j.taskID(task)
+	p := j.phases[task]
 	r := cmp.Or(j.records[task], &record{})
 	status := api.TaskStatus{
 		ID: id, Step: id.Step, Index: id.Index, State: shownAs[p], Priority: j.priority(task),
 		Attempts: r.attempts(), Checkpoint: r.Checkpoint,
 	}
 	if c := j.child(task); c != nil {
-		if status.File = c.File; c.File == "" {
+		status.File = c.File
+		if c.File == "" {
 			status.Chunk = &api.Range{First: c.First, Last: c.Last}
 		}
 	}
@@ -162,7 +168,8 @@ func (j *job) taskStatus(task int32) api.TaskStatus {
 		}
 	}
 	if n := len(history); n > 0 {
-		status.Attempt, status.Earlier = history[n-1], history[:n-1]
+		status.Attempt = history[n-1]
+		status.Earlier = history[:n-1]
 	}
 	status.Outputs = r.Outputs
 	switch p {

@@ -14,7 +14,8 @@ import (
 func (s *State) Pilots() []api.PilotStatus {
 	list := []api.PilotStatus{}
 	for _, t := range s.terms.Values() {
-		busy, cpus := map[api.PilotID]int{}, t.busyCpus()
+		busy := map[api.PilotID]int{}
+		cpus := t.busyCpus()
 		for _, l := range t.leases.Values() {
 			busy[l.Pilot]++
 		}
@@ -60,7 +61,8 @@ func (s *State) Sites() []api.SiteStatus {
 		terms := s.siteTerms[name]
 		site := api.SiteStatus{Name: name, Masters: []api.PilotID{}, Banned: s.Bars[name].Banned, AsideUntil: s.future(s.Bars[name].AsideUntil)}
 		if len(terms) > 0 {
-			site.Master, site.Epoch = terms[0].Master.ID, terms[0].Epoch
+			site.Master = terms[0].Master.ID
+			site.Epoch = terms[0].Epoch
 		}
 		for _, t := range terms {
 			site.Masters = append(site.Masters, t.Master.ID)
@@ -102,8 +104,10 @@ func (s *State) Usage(owner string) []api.Usage {
 
 // Demand lists the tasks that could start now if there were pilots, by step, class and sites.
 func (s *State) Demand(now time.Time) []api.Demand {
-	list, barred := []api.Demand{}, s.barredSites(now)
-	index, room := map[laneKey]int{}, map[*limit]int{}
+	list := []api.Demand{}
+	barred := s.barredSites(now)
+	index := map[laneKey]int{}
+	room := map[*limit]int{}
 	add := func(st *step, c *class, p place, count int) {
 		if count <= 0 || s.Paused.Dispatch || now.Before(st.spec.NotBefore) {
 			return
@@ -137,7 +141,8 @@ func (s *State) Demand(now time.Time) []api.Demand {
 
 // tasksAhead counts a lane's tasks; for chunks, as many as its items would make at the size of the latest.
 func (l *lane) tasksAhead() int {
-	st, j := l.step, l.step.job
+	st := l.step
+	j := l.step.job
 	if st.spec.Split == nil {
 		return l.tasks.Len()
 	}

@@ -27,9 +27,11 @@ func (p *pace) note(now time.Time, runTime, window time.Duration) {
 		p.Older = paceMark{at - int64(runTime), p.Count}
 		p.Newer = p.Older
 	case at-p.Newer.At >= int64(window):
-		p.Older, p.Newer = p.Newer, paceMark{p.Latest, p.Count}
+		p.Older = p.Newer
+		p.Newer = paceMark{p.Latest, p.Count}
 	}
-	p.Count, p.Latest = p.Count+1, at
+	p.Count = p.Count + 1
+	p.Latest = at
 }
 
 // rate is the step's tasks per second. Long tasks end too seldom to be counted, so

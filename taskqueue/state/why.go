@@ -35,7 +35,9 @@ func (s *State) Why(sel api.Selection, now time.Time) ([]api.Wait, error) {
 				waits[found[p]-1].Count++
 			} else if p != done || !sp.whole {
 				wait := s.why(j, task, now)
-				wait.Task, wait.Count, wait.State = j.taskID(task), 1, shownAs[p]
+				wait.Task = j.taskID(task)
+				wait.Count = 1
+				wait.State = shownAs[p]
 				waits = append(waits, wait)
 				found[p] = len(waits)
 			}
@@ -95,7 +97,8 @@ func (j *job) whyWaiting(task int32) api.Wait {
 	if !found {
 		return because(api.CauseStep, "it waits for an earlier step that has yet to get all its tasks")
 	}
-	st, state := j.stepOf(blocker), shownAs[j.phases[blocker]]
+	st := j.stepOf(blocker)
+	state := shownAs[j.phases[blocker]]
 	if !byFile {
 		return because(api.CauseStep, "it waits for the whole of step %s: %d of %d are done, and %s is %s", st.spec.Name, st.counts[done], st.size(), j.taskID(blocker), state)
 	}
@@ -124,7 +127,8 @@ func (j *job) whySkipped(task int32) string {
 // behind says what would get a free slot first, if anything. Work that no site is
 // taking, such as tasks that no pilot matches, stands in nobody's way.
 func (s *State) behind(j *job, task int32, now time.Time) *api.Behind {
-	ownTurn, priority := s.turn(j.Owner, now, 0), j.priority(task)
+	ownTurn := s.turn(j.Owner, now, 0)
+	priority := j.priority(task)
 	var users []string
 	var urgent *step
 	rival := func(st *step, theirs int) {

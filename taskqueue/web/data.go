@@ -94,7 +94,8 @@ func pageOf[T any](r *http.Request, all []T, text func(*T) string) rows[T] {
 		if slices.ContainsFunc(words, func(word string) bool { return !strings.Contains(strings.ToLower(text(&all[i])), word) }) {
 			continue
 		}
-		if p.Total++; p.Total > p.From && len(p.Rows) < pageRows {
+		p.Total++
+		if p.Total > p.From && len(p.Rows) < pageRows {
 			p.Rows = append(p.Rows, all[i])
 		}
 	}
@@ -159,7 +160,8 @@ func (d *Dashboard) tasks(r *http.Request) (api.TaskPage, error) {
 	page, err := d.queue.TaskPage(r.Context(), api.TaskQuery{Selection: s, State: api.TaskState(r.FormValue("state")), Cursor: number(r, "cursor"), Limit: pageRows})
 	for i := range page.Tasks {
 		task := &page.Tasks[i]
-		task.Outputs, task.Checkpoint = task.Outputs[:min(len(task.Outputs), maxFiles)], nil
+		task.Outputs = task.Outputs[:min(len(task.Outputs), maxFiles)]
+		task.Checkpoint = nil
 	}
 	return page, err
 }

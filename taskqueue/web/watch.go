@@ -55,9 +55,11 @@ func (h *history) add(s sample) {
 		for i := range maxSamples / 2 {
 			h.samples[i] = h.samples[2*i].plus(h.samples[2*i+1])
 		}
-		h.samples, h.halved = h.samples[:maxSamples/2], h.halved+1
+		h.samples = h.samples[:maxSamples/2]
+		h.halved = h.halved + 1
 	}
-	h.samples, h.inLast = append(h.samples, s), 1
+	h.samples = append(h.samples, s)
+	h.inLast = 1
 }
 
 // view is the pool at one time. It is not changed once made.

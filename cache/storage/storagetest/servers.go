@@ -57,7 +57,9 @@ http {
 // WebDAV is nginx, over TLS. It wants the bearer token in Entry.TokenFile.
 func WebDAV(t testing.TB) Server {
 	program := find(t, "nginx", "apt-get install nginx-light")
-	home, address, token := newHome(t), freeAddress(t), rand.Text()
+	home := newHome(t)
+	address := freeAddress(t)
+	token := rand.Text()
 	cert, key := selfSigned(t)
 	for name, content := range map[string][]byte{
 		"nginx.conf": fmt.Appendf(nil, nginxConfig, address, token),
@@ -76,7 +78,10 @@ func WebDAV(t testing.TB) Server {
 // S3 is the Versity S3 Gateway, which checks each request's signature.
 func S3(t testing.TB) Server {
 	program := find(t, "versitygw", "go install github.com/versity/versitygw/cmd/versitygw@v1.8.0")
-	home, address, access, secret := newHome(t), freeAddress(t), rand.Text(), rand.Text()
+	home := newHome(t)
+	address := freeAddress(t)
+	access := rand.Text()
+	secret := rand.Text()
 	// Not every file system has the extended attributes that it would otherwise use.
 	sidecar := filepath.Join(home, "meta")
 	must(t, os.Mkdir(sidecar, 0o700))
@@ -153,19 +158,22 @@ func run(t testing.TB, cmd *exec.Cmd, start func(*exec.Cmd) error, dial func() (
 	log, err := os.Create(filepath.Join(t.TempDir(), "log"))
 	must(t, err)
 	defer log.Close()
-	cmd.Stdout, cmd.Stderr = log, log
+	cmd.Stdout = log
+	cmd.Stderr = log
 	if cmd.SysProcAttr == nil {
 		cmd.SysProcAttr = &syscall.SysProcAttr{}
 	}
 	cmd.SysProcAttr.Pdeathsig = syscall.SIGKILL
 	// That signal comes when the starting thread ends, so the thread is kept for as long as the server.
-	started, ended := make(chan error), make(chan struct{})
+	started := make(chan error)
+	ended := make(chan struct{})
 	go func() {
 		defer close(ended)
 		runtime.LockOSThread()
 		defer runtime.UnlockOSThread()
 		err := start(cmd)
-		if started <- err; err == nil {
+		started <- err
+		if err == nil {
 			_ = cmd.Wait()
 		}
 	}()

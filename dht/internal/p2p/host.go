@@ -137,7 +137,8 @@ func addTransport(connections *swarm.Swarm, identity crypto.PrivKey, key []byte)
 	// A frame one byte larger would be encrypted and written as two.
 	muxer.MaxMessageSize = noise.MaxPlaintextLength
 	// yamux sizes windows from the round trip, which inside a site is too short to grow them.
-	muxer.InitialStreamWindowSize, muxer.MaxStreamWindowSize = streamWindow, streamWindow
+	muxer.InitialStreamWindowSize = streamWindow
+	muxer.MaxStreamWindowSize = streamWindow
 	muxer.MeasureRTTInterval = time.Hour
 	// Masters and workers watch each other. These pings only clear away the connections of the dead.
 	muxer.KeepAliveInterval = 2 * time.Minute

@@ -51,7 +51,8 @@ func (t *Trimmer) Trim(since time.Time, keep int, spared []peer.ID) {
 	var idle []candidate
 	t.mu.Lock()
 	for _, conn := range t.network.Conns() {
-		u, used := t.uses[conn.RemotePeer()], conn.Stat().Opened
+		u := t.uses[conn.RemotePeer()]
+		used := conn.Stat().Opened
 		if u.ended.After(used) {
 			used = u.ended
 		}

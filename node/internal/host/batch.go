@@ -14,7 +14,8 @@ func (d *detector) inJob(batch, variable string) bool {
 	if id == "" || strings.HasPrefix(id, "-") {
 		return false
 	}
-	d.Batch, d.JobID = batch, id
+	d.Batch = batch
+	d.JobID = id
 	return true
 }
 
@@ -78,10 +79,12 @@ func (d *detector) pbs() {
 			lines++
 		}
 	}
-	cpus, source := lines, "PBS_NODEFILE"
+	cpus := lines
+	source := "PBS_NODEFILE"
 	for _, variable := range []string{"NCPUS", "PBS_NUM_PPN"} {
 		if n := number(d.env(variable)); n >= cpus {
-			cpus, source = n, variable
+			cpus = n
+			source = variable
 		}
 	}
 	lower(&d.Cpus, int(cpus), source)
@@ -186,7 +189,8 @@ func (d *detector) condor() {
 		return ad
 	}
 	slot, job := read("_CONDOR_MACHINE_AD"), read("_CONDOR_JOB_AD")
-	d.Batch, d.JobID = "condor", strings.Trim(job["clusterid"]+"."+job["procid"], ".")
+	d.Batch = "condor"
+	d.JobID = strings.Trim(job["clusterid"]+"."+job["procid"], ".")
 	const source = "_CONDOR_MACHINE_AD"
 	lower(&d.Cpus, int(number(slot["cpus"])), source)
 	lower(&d.MemoryBytes, times(number(slot["memory"]), 1<<20), source)

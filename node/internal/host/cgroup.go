@@ -49,7 +49,8 @@ func (d *detector) cgroup(dir string) {
 func findMount(mountinfo string, controllers []string, group string) (mount, below string, ok bool) {
 	for line := range strings.Lines(mountinfo) {
 		left, right, _ := strings.Cut(line, " - ")
-		place, kind := strings.Fields(left), strings.Fields(right)
+		place := strings.Fields(left)
+		kind := strings.Fields(right)
 		if len(place) < 5 || len(kind) < 3 {
 			continue
 		}

@@ -81,14 +81,16 @@ func Probe(ctx context.Context, script string, timeout time.Duration) ([]Attribu
 	}
 	var attributes []Attribute
 	for i, line := range strings.Split(output, "\n") {
-		if line = strings.TrimSpace(line); line == "" || line[0] == '#' {
+		line = strings.TrimSpace(line)
+		if line == "" || line[0] == '#' {
 			continue
 		}
 		match := attributeLine.FindStringSubmatch(line)
 		if match == nil {
 			return nil, fmt.Errorf("line %d from the probe %q is %.80q, not NAME = VALUE: print other text to stderr", i+1, script, line)
 		}
-		if attributes = append(attributes, Attribute{match[1], match[2]}); len(attributes) > maxAttributes {
+		attributes = append(attributes, Attribute{match[1], match[2]})
+		if len(attributes) > maxAttributes {
 			return nil, fmt.Errorf("the probe %q printed more than %d attributes", script, maxAttributes)
 		}
 	}
@@ -111,7 +113,8 @@ func execute(ctx context.Context, timeout time.Duration, argv ...string) (string
 	defer cancel()
 	var stdout, stderr head
 	command := exec.CommandContext(limited, argv[0], argv[1:]...)
-	command.Stdout, command.Stderr = &stdout, &stderr
+	command.Stdout = &stdout
+	command.Stderr = &stderr
 	command.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	command.Cancel = func() error { return syscall.Kill(-command.Process.Pid, syscall.SIGKILL) }
 	command.WaitDelay = time.Second

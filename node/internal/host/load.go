@@ -80,7 +80,8 @@ func threadTime() time.Duration {
 //go:noinline
 func arithmetic(steps int) float64 {
 	var cells [512]float64
-	state, sum := uint64(1), 0.0
+	state := uint64(1)
+	sum := 0.0
 	for range steps {
 		state ^= state << 13
 		state ^= state >> 7

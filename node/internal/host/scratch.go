@@ -11,7 +11,8 @@ import (
 var scratchVariables = []string{"_CONDOR_SCRATCH_DIR", "SLURM_TMPDIR", "PBS_JOBFS", "__LSF_JOB_TMPDIR__", "TMPDIR"}
 
 func (d *detector) scratch(dir string) {
-	if d.Scratch = (Figure[string]{dir, "given"}); dir == "" {
+	d.Scratch = (Figure[string]{dir, "given"})
+	if dir == "" {
 		d.Scratch = d.chooseScratch()
 	}
 	free, err := FreeDisk(d.Scratch.Value)

@@ -55,7 +55,8 @@ type pilot struct {
 
 // Run simulates one of Names on a scenario from scenario.Paper, whose workflow has the given shape.
 func Run(ctx context.Context, name string, s *scenario.Scenario, shape scenario.Shape, seed uint64, progress func(done int, at time.Duration)) (*measure.Result, error) {
-	r, job := &run{Scenario: s, name: name}, &s.Jobs[0]
+	r := &run{Scenario: s, name: name}
+	job := &s.Jobs[0]
 	r.startPilots(rand.New(rand.NewPCG(seed, 0)))
 	r.after(job.At, func() { r.work = newWorkflow(job, shape, seed) })
 	r.every(time.Second, func() {
@@ -64,7 +65,8 @@ func Run(ctx context.Context, name string, s *scenario.Scenario, shape scenario.
 	for n := 1; r.done < job.Tasks; n++ {
 		e := heap.Pop(&r.events).(event)
 		r.now = e.at
-		if e.do(); n%(1<<14) != 0 {
+		e.do()
+		if n%(1<<14) != 0 {
 			continue
 		}
 		if err := ctx.Err(); err != nil {
@@ -127,7 +129,8 @@ func (r *run) request(cost time.Duration, done func()) {
 	r.pending++
 	r.queueFree = max(r.queueFree, r.now+r.QueueRoundTrip/2) + requestCost + cost
 	r.after(r.queueFree-r.now, func() {
-		if r.pending--; done != nil {
+		r.pending--
+		if done != nil {
 			done()
 		}
 	})
@@ -194,7 +197,8 @@ func (r *run) begin(p *pilot, t *task) {
 }
 
 func (r *run) stage(p *pilot, t *task) (took time.Duration) {
-	s, size := p.site, r.Jobs[0].Steps[0].OutputBytes
+	s := p.site
+	size := r.Jobs[0].Steps[0].OutputBytes
 	for i := range t.inputs() {
 		took += scenario.Transfer(size, s.DiskBandwidth)
 		switch {
@@ -231,9 +235,11 @@ func (r *run) finish(p *pilot, t *task) {
 			r.request(0, nil)
 		}
 		r.request(0, func() {
-			r.done, r.lastCommit = r.done+1, r.now
+			r.done = r.done + 1
+			r.lastCommit = r.now
 			p.site.done++
-			if r.work.commit(p, t, r.now); r.name == paper {
+			r.work.commit(p, t, r.now)
+			if r.name == paper {
 				p.site.idle = append(p.site.idle, p)
 			} else {
 				r.ask(p)

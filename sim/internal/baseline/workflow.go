@@ -50,7 +50,8 @@ func newWorkflow(job *scenario.Job, shape scenario.Shape, seed uint64) workflow 
 		for k := range shape.Users {
 			g.users = append(g.users, &task{group: g, user: true, runTime: job.Steps[0].Draw(seed, 0, step+1, number*shape.Users+k)})
 		}
-		w.fresh, w.ready = append(w.fresh, g), w.ready+shape.Makers
+		w.fresh = append(w.fresh, g)
+		w.ready = w.ready + shape.Makers
 	}
 	groups, alone := shape.Groups(job.Tasks)
 	for i := range groups {
@@ -89,7 +90,8 @@ func (w *workflow) takeLocal(p *pilot, least int) *task {
 			}
 		}
 		if i >= 0 && held >= least {
-			best, least = g.users[i], held+1
+			best = g.users[i]
+			least = held + 1
 		}
 		return i < 0 && g.unmade == 0
 	})
@@ -102,12 +104,14 @@ func (w *workflow) takeLocal(p *pilot, least int) *task {
 // takeOldest returns a task that makes a file if there is one, as those were ready first.
 func (w *workflow) takeOldest(s *site) *task {
 	if len(s.begun) == 0 && len(w.fresh) > 0 {
-		s.begun, w.fresh = w.fresh[0].makers, w.fresh[1:]
+		s.begun = w.fresh[0].makers
+		w.fresh = w.fresh[1:]
 	}
 	for _, list := range []*[]*task{&s.begun, &s.ready} {
 		for len(*list) > 0 {
 			t := (*list)[0]
-			if *list = (*list)[1:]; t.ready {
+			*list = (*list)[1:]
+			if t.ready {
 				return w.take(t)
 			}
 		}
@@ -121,9 +125,11 @@ func (w *workflow) commit(p *pilot, t *task, now time.Duration) {
 	}
 	g := t.group
 	g.keep(p, slices.Index(g.makers, t))
-	if g.unmade--; g.unmade == 0 {
+	g.unmade--
+	if g.unmade == 0 {
 		for _, user := range g.users {
-			user.ready, user.readyAt = true, now
+			user.ready = true
+			user.readyAt = now
 		}
 		p.site.ready, w.ready = append(p.site.ready, g.users...), w.ready+len(g.users)
 	}

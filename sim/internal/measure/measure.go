@@ -95,7 +95,8 @@ func (r *Recorder) Sample(p Point) {
 	if n := len(r.timeline); n > 0 && p.At < r.timeline[n-1].At+r.stride {
 		return
 	}
-	if r.timeline = append(r.timeline, p); len(r.timeline) > most {
+	r.timeline = append(r.timeline, p)
+	if len(r.timeline) > most {
 		for i := range most/2 + 1 {
 			r.timeline[i] = r.timeline[2*i]
 		}
@@ -121,7 +122,8 @@ func (r *Recorder) Result(reads api.Reads) *Result {
 		Timeline: slices.Clone(r.timeline), TraceHash: fmt.Sprintf("%016x", r.trace),
 	}
 	if all := float64(reads.Local + reads.Peer + reads.Storage); all > 0 {
-		result.CacheHit, result.LocalHit = float64(reads.Local+reads.Peer)/all, float64(reads.Local)/all
+		result.CacheHit = float64(reads.Local+reads.Peer) / all
+		result.LocalHit = float64(reads.Local) / all
 	}
 	result.Delay = spreadOf(r.delays(result.Timeline))
 	return result
@@ -162,6 +164,7 @@ func spreadOf(sample []float64) (s Spread) {
 		s.Mean += x
 	}
 	s.Mean /= float64(len(sample))
-	s.P50, s.P99 = sample[len(sample)/2], sample[len(sample)*99/100]
+	s.P50 = sample[len(sample)/2]
+	s.P99 = sample[len(sample)*99/100]
 	return s
 }

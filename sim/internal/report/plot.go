@@ -67,7 +67,8 @@ func newScale(log bool, most float64) scale {
 }
 
 func (s scale) share(x float64) float64 {
-	low, high := s.ticks[0], s.ticks[len(s.ticks)-1]
+	low := s.ticks[0]
+	high := s.ticks[len(s.ticks)-1]
 	if s.log {
 		return math.Log(max(x, low)/low) / math.Log(high/low)
 	}
@@ -109,7 +110,8 @@ func (page *Page) bars(m *metric) *plot {
 		p.write("middle", start+group/2, p.bottom+16, whole(size.Pilots)+" pilots")
 		p.write("middle", start+group/2, p.bottom+31, whole(size.Tasks)+" tasks")
 		for k, scheduler := range page.Schedulers {
-			b, x := page.sample(m, size, scheduler), start+width*(float64(k)+0.8)
+			b := page.sample(m, size, scheduler)
+			x := start + width*(float64(k)+0.8)
 			tip := fmt.Sprintf("%s: %s (%s to %s)", scheduler, m.format(b.mean), m.format(b.low), m.format(b.high))
 			p.draw("bar "+scheduler, tip, "M%.1f %.1fV%.1fh%.1fV%.1fz", x-width/2+1, p.bottom, p.y(b.mean), width-2, p.bottom)
 			p.draw("whisker", "", "M%.1f %.1fh6m-3 0V%.1fm-3 0h6", x-3, p.y(b.low), p.y(b.high))
@@ -125,7 +127,8 @@ func terse(m *metric, x float64) string {
 	if strings.HasSuffix(text, "%") {
 		return fmt.Sprintf("%.0f", 100*x)
 	}
-	if text = strings.TrimSuffix(text, " s"); len(text) > 4 {
+	text = strings.TrimSuffix(text, " s")
+	if len(text) > 4 {
 		return strings.TrimPrefix(text, "0")
 	}
 	return text
@@ -143,14 +146,18 @@ func (s *series) draw(run *Run, all []Run) *plot {
 	for _, other := range all {
 		for i := range other.Timeline {
 			value, _ := s.of(&other.Timeline[i])
-			most, minutes = max(most, value), max(minutes, other.Timeline[i].At.Minutes())
+			most = max(most, value)
+			minutes = max(minutes, other.Timeline[i].At.Minutes())
 		}
 	}
-	unit, perUnit := "minutes", 1.0
+	unit := "minutes"
+	perUnit := 1.0
 	if minutes > 300 {
-		unit, perUnit = "hours", 60
+		unit = "hours"
+		perUnit = 60
 	}
-	p, across := newPlot(s.title, 280, 180, newScale(s.log, max(most, 4)), plain), linear(minutes/perUnit)
+	p := newPlot(s.title, 280, 180, newScale(s.log, max(most, 4)), plain)
+	across := linear(minutes / perUnit)
 	x := func(at float64) float64 { return p.left + across.share(at)*(p.right-p.left) }
 	for _, tick := range across.ticks {
 		p.write("middle", x(tick), p.bottom+16, plain(tick))

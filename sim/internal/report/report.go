@@ -76,7 +76,8 @@ func (p *Page) sample(m *metric, size Size, scheduler string) (b bar) {
 			b.mean += m.of(r) / float64(len(p.Workflows))
 		}
 	}
-	b.low, b.high = slices.Min(values), slices.Max(values)
+	b.low = slices.Min(values)
+	b.high = slices.Max(values)
 	return b
 }
 

@@ -34,14 +34,16 @@ func (s *Scenario) adapt(seed uint64, runTime time.Duration) {
 
 // stream replaces a job's steps with a source, which may be split, up to two steps for each file, and one that gathers.
 func (j *Job) stream(r *rand.Rand, runTime time.Duration) {
-	work, size := j.Steps[0], 1+j.Tasks/6
+	work := j.Steps[0]
+	size := 1 + j.Tasks/6
 	work.OutputBytes = 1e5 // a pilot must live to gather them all
 	j.Place, j.Generated, j.Steps, j.Job.Steps = "stream", false, nil, nil
 	add := func(step api.Step, work Work) {
 		step.Args = []string{step.Name}
 		j.Job.Steps, j.Steps = append(j.Job.Steps, step), append(j.Steps, work)
 	}
-	source, stages := work, []string{"b", "c"}[:r.IntN(3)]
+	source := work
+	stages := []string{"b", "c"}[:r.IntN(3)]
 	if r.IntN(2) == 0 {
 		items := oneOf[int64](r, 1, 50, 1_000_000)
 		if len(stages) > 0 {
@@ -64,7 +66,8 @@ func (j *Job) stream(r *rand.Rand, runTime time.Duration) {
 }
 
 func adaptStep(r *rand.Rand, job *Job, index int, runTime time.Duration, lasting bool) {
-	step, work := &job.Job.Steps[index], &job.Steps[index]
+	step := &job.Job.Steps[index]
+	work := &job.Steps[index]
 	if step.Split != nil {
 		step.Needs.Time = 0 // it was drawn for one item
 	}
@@ -75,7 +78,8 @@ func adaptStep(r *rand.Rand, job *Job, index int, runTime time.Duration, lasting
 		step.Adapt.Backup, step.MaxRunning, work.Stragglers = true, 0, oneOf(r, 0, 0.1)
 	}
 	if r.IntN(5) == 0 {
-		step.Rank, step.Adapt.RankGain = "TARGET.Speed", 0.1
+		step.Rank = "TARGET.Speed"
+		step.Adapt.RankGain = 0.1
 	}
 	if r.IntN(8) == 0 {
 		step.Adapt.MinProgress, step.Adapt.Per = 0.2, runTime/3

@@ -80,10 +80,12 @@ func (s *Scenario) Check() error {
 
 // affords leaves out a factory's pilots, which are there only while there is work.
 func (s *Scenario) affords(seconds float64) error {
-	pilots, sites := 0, 0
+	pilots := 0
+	sites := 0
 	for i := range s.Sites {
 		if s.Sites[i].Factory == nil {
-			pilots, sites = pilots+s.Sites[i].Pilots, sites+1
+			pilots = pilots + s.Sites[i].Pilots
+			sites = sites + 1
 		}
 	}
 	const day = 24 * 60 * 60
@@ -115,7 +117,8 @@ func (s *Scenario) quickest(owner string, step *api.Step, work *Work) (time.Dura
 
 func (s *Site) lacks(class *matcher.Class, step *api.Step, work *Work) string {
 	const wallMargin = 30 * time.Second // the most by which a pilot leaves early
-	now, life := time.Unix(0, 0), s.Lifetime-min(s.Lifetime/10, wallMargin)
+	now := time.Unix(0, 0)
+	life := s.Lifetime - min(s.Lifetime/10, wallMargin)
 	bidder := matcher.Bidder{Resources: matcher.Resources{Cpus: s.Cpus, GPUs: s.GPUs, MemoryBytes: s.MemoryBytes, DiskBytes: s.DiskBytes}, Containers: true, Ad: new(classad.Ad)}
 	if life > 0 {
 		bidder.Ends = now.Add(life)

@@ -22,7 +22,8 @@ func Load(path string) (*Scenario, error) {
 	if err != nil {
 		return nil, err
 	}
-	r, s := &reader{path: path}, defaultPool()
+	r := &reader{path: path}
+	s := defaultPool()
 	var jobs field
 	r.mapping(field{root, "a scenario"}, keys{
 		"queue_round_trip": r.duration(&s.QueueRoundTrip, time.Microsecond, 2*time.Second),
@@ -153,7 +154,8 @@ func (r *reader) plainJob(s *Scenario, f field) {
 			"priority": r.count(&asked.Priority, -1000, 1000), "retries": r.count(&asked.Retries, 0, 1000),
 		})
 	}
-	if r.mapping(f, known); file.Node == nil && tasks == 0 {
+	r.mapping(f, known)
+	if file.Node == nil && tasks == 0 {
 		r.fail(f.Node, "a job needs `tasks`, `file` or `swf`")
 	}
 	if r.err != nil {
@@ -166,10 +168,15 @@ func (r *reader) plainJob(s *Scenario, f field) {
 		job = s.generate(workflow, tasks, work)
 		for i := range job.Job.Steps {
 			step := &job.Job.Steps[i]
-			step.Needs, step.Priority, step.Retries = asked.Needs, asked.Priority, asked.Retries
+			step.Needs = asked.Needs
+			step.Priority = asked.Priority
+			step.Retries = asked.Retries
 		}
 	}
-	if job.Place, job.At, job.Owner = r.place(f.Node), at, owner; steps.Node != nil {
+	job.Place = r.place(f.Node)
+	job.At = at
+	job.Owner = owner
+	if steps.Node != nil {
 		r.steps(&job, steps)
 	}
 	s.Jobs = append(s.Jobs, job)
@@ -208,14 +215,16 @@ func (r *reader) jobFile(s *Scenario, f field, work Work, uploadBytes int64) Job
 	for i := range job.Job.Files {
 		if file := &job.Job.Files[i]; !file.Folder {
 			path, _ := filepath.Rel(home, loaded.Paths[i])
-			if file.CID = api.CID(sha256.Sum256([]byte(cmp.Or(path, file.Name)))); uploadBytes >= 0 {
+			file.CID = api.CID(sha256.Sum256([]byte(cmp.Or(path, file.Name))))
+			if uploadBytes >= 0 {
 				file.Size = uploadBytes
 			}
 		}
 	}
 	for i := range job.Job.Steps {
 		step := &job.Job.Steps[i]
-		if job.Steps = append(job.Steps, work); !step.NotBefore.IsZero() {
+		job.Steps = append(job.Steps, work)
+		if !step.NotBefore.IsZero() {
 			step.NotBefore = time.Time{}
 			s.Notes = append(s.Notes, fmt.Sprintf("%s: a run has no date, so not_before of step %s is ignored: use the job's `at`", r.place(f.Node), step.Name))
 		}

@@ -65,9 +65,11 @@ func parseYAML(path string) (*yaml.Node, error) {
 			return nil, fmt.Errorf("%s:%d: a second document starts here, and a scenario is one", path, second.Line)
 		}
 	}
-	line, cause := "1", err.Error()
+	line := "1"
+	cause := err.Error()
 	if place := yamlPlace.FindStringSubmatch(cause); place != nil {
-		if cause = cause[len(place[0]):]; place[1] != "" {
+		cause = cause[len(place[0]):]
+		if place[1] != "" {
 			line = place[1]
 		}
 	}

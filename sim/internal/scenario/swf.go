@@ -59,9 +59,11 @@ func (t *trace) addTo(s *Scenario) error {
 			widest = max(widest, s.Sites[i].Cpus)
 		}
 	}
-	first, cut := slices.MinFunc(jobs, func(a, b traceJob) int { return cmp.Compare(a.submitted, b.submitted) }).submitted, 0
+	first := slices.MinFunc(jobs, func(a, b traceJob) int { return cmp.Compare(a.submitted, b.submitted) }).submitted
+	cut := 0
 	for _, j := range jobs {
-		place, tasks := fmt.Sprintf("%s:%d", t.path, j.line), (j.processors+widest-1)/widest
+		place := fmt.Sprintf("%s:%d", t.path, j.line)
+		tasks := (j.processors + widest - 1) / widest
 		if max(j.submitted-first, j.runTime) > longest.Seconds() {
 			return fmt.Errorf("%s: the job starts or runs for more than a year: choose a part of the trace with `skip` and `limit`", place)
 		}
@@ -100,7 +102,8 @@ func (t *trace) read() (jobs []traceJob, unusable int, err error) {
 	}
 	lines := bufio.NewScanner(decoded(content))
 	lines.Split(scanLines)
-	line, skip := 1, t.skip
+	line := 1
+	skip := t.skip
 	for ; lines.Scan() && (len(jobs) < t.most || !t.limited); line++ {
 		text, _, _ := strings.Cut(lines.Text(), ";")
 		fields := strings.Fields(strings.Trim(text, "\x1a"))

@@ -54,13 +54,19 @@ func (p *Policy) group(demand []api.Demand) []*backlog {
 		key := backlogKey{d.Class.ID, d.Class.Needs, d.Class.Requirements, d.Class.Rank, strings.Join(d.Sites, " ")}
 		b := p.backlogs[key]
 		if b == nil {
-			if b = earlier[key]; b == nil {
+			b = earlier[key]
+			if b == nil {
 				b = &backlog{class: matcher.Compile(d.Class), sites: d.Sites}
 			}
-			b.steps, b.ready, b.idle, b.barred = b.steps[:0], 0, 0, d.Barred
-			p.backlogs[key], list = b, append(list, b)
+			b.steps = b.steps[:0]
+			b.ready = 0
+			b.idle = 0
+			b.barred = d.Barred
+			p.backlogs[key] = b
+			list = append(list, b)
 		}
-		b.steps, b.ready = append(b.steps, d), b.ready+d.Ready
+		b.steps = append(b.steps, d)
+		b.ready = b.ready + d.Ready
 	}
 	return list
 }
@@ -68,7 +74,8 @@ func (p *Policy) group(demand []api.Demand) []*backlog {
 func (b *backlog) checkProgress(now time.Time, every time.Duration) {
 	if b.checked.IsZero() || now.Sub(b.checked) >= every {
 		b.stalled = !b.checked.IsZero() && b.ready >= b.checkedReady
-		b.checked, b.checkedReady = now, b.ready
+		b.checked = now
+		b.checkedReady = b.ready
 	}
 }
 

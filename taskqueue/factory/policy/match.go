@@ -49,7 +49,8 @@ func (s *site) expected() []offer {
 }
 
 func (o offer) startedAt(now time.Time) *matcher.Bidder {
-	if o.Ends = (time.Time{}); o.life > 0 {
+	o.Ends = (time.Time{})
+	if o.life > 0 {
 		o.Ends = now.Add(o.life)
 	}
 	return &o.Bidder
@@ -72,7 +73,8 @@ func (s *site) match(now time.Time, b *backlog) fit {
 	for _, o := range s.expected() {
 		pilot := o.startedAt(now)
 		if bid := pilot.Bid(b.class, now, 0); bid.Verdict == matcher.Accepts && (best.slots == 0 || bid.Rank > best.rank) {
-			best.slots, best.rank = slots(pilot.Resources, b.class.Needs), max(min(bid.Rank, 1e300), -1e300)
+			best.slots = slots(pilot.Resources, b.class.Needs)
+			best.rank = max(min(bid.Rank, 1e300), -1e300)
 		}
 	}
 	best.maybe = best.slots == 0 && len(s.Samples) == 0 && s.lacks(now, b) == ""
@@ -102,16 +104,20 @@ func (s *site) lacks(now time.Time, b *backlog) string {
 		unknown = []string{"Name", "Machine", "Arch", "OpSys", "LoadAvg", "Speed"}
 		pilot.Containers = true
 		if s.Pilot.Cpus == 0 {
-			unknown, pilot.Resources.Cpus = append(unknown, "Cpus"), math.MaxInt32
+			unknown = append(unknown, "Cpus")
+			pilot.Resources.Cpus = math.MaxInt32
 		}
 		if s.Pilot.MemoryBytes == 0 {
-			unknown, pilot.Resources.MemoryBytes = append(unknown, "Memory"), math.MaxInt64
+			unknown = append(unknown, "Memory")
+			pilot.Resources.MemoryBytes = math.MaxInt64
 		}
 		if s.Pilot.DiskBytes == 0 {
-			unknown, pilot.Resources.DiskBytes = append(unknown, "Disk"), math.MaxInt64
+			unknown = append(unknown, "Disk")
+			pilot.Resources.DiskBytes = math.MaxInt64
 		}
 	}
-	needs, have := b.class.Needs, pilot.Resources
+	needs := b.class.Needs
+	have := pilot.Resources
 	size := func(bytes int64) string { return humanize.IBytes(uint64(bytes)) }
 	switch pilot.Lacks(b.class, now) {
 	case "":

@@ -39,7 +39,8 @@ func (p *Policy) observe(now time.Time, snapshot Snapshot, plan *Plan) {
 	earlier := p.notes
 	p.notes = make(map[string]*note, len(jobs))
 	for _, job := range jobs {
-		s, n := p.byName[job.Site], earlier[job.Tag]
+		s := p.byName[job.Site]
+		n := earlier[job.Tag]
 		if s == nil {
 			continue
 		}
@@ -65,7 +66,8 @@ func (s *site) meet(now time.Time, job Job, n *note, pilot *api.PilotStatus) {
 		s.remember(now, job, pilot)
 	}
 	if !n.Worked && pilot.Running > 0 {
-		n.Worked, s.Failures = true, 0
+		n.Worked = true
+		s.Failures = 0
 	}
 }
 
@@ -111,15 +113,18 @@ func (p *Policy) place(now time.Time, s *site, job Job, plan *Plan) {
 	case job.State == Running && now.Sub(n.Started) > joinTimeout:
 		giveUp("it has run for " + joinTimeout.String() + " without joining the pool")
 	case job.State == Running:
-		s.starting, s.slow = s.starting+1, s.slow+slow
+		s.starting = s.starting + 1
+		s.slow = s.slow + slow
 	case s.MaxWait > 0 && now.Sub(job.Submitted) > s.MaxWait:
 		giveUp("it has waited for more than " + s.MaxWait.String())
 	default:
-		s.queued, s.slow = append(s.queued, job), s.slow+slow
+		s.queued = append(s.queued, job)
+		s.slow = s.slow + slow
 	}
 }
 
 func (p *Policy) cancel(now time.Time, job Job, reason string, plan *Plan) {
-	p.notes[job.Tag].Cancelled, p.notes[job.Tag].Reason = now, reason
+	p.notes[job.Tag].Cancelled = now
+	p.notes[job.Tag].Reason = reason
 	plan.Cancel = append(plan.Cancel, Cancellation{job.Tag, reason})
 }

@@ -114,7 +114,8 @@ func New(sites []Site) *Policy {
 			}
 		}
 		s := &site{Site: declared}
-		p.sites, p.byName[s.Name] = append(p.sites, s), s
+		p.sites = append(p.sites, s)
+		p.byName[s.Name] = s
 	}
 	return p
 }

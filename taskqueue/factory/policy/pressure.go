@@ -51,11 +51,14 @@ func (p *Policy) press(now time.Time, snapshot Snapshot, plan *Plan) {
 
 // claims returns the sound sites that could bring a backlog a pilot in time. It asks for trials of the others.
 func claims(now time.Time, b *backlog, fits []fit, stay map[*site]float64) []claim {
-	sound, holders := false, 0
-	lowest, highest := fits[0].rank, fits[0].rank
+	sound := false
+	holders := 0
+	lowest := fits[0].rank
+	highest := fits[0].rank
 	for _, f := range fits {
 		sound = sound || (f.slots > 0 && !f.failing() && !f.closed)
-		lowest, highest = min(lowest, f.rank), max(highest, f.rank)
+		lowest = min(lowest, f.rank)
+		highest = max(highest, f.rank)
 		if f.pending() > 0 {
 			holders++
 		}
@@ -100,8 +103,10 @@ func spread(now time.Time, list []claim) {
 		if c.overdue(now) {
 			continue
 		}
-		chosen, total = append(chosen, c), total+c.weight
-		if covered += 1 / c.worth; covered >= 1-1e-9 {
+		chosen = append(chosen, c)
+		total = total + c.weight
+		covered += 1 / c.worth
+		if covered >= 1-1e-9 {
 			break
 		}
 	}

@@ -59,7 +59,8 @@ func (s *site) fail(now time.Time, job Job) {
 	s.judge(now, false)
 	// Pilots submitted before the last failure say nothing new.
 	if s.Failures == 0 || !job.Submitted.Before(s.FailedAt) {
-		s.Failures, s.FailedAt = s.Failures+1, now
+		s.Failures = s.Failures + 1
+		s.FailedAt = now
 	}
 }
 
@@ -80,7 +81,8 @@ func (s *site) remember(now time.Time, job Job, pilot *api.PilotStatus) {
 		latest.Life = max(pilot.Ends.Sub(pilot.Joined), 1)
 	}
 	s.Samples = append(slices.DeleteFunc(s.Samples, func(old sample) bool { return old.Pilot.Host == pilot.Host }), latest)
-	s.Samples, s.offers = s.Samples[max(len(s.Samples)-maxSamples, 0):], nil
+	s.Samples = s.Samples[max(len(s.Samples)-maxSamples, 0):]
+	s.offers = nil
 }
 
 func (s *site) forget(now time.Time) {
@@ -88,7 +90,8 @@ func (s *site) forget(now time.Time) {
 		s.Outcomes = s.Outcomes[1:]
 	}
 	for len(s.Samples) > 0 && now.Sub(s.Samples[0].At) > sampleLife {
-		s.Samples, s.offers = s.Samples[1:], nil
+		s.Samples = s.Samples[1:]
+		s.offers = nil
 	}
 }
 
@@ -154,8 +157,10 @@ func (p *Policy) UnmarshalJSON(data []byte) error {
 		if old.Shape != s.shape() {
 			old.Samples = nil
 		}
-		s.record, s.offers = old.record, nil
-		s.Failures, s.FailedAt = min(s.Failures, 2), time.Time{}
+		s.record = old.record
+		s.offers = nil
+		s.Failures = min(s.Failures, 2)
+		s.FailedAt = time.Time{}
 	}
 	for tag, n := range all.Notes {
 		p.notes[tag] = &n

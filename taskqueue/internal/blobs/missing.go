@@ -57,7 +57,8 @@ type holdResult struct {
 
 func (s *Store) holdOnMajority(ctx context.Context, keys []key) ([]bool, error) {
 	members := s.pool.Members()
-	all, peers := voters(members), s.others(members)
+	all := voters(members)
+	peers := s.others(members)
 	now := time.Now()
 	round := s.newRound()
 	defer round.end()
@@ -75,7 +76,8 @@ func (s *Store) holdOnMajority(ctx context.Context, keys []key) ([]bool, error) 
 	held, err := s.disk.hold(keys, now)
 	results <- holdResult{s.pool.Self(), held, err}
 
-	copies, safe := make([]int, len(keys)), make([]bool, len(keys))
+	copies := make([]int, len(keys))
+	safe := make([]bool, len(keys))
 	var failures []error
 	var late <-chan time.Time
 	for answered, waiting := 0, len(all); answered+waiting >= majority(all); {

@@ -76,7 +76,8 @@ func (s *Store) awaitTurn(ctx context.Context, k key) (done func(), err error) {
 // tries the holders in the order of their answers.
 func (s *Store) fetchFromAny(ctx context.Context, k key) error {
 	members := s.pool.Members()
-	all, peers := voters(members), s.others(members)
+	all := voters(members)
+	peers := s.others(members)
 	asking, cancel := context.WithCancel(ctx)
 	defer cancel()
 	answers := make(chan copyResult, len(peers))
@@ -107,7 +108,8 @@ asking:
 				}
 				held = held || !isLack(err)
 			}
-			if lacking[answer.address] = isLack(err); !isLack(err) {
+			lacking[answer.address] = isLack(err)
+			if !isLack(err) {
 				failures = append(failures, err)
 			}
 		case <-late:

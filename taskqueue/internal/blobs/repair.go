@@ -105,7 +105,8 @@ func (s *Store) serveBehind(_ http.ResponseWriter, r *http.Request) error {
 }
 
 func (s *Store) keepRepairing(ctx context.Context, p *peer) {
-	next, backoff := repairInterval, time.Second
+	next := repairInterval
+	backoff := time.Second
 	for {
 		select {
 		case <-ctx.Done():
@@ -117,9 +118,11 @@ func (s *Store) keepRepairing(ctx context.Context, p *peer) {
 		err := s.repairFrom(ctx, p)
 		rest := min(max(restFactor*time.Since(began), minRest), maxRest)
 		if err == nil {
-			next, backoff = repairInterval, time.Second
+			next = repairInterval
+			backoff = time.Second
 		} else {
-			next, backoff = backoff, min(2*backoff, maxRest)
+			next = backoff
+			backoff = min(2*backoff, maxRest)
 			if errors.Is(err, errStalled) {
 				rest = minRest // waiting was no work
 			}
@@ -190,7 +193,8 @@ func (s *Store) repairFile(ctx context.Context, p *peer, k key) error {
 // at least one voter of any majority.
 func (s *Store) repairFromMajority(ctx context.Context) error {
 	members := s.pool.Members()
-	all, peers := voters(members), s.others(members)
+	all := voters(members)
+	peers := s.others(members)
 	results := make(chan copyResult, len(peers))
 	for _, p := range peers {
 		go func() { results <- copyResult{p.address, s.repairFrom(ctx, p)} }()

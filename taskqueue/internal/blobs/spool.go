@@ -52,7 +52,8 @@ func (p *spool) retain() {
 func (p *spool) release() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.users--; p.users == 0 {
+	p.users--
+	if p.users == 0 {
 		p.file.Close()
 	}
 }
@@ -60,7 +61,8 @@ func (p *spool) release() {
 func (p *spool) publish(size int64, end error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.size, p.end = size, end
+	p.size = size
+	p.end = end
 	close(p.changed)
 	p.changed = make(chan struct{})
 }
@@ -101,7 +103,8 @@ func (p *spool) fill(ctx context.Context, k key, content io.Reader) (size int64,
 			return size, fmt.Errorf("receive %s: %w", k.cid, readErr)
 		}
 		if size+int64(n) > allowed {
-			if allowed = size + min(p.disk.room(), strideBytes); size+int64(n) > allowed {
+			allowed = size + min(p.disk.room(), strideBytes)
+			if size+int64(n) > allowed {
 				return size, syscall.ENOSPC
 			}
 		}
@@ -144,7 +147,9 @@ type follower struct {
 func (f *follower) Read(into []byte) (int, error) {
 	for {
 		f.spool.mu.Lock()
-		size, end, changed := f.spool.size, f.spool.end, f.spool.changed
+		size := f.spool.size
+		end := f.spool.end
+		changed := f.spool.changed
 		f.spool.mu.Unlock()
 		if end != nil && (!errors.Is(end, io.EOF) || f.offset == size) {
 			return 0, end

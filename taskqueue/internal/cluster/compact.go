@@ -69,7 +69,8 @@ func (r *Replica) snapshotDue() bool {
 func (r *Replica) snapshot() error {
 	var count, size int64
 	for _, entry := range slices.Backward(r.logs.sizesAfter(0)) {
-		if size += int64(entry); size > r.limits.keptBytes || count == r.limits.keptEntries {
+		size += int64(entry)
+		if size > r.limits.keptBytes || count == r.limits.keptEntries {
 			break
 		}
 		count++

@@ -88,7 +88,8 @@ func (f *fsm) apply(entry *raft.Log) (outcome, error) {
 	if len(entry.Data) == 0 {
 		return outcome{}, errors.New("it is empty")
 	}
-	kind, command := entry.Data[0], entry.Data[1:]
+	kind := entry.Data[0]
+	command := entry.Data[1:]
 	switch kind {
 	case wholeEntry:
 	case pieceEntry:
@@ -107,7 +108,8 @@ func (f *fsm) apply(entry *raft.Log) (outcome, error) {
 		if len(f.partial.data) < int(f.partial.total) {
 			return outcome{}, nil
 		}
-		command, f.partial = f.partial.data, assembly{}
+		command = f.partial.data
+		f.partial = assembly{}
 	default:
 		return outcome{}, fmt.Errorf("its kind %d is unknown", kind)
 	}

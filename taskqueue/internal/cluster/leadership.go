@@ -49,7 +49,8 @@ func (r *Replica) announceLeadership(changes <-chan struct{}) {
 	defer close(r.leadership)
 	var announced uint64
 	for {
-		term, out := r.leadingTerm.Load(), r.leadership
+		term := r.leadingTerm.Load()
+		out := r.leadership
 		if term == announced {
 			out = nil
 		} else if announced != 0 {
@@ -98,7 +99,8 @@ func (r *Replica) HandOver(ctx context.Context) error {
 		return s.Suffrage != raft.Voter || r.isSelf(s) || !r.reachable(s)
 	})
 	slices.SortFunc(heirs, func(a, b raft.Server) int {
-		first, second := r.transport.progress(a.ID), r.transport.progress(b.ID)
+		first := r.transport.progress(a.ID)
+		second := r.transport.progress(b.ID)
 		return cmp.Or(cmp.Compare(second.matched, first.matched), second.contact.Compare(first.contact))
 	})
 	err := errors.New("no other voter answers")

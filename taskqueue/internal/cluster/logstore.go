@@ -101,7 +101,8 @@ func (s *logStore) commit(head logHead, sizes []int32, change func(entries *bbol
 	switch {
 	case err == nil:
 		s.mu.Lock()
-		s.head, s.sizes = head, sizes
+		s.head = head
+		s.sizes = sizes
 		s.mu.Unlock()
 		if s.full.Swap(false) {
 			s.log.Info("the log can be written again")
@@ -192,7 +193,9 @@ func (s *logStore) StoreLogs(added []*raft.Log) error {
 func (s *logStore) tryStoreLogs(added []*raft.Log) error {
 	s.writing.Lock()
 	defer s.writing.Unlock()
-	old, head, sizes := s.head, s.head, s.sizes
+	old := s.head
+	head := s.head
+	sizes := s.sizes
 	start := added[0].Index
 	if start <= old.Last {
 		return fmt.Errorf("entry %d is already in the log", start)
@@ -204,7 +207,8 @@ func (s *logStore) tryStoreLogs(added []*raft.Log) error {
 		return fmt.Errorf("entry %d follows neither the log nor the snapshot", start)
 	}
 	if restart {
-		head.First, sizes = start, nil
+		head.First = start
+		sizes = nil
 	}
 	head.Last = added[len(added)-1].Index
 	for _, entry := range added {
@@ -228,17 +232,23 @@ func (s *logStore) tryStoreLogs(added []*raft.Log) error {
 func (s *logStore) DeleteRange(from, to uint64) error {
 	s.writing.Lock()
 	defer s.writing.Unlock()
-	head, sizes := s.head, s.sizes
-	from, to = max(from, head.First), min(to, head.Last)
+	head := s.head
+	sizes := s.sizes
+	from = max(from, head.First)
+	to = min(to, head.Last)
 	switch {
 	case head.First == 0 || from > to:
 		return nil
 	case from == head.First && to == head.Last:
-		head.First, head.Last, sizes = 0, 0, nil
+		head.First = 0
+		head.Last = 0
+		sizes = nil
 	case from == head.First:
-		head.First, sizes = to+1, sizes[to+1-from:]
+		head.First = to + 1
+		sizes = sizes[to+1-from:]
 	case to == head.Last:
-		head.Last, sizes = from-1, sizes[:from-head.First]
+		head.Last = from - 1
+		sizes = sizes[:from-head.First]
 	default:
 		return fmt.Errorf("entries %d to %d are in the middle of the log", from, to)
 	}

@@ -149,15 +149,18 @@ func (r *Replica) enrol(ctx context.Context, address string) (raft.Server, error
 // ago, so that commits will not have to wait for it.
 func (r *Replica) awaitCaughtUp(ctx context.Context, server raft.Server) error {
 	const patience = 30 * time.Second
-	term, began := r.raft.CurrentTerm(), time.Now()
-	target, chosen := r.raft.LastIndex(), began
+	term := r.raft.CurrentTerm()
+	began := time.Now()
+	target := r.raft.LastIndex()
+	chosen := began
 	for r.raft.State() == raft.Leader && r.raft.CurrentTerm() == term {
 		p := r.transport.progress(server.ID)
 		if p.term == term && p.matched >= target {
 			if time.Since(chosen) < electionTimeout && r.reachable(server) {
 				return nil
 			}
-			target, chosen = r.raft.LastIndex(), time.Now()
+			target = r.raft.LastIndex()
+			chosen = time.Now()
 		}
 		if time.Since(began) > patience && time.Since(p.contact) > patience {
 			return fmt.Errorf("%w: %s has stopped answering, and has no vote yet; add it again or remove it", ErrMembership, r.hostPort(server.Address))
@@ -186,7 +189,8 @@ func (r *Replica) Remove(ctx context.Context, address string) error {
 }
 
 func (r *Replica) remove(ctx context.Context, server raft.Server) error {
-	voters, live := 0, 0
+	voters := 0
+	live := 0
 	for _, other := range servers(r.raft) {
 		if other.Suffrage == raft.Voter && other.ID != server.ID {
 			voters++

@@ -80,7 +80,8 @@ func (p *port) route(ctx context.Context, raw net.Conn, place *list.Element) {
 		raw.Close()
 		return
 	}
-	state, to := conn.ConnectionState(), p.api
+	state := conn.ConnectionState()
+	to := p.api
 	if state.NegotiatedProtocol == pki.RaftProtocol && pki.PeerID(&state) != "" {
 		to = p.raft
 	}

@@ -63,7 +63,8 @@ func (s *raftLogSink) isNews(message string) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if time.Since(s.since) > repeatInterval {
-		s.since, s.logged = time.Now(), map[string]bool{}
+		s.since = time.Now()
+		s.logged = map[string]bool{}
 	}
 	news := !s.logged[message]
 	s.logged[message] = true

@@ -75,7 +75,8 @@ func Restore(dir string, backup io.Reader, opts RestoreOptions) (fingerprint str
 	if err != nil {
 		return "", nil, fmt.Errorf("%w: its CA: %w", ErrBadBackup, err)
 	}
-	if addresses = opts.Addresses; len(addresses) == 0 {
+	addresses = opts.Addresses
+	if len(addresses) == 0 {
 		addresses = head.Addresses
 	}
 	seed := func(to io.Writer) error {
@@ -116,7 +117,8 @@ func VerifyBackup(backup io.Reader) error {
 }
 
 func readBackup(backup io.Reader, state io.Writer, file func(name string, content io.Reader) error) (head backupHead, err error) {
-	archive, sum := tar.NewReader(bufio.NewReaderSize(backup, 64<<10)), sha256.New()
+	archive := tar.NewReader(bufio.NewReaderSize(backup, 64<<10))
+	sum := sha256.New()
 	for first := true; ; first = false {
 		header, err := archive.Next()
 		if errors.Is(err, io.EOF) {

@@ -34,7 +34,9 @@ type MemberStatus struct {
 
 // Status never waits for Raft or the disk.
 func (r *Replica) Status() Status {
-	snapshot, sizes, role := r.snapshots.latest(), r.logs.sizesAfter(0), r.raft.State()
+	snapshot := r.snapshots.latest()
+	sizes := r.logs.sizesAfter(0)
+	role := r.raft.State()
 	status := Status{
 		Role:          strings.ToLower(role.String()),
 		Leader:        r.Leader(),

@@ -142,7 +142,8 @@ func (t *transport) AppendEntries(id raft.ServerID, target raft.ServerAddress, r
 			p.followedRound = round
 		}
 		if response.Success && !heartbeat {
-			p.term, p.matched = request.Term, request.PrevLogEntry+uint64(len(request.Entries))
+			p.term = request.Term
+			p.matched = request.PrevLogEntry + uint64(len(request.Entries))
 		}
 	})
 	return nil
@@ -150,7 +151,8 @@ func (t *transport) AppendEntries(id raft.ServerID, target raft.ServerAddress, r
 
 func (t *transport) appendInParts(id raft.ServerID, target raft.ServerAddress, rest raft.AppendEntriesRequest, response *raft.AppendEntriesResponse) error {
 	for {
-		count, size := 0, 0
+		count := 0
+		size := 0
 		for ; count < len(rest.Entries) && size < maxAppendBytes; count++ {
 			size += len(rest.Entries[count].Data)
 		}
@@ -159,12 +161,15 @@ func (t *transport) appendInParts(id raft.ServerID, target raft.ServerAddress, r
 		}
 		// The follower may hold stale entries past this part, and would commit them.
 		part := rest
-		part.Entries, part.LeaderCommitIndex = rest.Entries[:count], 0
+		part.Entries = rest.Entries[:count]
+		part.LeaderCommitIndex = 0
 		if err := t.NetworkTransport.AppendEntries(id, target, &part, response); err != nil || !response.Success {
 			return err
 		}
 		last := part.Entries[count-1]
-		rest.Entries, rest.PrevLogEntry, rest.PrevLogTerm = rest.Entries[count:], last.Index, last.Term
+		rest.Entries = rest.Entries[count:]
+		rest.PrevLogEntry = last.Index
+		rest.PrevLogTerm = last.Term
 	}
 }
 

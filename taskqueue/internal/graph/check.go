@@ -69,7 +69,8 @@ func checkText(text string) error {
 // text checks pieces of text and counts them towards the job's size.
 func (c *compiler) text(pieces ...string) error {
 	for _, text := range pieces {
-		if c.textBytes += len(text); c.textBytes > api.MaxJobBytes {
+		c.textBytes += len(text)
+		if c.textBytes > api.MaxJobBytes {
 			return fmt.Errorf("the job is larger than %d MiB: split it", api.MaxJobBytes>>20)
 		}
 		if err := checkText(text); err != nil {
@@ -92,7 +93,8 @@ func (c *compiler) checkFiles(files []api.File) *Error {
 	}
 	for i, f := range files {
 		for above := parent(f.Name); above != ""; above = parent(above) {
-			if c.work.spend(5 + len(above)/16); c.work.spent() {
+			c.work.spend(5 + len(above)/16)
+			if c.work.spent() {
 				return jobError("files", i, "%v", errTooMuchWork)
 			}
 			if isFolder, ok := folder[above]; ok && !isFolder {
@@ -253,7 +255,8 @@ func (c *compiler) checkExpression(text string) error {
 	if err := c.text(text); err != nil || c.expressions[text] {
 		return err
 	}
-	if c.work.spend(50 * len(text)); c.work.spent() {
+	c.work.spend(50 * len(text))
+	if c.work.spent() {
 		return errors.New("the job's expressions are too long, taken together")
 	}
 	expr, err := classad.Parse(text)

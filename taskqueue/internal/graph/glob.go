@@ -130,7 +130,8 @@ func firstBraces(text string) []int {
 		case '[':
 			i = classEnd(text, i)
 		case '{':
-			if depth++; depth == 1 {
+			depth++
+			if depth == 1 {
 				cuts = append(cuts, i)
 			}
 		case ',':
@@ -160,14 +161,16 @@ func parseElement(text string) element {
 				i = classEnd(text, i)
 			}
 			if e.pattern == "" {
-				e.pattern, e.head = text, string(run)
+				e.pattern = text
+				e.head = string(run)
 			}
 			run = run[:0]
 		default:
 			run = append(run, c)
 		}
 	}
-	if e.tail = string(run); e.pattern == "" {
+	e.tail = string(run)
+	if e.pattern == "" {
 		e.head = e.tail
 	}
 	return e
@@ -220,20 +223,26 @@ func (e element) meets(other element, work *budget) bool {
 // covers returns how many leading elements of a plain name the shape matches,
 // the fewest if there is a choice, or -1. To match a folder is to match all in it.
 func (sh shape) covers(name shape, work *budget) int {
-	i, j, star, mark := 0, 0, -1, 0
+	i := 0
+	j := 0
+	star := -1
+	mark := 0
 	for !work.spent() {
 		switch {
 		case i == len(sh) && j > 0:
 			return j
 		case i < len(sh)-1 && sh[i].pattern == "**":
 			work.spend(1)
-			star, mark = i, j
+			star = i
+			mark = j
 			i++
 		case j < len(name) && sh[i].meets(name[j], work):
-			i, j = i+1, j+1
+			i = i + 1
+			j = j + 1
 		case star >= 0 && mark < len(name):
 			mark++
-			i, j = star+1, mark
+			i = star + 1
+			j = mark
 		default:
 			return -1
 		}

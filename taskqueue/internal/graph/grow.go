@@ -37,7 +37,8 @@ func generalise(text string, late map[string]string) (string, bool) {
 		if text[i] == '$' {
 			if name, length := Reference(text[i:]); late[name] != "" {
 				out.WriteString(late[name])
-				found, i = true, i+length-1
+				found = true
+				i = i + length - 1
 				continue
 			}
 		}
@@ -85,7 +86,8 @@ func (s *step) checkGrowing() *Error {
 func (s *step) outline() *Error {
 	late := lateVariables(s.Step)
 	inputs := slices.DeleteFunc(slices.Clone(s.Inputs), func(in api.Input) bool { return isLate(in, late) })
-	if s.Inputs = inputs; s.Each != nil {
+	s.Inputs = inputs
+	if s.Each != nil {
 		s.Inputs = append(inputs, api.Input{From: s.Each.Glob})
 	}
 	outputs := slices.Clone(s.Outputs)
@@ -111,7 +113,9 @@ func (s *step) outline() *Error {
 			return s.errorf("outputs", item, "every task of the step would make %.200q: put $%s in its name", cmp.Or(out.As, out.Name), example)
 		}
 	}
-	s.Outputs, s.Stdout, s.Stderr = outputs, "", ""
+	s.Outputs = outputs
+	s.Stdout = ""
+	s.Stderr = ""
 	return nil
 }
 
@@ -189,7 +193,8 @@ func (g *Graph) Source(task int) int32 {
 
 // ReadsSource says whether a task of a step with Each also has all the files that it watches as an input.
 func (g *Graph) ReadsSource(task int) bool {
-	s, source := &g.steps[g.StepOf(task)], g.Source(task)
+	s := &g.steps[g.StepOf(task)]
+	source := g.Source(task)
 	for i := 0; source != noGate && i < len(s.inputs)-1; i++ {
 		if s.inputs[i].gate(task-s.first) == source {
 			return true
@@ -201,7 +206,9 @@ func (g *Graph) ReadsSource(task int) bool {
 // Watched returns the names of those files that a task of a step with Each watches for.
 func (g *Graph) Watched(task int, files []api.File) (names []string) {
 	s := &g.steps[g.StepOf(task)]
-	in, index, work := &s.inputs[len(s.inputs)-1], task-s.first, maxWatchWork
+	in := &s.inputs[len(s.inputs)-1]
+	index := task - s.first
+	work := maxWatchWork
 	sel, err := in.selector(in.name.expand(index), index, &work)
 	for i := 0; err == nil && i < len(files); i++ {
 		if _, ok := sel.root(files[i].Name, &work); ok && !files[i].Folder {
@@ -227,7 +234,8 @@ func (g *Graph) ChunkTask(parent, index int, first, last int64, made func(int) (
 func (g *Graph) lateJob(parent, index int, values map[string]string, files []api.File) *api.Job {
 	outlined := &g.steps[g.StepOf(parent)]
 	s := g.given[outlined.number]
-	late, axis := lateVariables(&s), api.Axis{Rows: [][]string{nil}}
+	late := lateVariables(&s)
+	axis := api.Axis{Rows: [][]string{nil}}
 	for _, v := range outlined.vars {
 		axis.Vars, axis.Rows[0] = append(axis.Vars, v.name), append(axis.Rows[0], string(v.appendValue(nil, parent-outlined.first)))
 	}
@@ -246,16 +254,24 @@ func (g *Graph) lateJob(parent, index int, values map[string]string, files []api
 			}
 		}
 	}
-	if job.Files = files; s.Each == nil && len(s.Inputs) > 0 {
+	job.Files = files
+	if s.Each == nil && len(s.Inputs) > 0 {
 		job.Files = g.files
 	}
 	for _, name := range names {
-		axis.Vars, axis.Rows[0] = append(axis.Vars, name), append(axis.Rows[0], values[name])
+		axis.Vars = append(axis.Vars, name)
+		axis.Rows[0] = append(axis.Rows[0], values[name])
 	}
 	if s.Collect == "" && collects(&s) {
 		s.Collect = s.Name + "/" + strconv.Itoa(index)
 	}
-	s.For, s.Each, s.Split, s.After, s.Requirements, s.Rank, s.Attributes = []api.Axis{axis}, nil, nil, nil, "", "", nil
+	s.For = []api.Axis{axis}
+	s.Each = nil
+	s.Split = nil
+	s.After = nil
+	s.Requirements = ""
+	s.Rank = ""
+	s.Attributes = nil
 	job.Steps = []api.Step{s}
 	return job
 }
@@ -284,6 +300,7 @@ func (g *Graph) lateTask(parent, index int, values map[string]string, files []ap
 			err = errTooMuchWork
 		}
 	}
-	t.ID.Index, t.Inputs = index, box.inputs
+	t.ID.Index = index
+	t.Inputs = box.inputs
 	return t, cmp.Or(err, box.checkFolders())
 }

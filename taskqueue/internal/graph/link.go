@@ -157,7 +157,8 @@ func (c *compiler) findProducers(s *step, sel *selector) (tasks []int32, best ce
 			own = true
 			return
 		}
-		if c.work.spend(16 * int(last-first+1)); !c.work.spent() {
+		c.work.spend(16 * int(last-first+1))
+		if !c.work.spent() {
 			best = max(best, how)
 			for task := first; task <= last; task++ {
 				tasks = append(tasks, task)
@@ -239,7 +240,8 @@ type visit struct {
 
 func (c *compiler) refuseCycles() *Error {
 	const fresh, open, closed = 0, 1, 2
-	state, seen := make([]byte, len(c.steps)), make([]int, len(c.steps))
+	state := make([]byte, len(c.steps))
+	seen := make([]int, len(c.steps))
 	var stack []visit
 	enter := func(step int) {
 		state[step] = open
@@ -273,7 +275,8 @@ func (c *compiler) cycleError(cycle []visit) *Error {
 	const shown = 20
 	var names, reasons []string
 	for _, v := range cycle[:min(len(cycle), shown)] {
-		s, e := &c.steps[v.step], v.edges[0]
+		s := &c.steps[v.step]
+		e := v.edges[0]
 		names = append(names, s.Name)
 		if e.key == "inputs" {
 			reasons = append(reasons, fmt.Sprintf("%s reads %.80q from %s", s.Name, s.Inputs[e.item].From, c.steps[e.to].Name))

@@ -52,7 +52,9 @@ func (c *compiler) declareOutputs() *Error {
 		}
 	}
 	x := &c.outputs
-	x.plain, x.byName, x.folders = make([]plainOutput, 0, total), make(map[string]int32, total), map[string][2]int32{}
+	x.plain = make([]plainOutput, 0, total)
+	x.byName = make(map[string]int32, total)
+	x.folders = map[string][2]int32{}
 	for i := range c.steps {
 		s := &c.steps[i]
 		for j := range s.outputs {
@@ -66,7 +68,8 @@ func (c *compiler) declareOutputs() *Error {
 	lengths := map[int]bool{}
 	for start, i := 0, 1; i <= len(x.globs); i++ {
 		if prefix := x.globs[start].prefix; i == len(x.globs) || x.globs[i].prefix != prefix {
-			x.byPrefix[prefix], lengths[len(prefix)] = x.globs[start:i], true
+			x.byPrefix[prefix] = x.globs[start:i]
+			lengths[len(prefix)] = true
 			start = i
 		}
 	}
@@ -218,7 +221,8 @@ func (x *outputIndex) findPlain(sh shape, file bool, work *budget, found func(fi
 	var parts shape
 	for _, at := range x.startingWith(prefix, work) {
 		p := &x.plain[at]
-		if work.spend(len(p.name) / 32); work.spent() {
+		work.spend(len(p.name) / 32)
+		if work.spent() {
 			return
 		}
 		if !strings.Contains(p.name, hint) {

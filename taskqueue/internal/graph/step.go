@@ -84,7 +84,8 @@ func (s *step) parseAxes(maxTasks int) (map[string]*variable, *Error) {
 		if err != nil {
 			return nil, s.errorf("for", item, "%v", err)
 		}
-		if s.count *= count; s.first+s.count > maxTasks {
+		s.count *= count
+		if s.first+s.count > maxTasks {
 			return nil, s.errorf("for", item, "the job has more than %d tasks: split it", maxTasks)
 		}
 		for column, name := range axis.Vars {
@@ -179,12 +180,14 @@ func (s *step) checkSizes(textBytes int) *Error {
 	const maxTaskNames = 32 << 20
 	size := 0
 	for _, in := range s.inputs {
-		if size += in.name.longest + in.as.longest; size > maxTaskNames {
+		size += in.name.longest + in.as.longest
+		if size > maxTaskNames {
 			return s.errorf("inputs", -1, "a task's file names can exceed %d MiB", maxTaskNames>>20)
 		}
 	}
 	for _, out := range s.outputs {
-		if size += out.name.longest + out.as.longest; size > maxTaskNames {
+		size += out.name.longest + out.as.longest
+		if size > maxTaskNames {
 			return s.errorf(out.key, -1, "a task's file names can exceed %d MiB", maxTaskNames>>20)
 		}
 	}
@@ -200,7 +203,8 @@ func (s *step) checkPlaces(work *budget) *Error {
 	}{{"collect", &s.collect, cleanName}, {"stdin", &s.stdin, cleanStdin}, {"dir", &s.dir, cleanDir}} {
 		for index := 0; !place.name.absent() && index < s.count && (index == 0 || place.name.varies()); index++ {
 			_, err := place.clean(place.name.expand(index))
-			if work.spend(place.name.cost()); work.spent() {
+			work.spend(place.name.cost())
+			if work.spent() {
 				err = errTooMuchWork
 			}
 			if err != nil {

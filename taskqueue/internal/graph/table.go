@@ -45,7 +45,8 @@ func (t *table) transpose() table {
 	// Each entry becomes its row's start, and has moved to its end once the row is filled.
 	var start int32
 	for v, count := range out.ends {
-		out.ends[v], start = start, start+count
+		out.ends[v] = start
+		start = start + count
 	}
 	for i := range t.ends {
 		for _, v := range t.row(i) {

@@ -201,10 +201,12 @@ func (b *sandbox) add(in *input) error {
 	if err != nil {
 		return err
 	}
-	gate, found := in.gate(b.index), false
+	gate := in.gate(b.index)
+	found := false
 	for m := range b.matches(in, &sel, gate) {
 		found = true
-		if m.Name = sel.place(m.Name, m.root, as); m.Name == "." {
+		m.Name = sel.place(m.Name, m.root, as)
+		if m.Name == "." {
 			if m.Folder {
 				continue
 			}
@@ -298,7 +300,8 @@ func (b *sandbox) put(in api.TaskInput) error {
 func (b *sandbox) checkFolders() error {
 	for _, in := range b.inputs {
 		for folder := parent(in.Name); folder != ""; folder = parent(folder) {
-			if b.work.spend(5 + len(folder)/16); b.work.spent() {
+			b.work.spend(5 + len(folder)/16)
+			if b.work.spent() {
 				return errTooMuchWork
 			}
 			if at, ok := b.byName[folder]; ok && (b.inputs[at].CID != "" || b.inputs[at].URL != "") {

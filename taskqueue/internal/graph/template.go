@@ -26,7 +26,8 @@ func (v *variable) appendValue(out []byte, index int) []byte {
 	var scratch [20]byte
 	digits := strconv.AppendInt(scratch[:0], r.First+int64(at), 10)
 	if digits[0] == '-' {
-		out, digits = append(out, '-'), digits[1:]
+		out = append(out, '-')
+		digits = digits[1:]
 	}
 	for range r.Width - len(digits) {
 		out = append(out, '0')
@@ -117,7 +118,8 @@ func (t *template) expandGlob(index int) string {
 	for _, p := range t.parts {
 		out.WriteString(p.text)
 		value := escape(string(p.then.appendValue(nil, index)))
-		if braces = braces || strings.Contains(p.text, "{"); braces {
+		braces = braces || strings.Contains(p.text, "{")
+		if braces {
 			value = strings.ReplaceAll(value, ",", `\,`)
 		}
 		out.WriteString(value)

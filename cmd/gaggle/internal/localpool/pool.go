@@ -221,10 +221,12 @@ func (p *Pool) keep(program string, args []string) {
 	defer runtime.UnlockOSThread()
 	for restarts := 0; ; restarts++ {
 		cmd := exec.CommandContext(p.pilotsCtx, program, args...)
-		cmd.Env, cmd.Stderr = append([]string{"GAGGLE_LOG=warn"}, os.Environ()...), os.Stderr
+		cmd.Env = append([]string{"GAGGLE_LOG=warn"}, os.Environ()...)
+		cmd.Stderr = os.Stderr
 		// In a group of its own it misses a Ctrl-C, and is stopped in good order by Close.
 		cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
-		cmd.Cancel, cmd.WaitDelay = func() error { return cmd.Process.Signal(syscall.SIGTERM) }, stopTimeout
+		cmd.Cancel = func() error { return cmd.Process.Signal(syscall.SIGTERM) }
+		cmd.WaitDelay = stopTimeout
 		err := cmd.Run()
 		if p.pilotsCtx.Err() != nil {
 			return
@@ -254,7 +256,8 @@ func (p *Pool) Close() {
 	scrap := filepath.Join(p.dir, "pilots")
 	remove := os.Remove // it is in use if the folder turned out to be another run's
 	if p.temporary {
-		scrap, remove = p.dir, os.RemoveAll
+		scrap = p.dir
+		remove = os.RemoveAll
 	}
 	if err := remove(scrap); err != nil && p.temporary {
 		p.log.Warn("could not clear up", "cause", err)

@@ -25,9 +25,11 @@ type Shape struct {
 // kept unless it is zero. Sites take the names that the job uses.
 func Fit(job *api.Job, pilots, cpus, sites int) (Shape, error) {
 	var names []string
-	widest, memory := 1, int64(0)
+	widest := 1
+	memory := int64(0)
 	for _, step := range job.Steps {
-		widest, memory = max(widest, step.Needs.Cpus), max(memory, step.Needs.MemoryBytes)
+		widest = max(widest, step.Needs.Cpus)
+		memory = max(memory, step.Needs.MemoryBytes)
 		if len(step.Sites) > 0 && !slices.ContainsFunc(step.Sites, func(site string) bool { return slices.Contains(names, site) }) {
 			names = append(names, step.Sites[0])
 		}

@@ -25,7 +25,8 @@ func Start(root string) (*Keeper, error) {
 		return nil, os.NewSyscallError("socketpair", err)
 	}
 	_ = syscall.SetNonblock(ends[0], true)
-	ours, theirs := os.NewFile(uintptr(ends[0]), processName), os.NewFile(uintptr(ends[1]), "pilot")
+	ours := os.NewFile(uintptr(ends[0]), processName)
+	theirs := os.NewFile(uintptr(ends[1]), "pilot")
 	defer theirs.Close()
 	// This path works even after an upgrade has replaced the executable.
 	process, err := os.StartProcess("/proc/self/exe", []string{processName}, &os.ProcAttr{
@@ -62,7 +63,8 @@ func (k *Keeper) Wait(onText func(Text)) (*Outcome, error) {
 			continue
 		}
 		outcome := new(Outcome)
-		if outcome.fields(body); body.bad || kind != msgOutcome {
+		outcome.fields(body)
+		if body.bad || kind != msgOutcome {
 			return nil, errMalformed
 		}
 		return outcome, nil

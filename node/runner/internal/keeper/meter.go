@@ -67,7 +67,8 @@ func (m *meter) check(now time.Time) (cause Cause, usedBytes int64) {
 			m.peakBytes = max(m.peakBytes, used)
 			return OverMemory, used
 		}
-		if m.wasOver = over; over {
+		m.wasOver = over
+		if over {
 			m.memoryDue = time.Now().Add(20 * time.Millisecond)
 		} else {
 			m.peakBytes = max(m.peakBytes, used)

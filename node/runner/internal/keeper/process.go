@@ -67,7 +67,8 @@ func offspring() (found []process, ok bool) {
 			for child := range bytes.FieldsSeq(children) {
 				pid, _ := strconv.Atoi(string(child)) // the kernel writes numbers
 				if p, there := readProcess(pid); there && !p.dead {
-					found, parents = append(found, p), append(parents, pid)
+					found = append(found, p)
+					parents = append(parents, pid)
 				}
 			}
 		}

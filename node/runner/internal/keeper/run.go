@@ -237,7 +237,9 @@ func (r *run) reap() (childless bool) {
 		r.meter.peakBytes = max(r.meter.peakBytes, int64(usage.Maxrss)<<10) //nolint:unconvert // 32 bits on some machines
 		r.heeded = r.heeded || (status.Exited() && (pid == r.pid || r.exited || !r.killAt.IsZero()))
 		if pid == r.pid && !r.exited {
-			r.outcome.Status, r.exited, r.pidfd = status, true, -1
+			r.outcome.Status = status
+			r.exited = true
+			r.pidfd = -1
 		}
 	}
 }
@@ -267,7 +269,8 @@ func (r *run) conclude() {
 		}
 	}
 	if o.Cause == Exited && r.command.DiskBytes > 0 {
-		if o.UsedBytes = diskUsage(r.command.DiskDir); o.UsedBytes > r.command.DiskBytes {
+		o.UsedBytes = diskUsage(r.command.DiskDir)
+		if o.UsedBytes > r.command.DiskBytes {
 			o.Cause = OverDisk
 		}
 	}

@@ -87,7 +87,8 @@ func serve(root string) error {
 			s.orphaned = true
 		case kind == msgRun:
 			var command Command
-			if command.fields(body); body.bad {
+			command.fields(body)
+			if body.bad {
 				return errMalformed
 			}
 			s.reply(msgOutcome, s.run(&command).fields)

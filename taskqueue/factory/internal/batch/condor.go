@@ -13,7 +13,8 @@ var condor = system{
 		if s.Gaggle == "" {
 			inputs += ", " + programName
 		}
-		r, lines := s.request(), words{
+		r := s.request()
+		lines := words{
 			"universe = vanilla", "executable = " + tag + ".sh", "output = " + tag + ".log", "batch_name = " + tag,
 			"should_transfer_files = YES", "when_to_transfer_output = ON_EXIT", "transfer_input_files = " + inputs, `transfer_output_files = ""`,
 			"notification = Never", "want_graceful_removal = true",
@@ -33,13 +34,17 @@ var condor = system{
 			e := Entry{ID: fields[0], Tag: fields[1], State: policy.Running, Detail: "running"}
 			switch fields[2] {
 			case "1":
-				e.State, e.Detail = policy.Queued, "idle"
+				e.State = policy.Queued
+				e.Detail = "idle"
 			case "3":
-				e.State, e.Detail = "", "removed"
+				e.State = ""
+				e.Detail = "removed"
 			case "4":
-				e.State, e.Detail = "", "completed"
+				e.State = ""
+				e.Detail = "completed"
 			case "5":
-				e.State, e.Detail = policy.Stuck, "held ("+fields[3]+")"
+				e.State = policy.Stuck
+				e.Detail = "held (" + fields[3] + ")"
 			}
 			return e
 		})

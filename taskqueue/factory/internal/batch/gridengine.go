@@ -14,7 +14,8 @@ import (
 var gridEngine = system{
 	submit: func(s *Site, tag string) string {
 		// Without -notify, qdel kills a job with no warning.
-		r, argv := s.request(), words{"qsub", "-terse", "-notify", "-r", "n", "-m", "n"}
+		r := s.request()
+		argv := words{"qsub", "-terse", "-notify", "-r", "n", "-m", "n"}
 		if r.Cpus > 1 {
 			argv = argv.plus("-pe", cmp.Or(s.ParallelEnvironment, "smp"), strconv.Itoa(r.Cpus))
 		}

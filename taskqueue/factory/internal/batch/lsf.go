@@ -10,7 +10,8 @@ import (
 
 var lsf = system{
 	submit: func(s *Site, tag string) string {
-		r, argv := s.request(), words{"bsub", "-rn"}
+		r := s.request()
+		argv := words{"bsub", "-rn"}
 		if r.Cpus > 0 {
 			argv = argv.plus("-n", strconv.Itoa(r.Cpus), "-R", "span[hosts=1]")
 		}

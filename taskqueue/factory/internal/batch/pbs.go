@@ -10,7 +10,8 @@ import (
 // pbs asks for resources as OpenPBS and PBS Professional do. It also reads Torque's lists.
 var pbs = system{
 	submit: func(s *Site, tag string) string {
-		r, argv := s.request(), words{"qsub", "-r", "n", "-m", "n"}
+		r := s.request()
+		argv := words{"qsub", "-r", "n", "-m", "n"}
 		chunk := words{"select=1"}
 		chunk.amount("ncpus=%d", int64(r.Cpus))
 		chunk.amount("mem=%dmb", units(r.MemoryBytes, mebibyte))
@@ -42,7 +43,8 @@ ids=$(qselect -u "$(id -un)") || exit
 			case "Job_Name":
 				e.Tag = value
 			case "job_state":
-				e.State, e.Detail = pbsState(value), value
+				e.State = pbsState(value)
+				e.Detail = value
 			case "comment":
 				e.Detail += " (" + value + ")"
 			}

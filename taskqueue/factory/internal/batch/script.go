@@ -29,10 +29,13 @@ exit $status
 // script returns a pilot's batch script. It holds the token's path, never the token.
 func (t *Target) script(tag string) string {
 	s := t.site
-	spool, program, prepare := quote(t.dir), `"$gaggle_spool"/`+programName, ""
+	spool := quote(t.dir)
+	program := `"$gaggle_spool"/` + programName
+	prepare := ""
 	if t.system.staged {
 		// HTCondor may copy files without their modes.
-		spool, prepare = "$PWD", "chmod 600 "+tokenName+"; [ ! -f "+programName+" ] || chmod 700 "+programName+"\n"
+		spool = "$PWD"
+		prepare = "chmod 600 " + tokenName + "; [ ! -f " + programName + " ] || chmod 700 " + programName + "\n"
 	}
 	if rest, ok := strings.CutPrefix(s.Gaggle, "~/"); ok {
 		program = `"$HOME"/` + quote(rest)

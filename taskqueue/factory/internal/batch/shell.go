@@ -30,7 +30,8 @@ type capped struct {
 }
 
 func (c *capped) Write(data []byte) (int, error) {
-	if c.overflow = c.overflow || c.text.Len()+len(data) > maxOutputBytes; !c.overflow {
+	c.overflow = c.overflow || c.text.Len()+len(data) > maxOutputBytes
+	if !c.overflow {
 		c.text.Write(data)
 	}
 	return len(data), nil

@@ -10,7 +10,8 @@ import (
 
 var slurm = system{
 	submit: func(s *Site, tag string) string {
-		r, argv := s.request(), words{"sbatch", "--parsable", "--nodes=1", "--ntasks=1", "--no-requeue"}
+		r := s.request()
+		argv := words{"sbatch", "--parsable", "--nodes=1", "--ntasks=1", "--no-requeue"}
 		argv.amount("--cpus-per-task=%d", int64(r.Cpus))
 		argv.amount("--mem=%dM", units(r.MemoryBytes, mebibyte))
 		argv.amount("--tmp=%dM", units(r.DiskBytes, mebibyte))

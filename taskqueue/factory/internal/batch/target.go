@@ -64,7 +64,8 @@ func Targets(site *Site, owner Owner) (targets []*Target) {
 	for _, host := range hosts {
 		sum := sha256.Sum256([]byte(owner.ID + "\n" + site.Name + "\n" + site.Backend + "\n" + host))
 		t := &Target{Host: host, site: site, system: systems[site.Backend], owner: owner, prefix: fmt.Sprintf("gaggle-%x-", sum[:4])}
-		if t.spool = filepath.Join(owner.Dir, "sites", site.Name); host != "" {
+		t.spool = filepath.Join(owner.Dir, "sites", site.Name)
+		if host != "" {
 			// Hosts may share one home folder.
 			t.spool = fmt.Sprintf(".gaggle/%s-%x", unsafeRune.ReplaceAllString(host, "_"), sum[:4])
 		}

@@ -72,7 +72,8 @@ func parseRows(output, separator string, columns int, entry func(fields []string
 func lastLines(output string, most int) string {
 	var lines []string
 	for line := range strings.Lines(strings.ToValidUTF8(output, "?")) {
-		if line = strings.TrimSpace(line); line != "" {
+		line = strings.TrimSpace(line)
+		if line != "" {
 			lines = append(lines, fmt.Sprintf("%.300s", line))
 		}
 	}

@@ -59,7 +59,8 @@ func Load(path string) ([]Site, error) {
 			if first, again := lines[site.Name]; again {
 				r.failAt(item.line, "the site %s is already on line %d: give each its own name", site.Name, first)
 			}
-			lines[site.Name], sites = item.line, append(sites, site)
+			lines[site.Name] = item.line
+			sites = append(sites, site)
 		}
 	}
 	if len(sites) == 0 {
@@ -106,7 +107,8 @@ func (r *reader) site(whole field) (s Site) {
 		"hosts":                hosts,
 		"ssh_args":             func(f field) { s.SSHArgs = r.arguments(f) },
 		"gaggle": func(f field) {
-			if s.Gaggle = r.word(f); s.Gaggle == "" || (strings.Contains(s.Gaggle, "/") && s.Gaggle[0] != '/' && !strings.HasPrefix(s.Gaggle, "~/")) {
+			s.Gaggle = r.word(f)
+			if s.Gaggle == "" || (strings.Contains(s.Gaggle, "/") && s.Gaggle[0] != '/' && !strings.HasPrefix(s.Gaggle, "~/")) {
 				r.failAt(f.line, "gaggle must be a path that starts with / or ~/, or a name to look for in PATH")
 			}
 		},
@@ -202,13 +204,17 @@ func (r *reader) check(line int, lines map[string]int, s *Site) {
 }
 
 func (s *Site) fill(hasMaxPilots bool) {
-	most, poll := 10, 10*time.Second
+	most := 10
+	poll := 10 * time.Second
 	switch s.Backend {
 	case "local":
-		most, poll = 1, time.Second
+		most = 1
+		poll = time.Second
 	case "ssh":
 		// ssh is the command that submits.
-		most, s.SSHArgs, s.Args = len(s.Hosts), slices.Concat(s.SSHArgs, s.Args), nil
+		most = len(s.Hosts)
+		s.SSHArgs = slices.Concat(s.SSHArgs, s.Args)
+		s.Args = nil
 	default:
 		if !slices.Contains(s.Omit, "cpus") {
 			s.Pilot.Cpus = cmp.Or(s.Pilot.Cpus, 1)

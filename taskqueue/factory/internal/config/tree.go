@@ -51,7 +51,8 @@ func (r *reader) text() string {
 	}
 	defer file.Close()
 	data, err := io.ReadAll(io.LimitReader(file, maxFileBytes+1))
-	if r.err = err; len(data) > maxFileBytes {
+	r.err = err
+	if len(data) > maxFileBytes {
 		r.failAt(1, "a factory file may have %d MiB at most", maxFileBytes>>20)
 	}
 	decoder := unicode.BOMOverride(transform.Nop)
@@ -120,7 +121,8 @@ func (r *reader) resolve(n *yaml.Node) *yaml.Node {
 	if n.Kind == yaml.AliasNode {
 		n = n.Alias
 	}
-	if r.steps += 1 + len(n.Value)/16; r.steps > maxSteps {
+	r.steps += 1 + len(n.Value)/16
+	if r.steps > maxSteps {
 		r.failAt(n.Line, "aliases make the file too large")
 	}
 	return n
@@ -146,12 +148,14 @@ func (r *reader) fields(f field, depth int) (list []field) {
 		} else if first, again := seen[own.key]; again {
 			r.failAt(own.line, "%.40s is given twice, first on line %d", own.key, first)
 		} else {
-			seen[own.key], list = own.line, append(list, own)
+			seen[own.key] = own.line
+			list = append(list, own)
 		}
 	}
 	for _, other := range merged {
 		if _, again := seen[other.key]; !again {
-			seen[other.key], list = other.line, append(list, other)
+			seen[other.key] = other.line
+			list = append(list, other)
 		}
 	}
 	return list
@@ -203,7 +207,8 @@ func nearest(word string, known []string) (best string) {
 			edits = 1
 		}
 		if edits < least {
-			best, least = other, edits
+			best = other
+			least = edits
 		}
 	}
 	return best

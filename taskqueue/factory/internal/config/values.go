@@ -108,7 +108,8 @@ func (r *reader) environment(f field) map[string]string {
 
 // attributes returns ClassAd source. Text is a string, never an expression.
 func (r *reader) attributes(f field) map[string]string {
-	attributes, seen := map[string]string{}, map[string]bool{}
+	attributes := map[string]string{}
+	seen := map[string]bool{}
 	for _, attribute := range r.fields(f, 0) {
 		switch name := strings.ToLower(attribute.key); {
 		case !classad.ValidName(name):

@@ -111,7 +111,8 @@ func (n *node) emit(entry []int) error {
 		}
 		parents = append(parents, p.node.last)
 	}
-	n.state, w.path = emitted, w.path[:len(w.path)-1]
+	n.state = emitted
+	w.path = w.path[:len(w.path)-1]
 	if parents == nil {
 		parents = entry
 	}
@@ -156,7 +157,8 @@ func (n *node) emitParts(parents []int) (err error) {
 		if err != nil {
 			return err
 		}
-		n.last, jobs = w.add(n.name, parents, result.Tasks...), len(result.Tasks)
+		n.last = w.add(n.name, parents, result.Tasks...)
+		jobs = len(result.Tasks)
 		if result.Local {
 			w.scripts = append(w.scripts, pending{node: n, index: n.last, local: true})
 			jobs = 0
@@ -172,7 +174,8 @@ func (n *node) emitParts(parents []int) (err error) {
 
 // read returns the file that a node names.
 func (n *node) read() (source.File, bool, error) {
-	s, name := n.scope.session, source.Join(n.dir, n.file)
+	s := n.scope.session
+	name := source.Join(n.dir, n.file)
 	if _, err := os.Stat(s.Local(name)); os.IsNotExist(err) && !s.DryRun && (n.pre != nil || len(n.parents) > 0) {
 		return source.File{}, false, n.at.Errorf("%s does not exist: gaggle reads the whole workflow when it is submitted, so if an earlier node "+
 			"or script writes this file, run that part first", s.Show(name))
@@ -238,7 +241,8 @@ func (n *node) inherit(s *api.Step) {
 	}
 	s.Priority = cmp.Or(priority, s.Priority)
 	if l := n.scope.limits[n.category]; l.jobs > 0 {
-		s.Group, s.MaxRunning = n.category, l.jobs
+		s.Group = n.category
+		s.MaxRunning = l.jobs
 	}
 }
 

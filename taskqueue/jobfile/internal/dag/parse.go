@@ -63,7 +63,8 @@ func (w *workflow) statements(file source.File, dir string, depth int) ([]statem
 			i += n + 1
 			text += " " + strings.TrimSpace(lines[i])[len(end):]
 		}
-		if s.split(text); s.keyword == "" {
+		s.split(text)
+		if s.keyword == "" {
 			continue
 		}
 		if s.keyword != "INCLUDE" {
@@ -81,7 +82,8 @@ func (w *workflow) statements(file source.File, dir string, depth int) ([]statem
 
 func (s *statement) split(text string) {
 	for _, w := range word.FindAllString(text, -1) {
-		if w = strings.TrimSpace(w); w == "" { // a space that the pattern does not know, such as a no-break one
+		w = strings.TrimSpace(w)
+		if w == "" { // a space that the pattern does not know, such as a no-break one
 			continue
 		} else if w[0] == '#' {
 			break
@@ -92,7 +94,9 @@ func (s *statement) split(text string) {
 		s.words = append(s.words, w)
 	}
 	if len(s.words) > 0 {
-		s.keyword, s.words, s.text = strings.ToUpper(s.words[0]), s.words[1:], text
+		s.keyword = strings.ToUpper(s.words[0])
+		s.words = s.words[1:]
+		s.text = text
 	}
 }
 

@@ -49,7 +49,9 @@ type link struct {
 func (w *workflow) load(file source.File, owner *node) (*scope, error) {
 	sc := &scope{workflow: w, dir: ".", owner: owner, byName: map[string]*node{}, descriptions: map[string]*description{}}
 	if owner != nil {
-		sc.prefix, sc.dir, sc.depth = owner.name+"+", owner.dir, owner.scope.depth+1
+		sc.prefix = owner.name + "+"
+		sc.dir = owner.dir
+		sc.depth = owner.scope.depth + 1
 	}
 	statements, err := w.statements(file, sc.dir, sc.depth)
 	if err != nil {
@@ -84,7 +86,8 @@ func (w *workflow) load(file source.File, owner *node) (*scope, error) {
 func (sc *scope) declare(s statement) error {
 	form := "NAME FILE [DIR FOLDER] [NOOP] [DONE]"
 	if s.keyword == "SUBDAG" {
-		if form = "EXTERNAL " + form; len(s.words) == 0 || !strings.EqualFold(s.words[0], "EXTERNAL") {
+		form = "EXTERNAL " + form
+		if len(s.words) == 0 || !strings.EqualFold(s.words[0], "EXTERNAL") {
 			return s.usage(form)
 		}
 		s.words = s.words[1:]
@@ -96,7 +99,8 @@ func (sc *scope) declare(s statement) error {
 	for rest := s.words[2:]; len(rest) > 0; rest = rest[1:] {
 		switch option := strings.ToUpper(rest[0]); {
 		case option == "DIR" && len(rest) > 1:
-			n.dir, rest = source.Join(sc.dir, rest[1]), rest[1:]
+			n.dir = source.Join(sc.dir, rest[1])
+			rest = rest[1:]
 		case option == "NOOP":
 			n.noop = true
 		case option == "DONE":
@@ -108,7 +112,8 @@ func (sc *scope) declare(s statement) error {
 	if other := sc.byName[s.words[0]]; other != nil {
 		return s.at.Errorf("node %s is already declared at %s", s.words[0], other.at)
 	}
-	if sc.declared++; sc.declared > maxNodes {
+	sc.declared++
+	if sc.declared > maxNodes {
 		return s.at.Errorf("the workflow has more than %d nodes: split it", maxNodes)
 	}
 	switch s.keyword {
@@ -118,7 +123,8 @@ func (sc *scope) declare(s statement) error {
 		sc.session.Warnf(s.at, "SERVICE is not honoured: the node does not run")
 		n.done = true
 	}
-	sc.byName[s.words[0]], sc.nodes = n, append(sc.nodes, n)
+	sc.byName[s.words[0]] = n
+	sc.nodes = append(sc.nodes, n)
 	return nil
 }
 
@@ -127,7 +133,8 @@ func (sc *scope) loadInner() error {
 		if n.keyword == "FINAL" {
 			for _, other := range sc.nodes {
 				if other != n && !other.hasChildren {
-					n.parents, other.hasChildren = append(n.parents, link{other, n.at}), true
+					n.parents = append(n.parents, link{other, n.at})
+					other.hasChildren = true
 				}
 			}
 		}
@@ -211,7 +218,8 @@ func (sc *scope) apply(s statement) error {
 	switch s.keyword {
 	case "WEAK":
 		sc.session.Warnf(s.at, "WEAK is not honoured: the children run only if the parents succeed")
-		s.keyword, s.words = "PARENT", s.words[min(1, len(s.words)):]
+		s.keyword = "PARENT"
+		s.words = s.words[min(1, len(s.words)):]
 		return sc.connect(s)
 	case "PARENT":
 		return sc.connect(s)
@@ -305,7 +313,8 @@ func (sc *scope) connect(s statement) error {
 		case err != nil:
 			return err
 		case i < at:
-			parents, n.hasChildren = append(parents, link{n, s.at}), true
+			parents = append(parents, link{n, s.at})
+			n.hasChildren = true
 		default:
 			n.parents = append(n.parents, parents...)
 		}
@@ -325,7 +334,8 @@ func (sc *scope) script(s statement) error {
 	if len(s.words) < 3 || !slices.Contains([]string{"PRE", "POST", "HOLD"}, strings.ToUpper(s.words[0])) {
 		return s.usage("PRE|POST NODE PROGRAM [ARGUMENTS]")
 	}
-	kind, script := strings.ToUpper(s.words[0]), s
+	kind := strings.ToUpper(s.words[0])
+	script := s
 	s.words, script.words = s.words[1:], s.words[2:]
 	return sc.each(s, func(n *node) {
 		switch kind {

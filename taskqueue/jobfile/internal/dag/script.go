@@ -94,7 +94,9 @@ func (w *workflow) writeStreamsDirectly(t *fold.Task) {
 	} else if t.Stderr != "" {
 		script += " 2>" + source.ShellQuote(w.session.Local(t.Stderr))
 	}
-	t.Args, t.Stdout, t.Stderr = wrap(script, "sh", t.Args), "", ""
+	t.Args = wrap(script, "sh", t.Args)
+	t.Stdout = ""
+	t.Stderr = ""
 }
 
 // pending is a script, or a job of the local universe, that still lacks its files.
@@ -109,9 +111,11 @@ func (n *node) addScript(suffix string, s *statement, parents []int, jobs int) i
 	w := n.scope.workflow
 	t := fold.Task{Step: api.Step{Args: slices.Clone(s.words)}, Places: &source.Places{Start: s.at}}
 	n.inherit(&t.Step)
-	t.Group, t.MaxRunning = "", 0
+	t.Group = ""
+	t.MaxRunning = 0
 	if suffix == ".post" {
-		if t.Retries = 0; n.retries > 0 {
+		t.Retries = 0
+		if n.retries > 0 {
 			w.session.Warnf(s.at, "RETRY runs a job again if the job fails, but not if only its POST script does")
 		}
 	}
@@ -121,16 +125,20 @@ func (n *node) addScript(suffix string, s *statement, parents []int, jobs int) i
 }
 
 func (w *workflow) finishScript(p pending) error {
-	out, shared := &w.out[p.index], w.sharing != nil && w.transferring == nil
+	out := &w.out[p.index]
+	shared := w.sharing != nil && w.transferring == nil
 	for i := range out.Tasks {
 		t := &out.Tasks[i]
-		prelude, statuses, dir := "", "sh", p.node.dir
+		prelude := ""
+		statuses := "sh"
+		dir := p.node.dir
 		if p.local {
 			dir = t.Dir
 		} else if err := p.fillMacros(t); err != nil {
 			return err
 		} else if slices.Contains(t.Args, "$RETURN") || slices.Contains(t.Args, "$SUCCESS") {
-			prelude, statuses = returnPrelude, p.statusFiles(t)
+			prelude = returnPrelude
+			statuses = p.statusFiles(t)
 		}
 		program := t.Args[0]
 		if !path.IsAbs(program) && (strings.Contains(program, "/") || w.exists(path.Join(dir, program)) || !w.exists("/usr/bin/"+program) && !w.exists("/bin/"+program)) {
@@ -138,7 +146,8 @@ func (w *workflow) finishScript(p pending) error {
 		}
 		if shared {
 			t.Args[0], t.Dir, t.Outputs = program, w.session.Local(dir), []api.Output{graph.NoOutputs}
-			if w.writeStreamsDirectly(t); prelude != "" {
+			w.writeStreamsDirectly(t)
+			if prelude != "" {
 				t.Args = wrap(prelude+`exec "$@"`, statuses, t.Args)
 			}
 			continue
@@ -204,11 +213,14 @@ func (w *workflow) fillView(t *fold.Task, dir, program string) error {
 		w.session.Warnf(t.Places.Start, "scripts run on pilots, with what earlier nodes made and the local files that they name; what they delete stays")
 	}
 	if t.Stdin != "" {
-		t.Inputs, t.Stdin = append(t.Inputs, api.Input{From: t.Stdin, As: "stdin"}), "stdin"
+		t.Inputs = append(t.Inputs, api.Input{From: t.Stdin, As: "stdin"})
+		t.Stdin = "stdin"
 	}
-	t.Dir, t.Outputs = "", []api.Output{{Name: "out/*", As: dir}}
+	t.Dir = ""
+	t.Outputs = []api.Output{{Name: "out/*", As: dir}}
 	words := slices.Clone(t.Args[1:])
-	if t.Args[0] = program; path.IsAbs(program) && !fold.OnEveryNode(program) {
+	t.Args[0] = program
+	if path.IsAbs(program) && !fold.OnEveryNode(program) {
 		name, _ := filepath.Rel(dir, program) // both are absolute
 		if !filepath.IsLocal(name) {
 			name = ".gaggle-script/" + path.Base(program)

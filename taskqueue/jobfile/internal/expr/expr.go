@@ -46,7 +46,8 @@ func Rewrite(text string, change func(scope, name, original string) string) stri
 	return token.ReplaceAllStringFunc(text, func(word string) string {
 		scope, name, scoped := strings.Cut(word, ".")
 		if !scoped {
-			scope, name = "", word
+			scope = ""
+			name = word
 		}
 		scope = strings.NewReplacer("other", "target", "self", "my").Replace(strings.ToLower(scope))
 		if !classad.ValidName(name) || scope != "" && scope != "my" && scope != "target" {

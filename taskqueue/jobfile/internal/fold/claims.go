@@ -45,7 +45,8 @@ func newClaims(s *source.Session, nodes []Node) *claims {
 		session: s, byName: map[string][]claim{}, under: map[string][]int{}, warned: map[source.Pos]bool{},
 		catches: make([][]catch, len(nodes)), renamed: make([][]string, len(nodes)),
 	}
-	shared, number := sharedNames(nodes), 0
+	shared := sharedNames(nodes)
+	number := 0
 	for _, node := range nodes {
 		number += len(node.Tasks)
 	}
@@ -60,7 +61,8 @@ func newClaims(s *source.Session, nodes []Node) *claims {
 
 // sharedNames finds the names and folders that more than one task writes to.
 func sharedNames(nodes []Node) map[string]bool {
-	first, shared := map[string]*Task{}, map[string]bool{}
+	first := map[string]*Task{}
+	shared := map[string]bool{}
 	for _, node := range nodes {
 		for i := range node.Tasks {
 			t := &node.Tasks[i]
@@ -93,7 +95,8 @@ func (c *claims) addTask(node int, t *Task, number int, shared map[string]bool) 
 			c.globs = true
 			c.addCatch(node, catch{out.As, true})
 			c.warnOnce(t, "outputs", "several tasks write to %s: if it is a folder they are merged, and if it is a file only one is kept", out.As)
-			out.Name, out.As = out.Name+SharedMark, path.Dir(out.As)
+			out.Name = out.Name + SharedMark
+			out.As = path.Dir(out.As)
 		default:
 			out.As = c.add(node, t, number, "outputs", out.As)
 		}
@@ -122,7 +125,8 @@ func (c *claims) addCatch(node int, one catch) {
 
 // add notes that a task writes to a name, and returns the name that it gets.
 func (c *claims) add(node int, t *Task, number int, key, name string) string {
-	earlier, actual := c.byName[name], name
+	earlier := c.byName[name]
+	actual := name
 	switch {
 	case len(earlier) > 0 && earlier[len(earlier)-1].task == t:
 		return earlier[len(earlier)-1].actual

@@ -73,7 +73,8 @@ func Job(s *source.Session, start source.Pos, nodes []Node) (*source.Draft, erro
 				n++
 			}
 			step := foldTasks(tasks[:n])
-			step.Name, step.After = stepName(node.Name, len(l.steps[i]), taken), after
+			step.Name = stepName(node.Name, len(l.steps[i]), taken)
+			step.After = after
 			l.steps[i] = append(l.steps[i], step.Name)
 			d.Job.Steps, d.Steps = append(d.Job.Steps, step), append(d.Steps, *tasks[0].Places)
 			tasks = tasks[n:]
@@ -94,7 +95,8 @@ func stepName(node string, part int, taken map[string]bool) string {
 		}
 		return '_'
 	}, node)
-	if base = strings.ToValidUTF8(base[:min(len(base), 180)], ""); strings.Trim(base, ".") == "" {
+	base = strings.ToValidUTF8(base[:min(len(base), 180)], "")
+	if strings.Trim(base, ".") == "" {
 		base = "_" + base
 	}
 	name := base

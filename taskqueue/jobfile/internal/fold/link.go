@@ -49,15 +49,18 @@ func (l *linker) link(n int) (after []string, err error) {
 	seen := map[string]bool{}
 	for _, parent := range node.Parents {
 		for _, step := range slices.Concat(l.steps[parent], l.frontier[parent]) {
-			if l.mentions++; !seen[step] && l.mentions <= maxMentions {
-				seen[step], after = true, append(after, step)
+			l.mentions++
+			if !seen[step] && l.mentions <= maxMentions {
+				seen[step] = true
+				after = append(after, step)
 			}
 		}
 	}
 	if len(node.Tasks) == 0 {
 		l.frontier[n] = after
 	}
-	l.node, l.ancestors = n, nil
+	l.node = n
+	l.ancestors = nil
 	for i := range node.Tasks {
 		t := &node.Tasks[i]
 		work := 0
@@ -84,8 +87,10 @@ func (l *linker) findAncestors() (work int) {
 	found := []int{l.node}
 	for i := 0; i < len(found); i++ {
 		for _, parent := range l.nodes[found[i]].Parents {
-			if work++; l.marks[parent] != l.node+1 {
-				l.marks[parent], found = l.node+1, append(found, parent)
+			work++
+			if l.marks[parent] != l.node+1 {
+				l.marks[parent] = l.node + 1
+				found = append(found, parent)
 			}
 		}
 	}
@@ -124,7 +129,8 @@ func (l *linker) resolve(in *api.Input, view bool) (work int) {
 	}
 	name, inside := l.tree.inside(in.From)
 	local := in.From
-	if in.From = name; inside && view {
+	in.From = name
+	if inside && view {
 		in.Steps = l.stepsOf(l.ancestors)
 	} else if inside && len(l.ancestors) > 0 {
 		var makers []int
@@ -151,8 +157,11 @@ func (l *linker) makers(name string) (actual string, nodes []int, work int) {
 		seen := map[int]bool{}
 		for todo := []int{c.node}; len(todo) > 0; todo = todo[1:] {
 			for _, child := range l.children[todo[0]] {
-				if work += 4; l.isAncestor(child) && !seen[child] {
-					if seen[child], todo = true, append(todo, child); l.mayCatch(child, name) {
+				work += 4
+				if l.isAncestor(child) && !seen[child] {
+					seen[child] = true
+					todo = append(todo, child)
+					if l.mayCatch(child, name) {
 						nodes = append(nodes, child)
 					}
 				}
@@ -163,7 +172,8 @@ func (l *linker) makers(name string) (actual string, nodes []int, work int) {
 	}
 	for folder := path.Dir(name); folder != "."; folder = path.Dir(folder) {
 		if c, ok := l.lastClaim(folder); ok {
-			if nodes = append(nodes, c.node); c.actual != folder {
+			nodes = append(nodes, c.node)
+			if c.actual != folder {
 				return c.actual + name[len(folder):], nodes[len(nodes)-1:], 0
 			}
 		}
@@ -178,7 +188,8 @@ func (l *linker) makers(name string) (actual string, nodes []int, work int) {
 		}
 	}
 	for _, node := range l.ancestors {
-		if work += 1 + len(l.catches[node]); l.mayCatch(node, name) {
+		work += 1 + len(l.catches[node])
+		if l.mayCatch(node, name) {
 			nodes = append(nodes, node)
 		}
 	}

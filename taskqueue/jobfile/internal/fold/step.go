@@ -35,7 +35,8 @@ func sameGlob(a, b string) bool {
 		return true
 	}
 	const meta = `*?[]{}\`
-	i, j := strings.IndexAny(a, meta), strings.IndexAny(b, meta)
+	i := strings.IndexAny(a, meta)
+	j := strings.IndexAny(b, meta)
 	return i >= 0 && j >= 0 && a[i:] == b[j:] && graph.IsGlob(a) == graph.IsGlob(b)
 }
 
@@ -94,9 +95,13 @@ func foldTasks(tasks []Task) api.Step {
 	if len(tasks) == 1 && tasks[0].Count == 0 {
 		return step
 	}
-	step.Args, step.Inputs, step.Outputs = slices.Clone(step.Args), slices.Clone(step.Inputs), slices.Clone(step.Outputs)
-	step.Env, step.Adapt.Checkpoint = maps.Clone(step.Env), slices.Clone(step.Adapt.Checkpoint)
-	f, all := folder{taken: map[string]bool{}}, fields(&step)
+	step.Args = slices.Clone(step.Args)
+	step.Inputs = slices.Clone(step.Inputs)
+	step.Outputs = slices.Clone(step.Outputs)
+	step.Env = maps.Clone(step.Env)
+	step.Adapt.Checkpoint = slices.Clone(step.Adapt.Checkpoint)
+	f := folder{taken: map[string]bool{}}
+	all := fields(&step)
 	for _, field := range all {
 		for i := range tasks {
 			f.reserve(field.get(&tasks[i].Step))
@@ -131,7 +136,8 @@ func varies(texts []string) bool {
 func (f *folder) reserve(text string) {
 	for i := strings.IndexByte(text, '$'); i >= 0; i = strings.IndexByte(text, '$') {
 		name, _ := graph.Reference(text[i:])
-		f.taken[name], text = true, text[i+1:]
+		f.taken[name] = true
+		text = text[i+1:]
 	}
 }
 
@@ -181,7 +187,8 @@ func (f *folder) template(texts []string) string {
 	}
 	var out strings.Builder
 	for _, p := range pieces {
-		if out.WriteString(p.text); p.then != nil {
+		out.WriteString(p.text)
+		if p.then != nil {
 			p.then.used = true
 			out.WriteString("${" + p.then.name + "}")
 		}
@@ -229,7 +236,8 @@ func reproduces(pieces []piece, texts []string) bool {
 
 // middle makes a variable of what lies between the start and the end that all texts share.
 func (f *folder) middle(texts []string) []piece {
-	head, tail := texts[0], texts[0]
+	head := texts[0]
+	tail := texts[0]
 	inWord := func(c byte) bool { return c >= 0x80 || c != '_' && graph.IsIdentifier("_"+string(c)) }
 	for _, text := range texts {
 		for head != "" && (!strings.HasPrefix(text, head) || inWord(head[len(head)-1])) {
@@ -248,7 +256,8 @@ func (f *folder) middle(texts []string) []piece {
 	}
 	at := slices.IndexFunc(f.columns, func(c *column) bool { return slices.Equal(c.values, values) })
 	if at < 0 {
-		at, f.columns = len(f.columns), append(f.columns, &column{name: f.name("value"), values: values})
+		at = len(f.columns)
+		f.columns = append(f.columns, &column{name: f.name("value"), values: values})
 	}
 	return []piece{{head, f.columns[at]}, {text: tail}}
 }
@@ -270,7 +279,8 @@ func (f *folder) axis(rows int) api.Axis {
 		}
 	}
 	if counts {
-		axis.Rows, axis.Range = nil, &api.Range{First: first, Last: first + int64(rows-1)}
+		axis.Rows = nil
+		axis.Range = &api.Range{First: first, Last: first + int64(rows-1)}
 	}
 	return axis
 }

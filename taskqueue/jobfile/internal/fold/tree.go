@@ -71,16 +71,21 @@ func (t *tree) inside(local string) (string, bool) {
 // uploadOnly returns a name for a local path that no output can have. It suits a
 // file outside the root, and one that must not be taken for what a task makes.
 func (t *tree) uploadOnly(local string) string {
-	name, folder := graph.UploadOnly, "."
-	if local = path.Clean(local); path.IsAbs(local) {
+	name := graph.UploadOnly
+	folder := "."
+	local = path.Clean(local)
+	if path.IsAbs(local) {
 		if rel, _ := filepath.Rel(t.session.Dir, local); filepath.IsLocal(rel) {
 			local = rel
 		} else {
-			name, folder = graph.UploadOnly+"-root", "/"
+			name = graph.UploadOnly + "-root"
+			folder = "/"
 		}
 	}
 	for up := 1; local == ".." || strings.HasPrefix(local, "../"); up++ {
-		name, folder, local = graph.UploadOnly+"-up"+strconv.Itoa(up), path.Join(folder, ".."), strings.TrimPrefix(local[2:], "/")
+		name = graph.UploadOnly + "-up" + strconv.Itoa(up)
+		folder = path.Join(folder, "..")
+		local = strings.TrimPrefix(local[2:], "/")
 	}
 	if t.folders == nil {
 		t.folders = map[string]string{}

@@ -38,7 +38,9 @@ func Parse(s *source.Session, file source.File) (*source.Draft, error) {
 			s.Warnf(old.at, "%s has no effect, as line %d gives it again", old.name, a.at.Line)
 			d.attributes = slices.DeleteFunc(d.attributes, func(a *attribute) bool { return a == old })
 		}
-		if d.byName[strings.ToLower(a.name)], d.attributes = a, append(d.attributes, a); len(d.attributes) > maxAttributes {
+		d.byName[strings.ToLower(a.name)] = a
+		d.attributes = append(d.attributes, a)
+		if len(d.attributes) > maxAttributes {
 			return nil, a.at.Errorf("the description has more than %d attributes", maxAttributes)
 		}
 	}
@@ -55,7 +57,8 @@ func Parse(s *source.Session, file source.File) (*source.Draft, error) {
 			}
 		}
 		t := d.task()
-		if t.Vars = append(vars, fold.Var{Name: "Index", Value: strconv.Itoa(d.index)}); d.index == 0 {
+		t.Vars = append(vars, fold.Var{Name: "Index", Value: strconv.Itoa(d.index)})
+		if d.index == 0 {
 			t.Places = d.places()
 		} else {
 			t.Places = tasks[0].Places
@@ -64,7 +67,8 @@ func Parse(s *source.Session, file source.File) (*source.Draft, error) {
 	}
 	d.marks = nil
 	name := d.text("JobName")
-	if d.warnOfUnused(); d.err != nil {
+	d.warnOfUnused()
+	if d.err != nil {
 		return nil, d.err
 	}
 	draft, err := fold.Job(s, d.start, []fold.Node{{Name: "main", Tasks: tasks}})
@@ -114,10 +118,12 @@ func (d *description) fill(text string) string {
 	}
 	var out strings.Builder
 	for text != "" && d.err == nil {
-		value, length := text[:1], 1
+		value := text[:1]
+		length := 1
 		for i := 0; i < len(d.marks) && (text[0] == '%' || text[0] == '_'); i += 2 {
 			if strings.HasPrefix(text, d.marks[i]) {
-				value, length = d.marks[i+1], len(d.marks[i])
+				value = d.marks[i+1]
+				length = len(d.marks[i])
 				break
 			}
 		}
@@ -137,7 +143,8 @@ func (d *description) list(name string) []string {
 	var list []string
 	for _, item := range elements(d.written(name)) {
 		for part := range strings.SplitSeq(d.fill(item), ",") {
-			if part = strings.TrimSpace(part); part != "" {
+			part = strings.TrimSpace(part)
+			if part != "" {
 				list = append(list, part)
 			}
 		}

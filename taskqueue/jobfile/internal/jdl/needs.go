@@ -19,7 +19,8 @@ func (d *description) needs(s *api.Step) {
 	s.Needs.Time = time.Duration(cmp.Or(d.integer("CPUTime", 0), d.integer("MaxCPUTime", 0))) * time.Second
 	s.Needs.GPUs = d.integer("GPUNumber", 0)
 	s.Needs.MemoryBytes = int64(d.integer("MinRAM", 0)) << 20
-	total, perNode := max(d.integer("CpuNumber", 0), d.integer("NodeNumber", 0)), d.integer("SMPGranularity", 0)
+	total := max(d.integer("CpuNumber", 0), d.integer("NodeNumber", 0))
+	perNode := d.integer("SMPGranularity", 0)
 	if hosts := d.integer("HostNumber", 0); hosts > 1 {
 		d.fail(d.at("HostNumber"), "HostNumber is not supported, as a task runs on one node: write NumberOfProcessors")
 	} else if hosts == 0 && total > max(perNode, 1) {
@@ -43,7 +44,8 @@ func (d *description) needs(s *api.Step) {
 			clauses = append(clauses, "stringListIMember("+expr.Quote(tag)+`, TARGET.Tags ?: "")`)
 		}
 	}
-	if s.Requirements = strings.Join(clauses, ") && ("); len(clauses) > 1 {
+	s.Requirements = strings.Join(clauses, ") && (")
+	if len(clauses) > 1 {
 		s.Requirements = "(" + s.Requirements + ")"
 	}
 	s.Rank = d.expression("Rank")
@@ -109,7 +111,8 @@ func (d *description) expression(name string) string {
 	d.keep(d.session.Spend(d.at(name), 20*len(written)))
 	translate := func(withOwn bool) string {
 		return expr.Rewrite(written, func(scope, attribute, original string) string {
-			standIn, own := glue[strings.ToLower(attribute)], d.find(attribute)
+			standIn := glue[strings.ToLower(attribute)]
+			own := d.find(attribute)
 			switch {
 			case scope != "target" && own != nil:
 				return "(" + d.fill(d.written(attribute)) + ")"

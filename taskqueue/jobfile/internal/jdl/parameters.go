@@ -47,7 +47,8 @@ func (d *description) parameters() []parameter {
 		case list != nil && len(p.values) != count:
 			d.fail(a.at, "%s has %d values, but the parameters before it have %d", a.name, len(p.values), count)
 		}
-		list, count = append(list, p), len(p.values)
+		list = append(list, p)
+		count = len(p.values)
 	}
 	if d.err != nil {
 		return nil
@@ -61,7 +62,8 @@ func (d *description) parameters() []parameter {
 	if d.mentions("_PARAM_") && d.parametric {
 		return list
 	}
-	number, id := parameter{name: "Number", marks: []string{"%n"}}, parameter{name: "Job", marks: []string{"%j"}}
+	number := parameter{name: "Number", marks: []string{"%n"}}
+	id := parameter{name: "Job", marks: []string{"%j"}}
 	for i := range count {
 		number.values = append(number.values, fmt.Sprintf("%0*d", len(strconv.Itoa(count-1)), i))
 		id.values = append(id.values, strconv.Itoa(i+1))
@@ -90,7 +92,8 @@ func (d *description) sequence(a *attribute) []string {
 	if !d.mentions("_PARAM_") && (dirac || !strings.EqualFold(d.text("JobType"), "parametric")) {
 		return d.progression(a, "", n)
 	}
-	start, step := d.integer("ParameterStart", 0), d.integer("ParameterStep", 1)
+	start := d.integer("ParameterStart", 0)
+	step := d.integer("ParameterStep", 1)
 	if step < 1 {
 		d.fail(d.at("ParameterStep"), "ParameterStep must be positive")
 		return nil

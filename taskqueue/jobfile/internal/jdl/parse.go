@@ -33,7 +33,8 @@ func parse(file source.File) ([]*attribute, error) {
 	}
 	skip := func() { advance(len(text) - len(strings.TrimLeft(text, " \t\n;\u00a0"))) }
 	skip()
-	opened, bracketed := file.At(line), strings.HasPrefix(text, "[")
+	opened := file.At(line)
+	bracketed := strings.HasPrefix(text, "[")
 	if bracketed {
 		advance(1)
 	}
@@ -42,7 +43,8 @@ func parse(file source.File) ([]*attribute, error) {
 		at := file.At(line)
 		if bracketed && text[0] == ']' {
 			advance(1)
-			if skip(); text != "" {
+			skip()
+			if text != "" {
 				return nil, file.At(line).Errorf("text follows the closing ]: a file holds one job")
 			}
 			return list, nil
@@ -81,11 +83,13 @@ func stringEnd(text string, start int) int {
 
 // blankComments turns comments into spaces. One must start a word, for an unquoted URL holds // too.
 func blankComments(file source.File) (string, error) {
-	text, out := file.Text, []byte(file.Text)
+	text := file.Text
+	out := []byte(file.Text)
 	at := func(i int) source.Pos { return file.At(1 + strings.Count(text[:i], "\n")) }
 	firstLong := -1 // a string over several lines is where a quote most likely went missing
 	for i := 0; i < len(text); i++ {
-		rest, length := text[i:], 0
+		rest := text[i:]
+		length := 0
 		switch {
 		case rest[0] == '"':
 			end := stringEnd(text, i)
@@ -100,11 +104,13 @@ func blankComments(file source.File) (string, error) {
 			return "", at(i).Errorf(`a curly quote stands where a plain " is needed`)
 		case i > 0 && !strings.ContainsRune(" \t\n;,[{}\"", rune(out[i-1])):
 		case rest[0] == '#' || strings.HasPrefix(rest, "//"):
-			if length = strings.IndexByte(rest, '\n'); length < 0 {
+			length = strings.IndexByte(rest, '\n')
+			if length < 0 {
 				length = len(rest)
 			}
 		case strings.HasPrefix(rest, "/*"):
-			if length = strings.Index(rest[2:], "*/") + 4; length < 4 {
+			length = strings.Index(rest[2:], "*/") + 4
+			if length < 4 {
 				return "", at(i).Errorf("a comment is never closed")
 			}
 		}
@@ -151,7 +157,8 @@ func elements(text string) []string {
 		return []string{plain(text)}
 	}
 	var list []string
-	depth, start := 0, 1
+	depth := 0
+	start := 1
 	for i := 1; i < len(text); i++ {
 		switch c := text[i]; {
 		case c == '"':

@@ -76,7 +76,8 @@ func (d *description) isFile(name string) bool {
 // command builds the arguments. Grids hand the line to a shell, so one is used if the line needs it.
 func (d *description) command(s *api.Step) {
 	at := d.at("Executable")
-	program, extra := d.text("Executable"), ""
+	program := d.text("Executable")
+	extra := ""
 	if !d.isFile(program) {
 		program, extra, _ = strings.Cut(program, " ")
 	}
@@ -120,7 +121,8 @@ func (d *description) fillShielded(text string) string {
 	for i := 1; i < len(marks); i += 2 {
 		d.marks[i] = shield.Replace(marks[i])
 	}
-	text, d.marks = d.fill(text), marks
+	text = d.fill(text)
+	d.marks = marks
 	return text
 }
 
@@ -137,16 +139,21 @@ func shellWords(line string) (words []string, needsShell, closed bool) {
 			word = append(word, c)
 		case c == '\\' && i+1 < len(line) && (quote == 0 || strings.IndexByte("$`\"\\", line[i+1]) >= 0):
 			i++
-			word, started = append(word, line[i]), true
+			word = append(word, line[i])
+			started = true
 		case quote == 0 && (c == '"' || c == '\''):
-			quote, started = c, true
+			quote = c
+			started = true
 		case quote == 0 && (c == ' ' || c == '\t' || c == '\n'):
 			if started {
-				words, word, started = append(words, string(word)), word[:0], false
+				words = append(words, string(word))
+				word = word[:0]
+				started = false
 			}
 		default:
 			needsShell = needsShell || c == '$' || c == '`' || quote == 0 && strings.IndexByte("<>|&;*", c) >= 0
-			word, started = append(word, c), true
+			word = append(word, c)
+			started = true
 		}
 	}
 	if started {
@@ -209,7 +216,8 @@ func (d *description) outputs(s *api.Step) {
 					}
 				}
 				if name, as := destination(attribute, written); !slices.Contains(listed[:min(len(listed), 100)], name) {
-					listed, s.Outputs = append(listed, name), append(s.Outputs, api.Output{Name: name, As: as, Optional: true})
+					listed = append(listed, name)
+					s.Outputs = append(s.Outputs, api.Output{Name: name, As: as, Optional: true})
 				}
 			}
 		}

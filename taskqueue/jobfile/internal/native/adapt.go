@@ -65,19 +65,22 @@ func (r *reader) temp(s *api.Step, p pair, places *source.Places) {
 		i := slices.IndexFunc(s.Outputs, func(declared api.Output) bool { return declared.Name == out.Name })
 		if i < 0 {
 			places.Add("outputs", r.at(item))
-			i, s.Outputs = len(s.Outputs), append(s.Outputs, out)
+			i = len(s.Outputs)
+			s.Outputs = append(s.Outputs, out)
 		}
 		s.Outputs[i].Temp = true
 	}
 }
 
 func (r *reader) split(p pair) *api.Split {
-	split, hasRange := new(api.Split), false
+	split := new(api.Split)
+	hasRange := false
 	for _, q := range r.pairs(p.name, p.value) {
 		switch q.name {
 		case "over":
 			over, err := ParseRange(r.text(q.name, q.value))
-			if hasRange = over != nil; hasRange {
+			hasRange = over != nil
+			if hasRange {
 				split.Over = *over
 			} else if err != nil {
 				r.fail(q.value, "over: %v", err)
@@ -111,7 +114,8 @@ func (m mapping) adapt(s *api.Step) {
 		n.plain("target", units.FormatDuration(split.Target))
 		m.set("split", n.Node)
 	}
-	a, migrate := &s.Adapt, newMapping(yaml.FlowStyle)
+	a := &s.Adapt
+	migrate := newMapping(yaml.FlowStyle)
 	m.texts("checkpoint", a.Checkpoint)
 	m.integer("checkpoint_exit_code", a.CheckpointExit)
 	if a.Per > 0 {

@@ -42,7 +42,8 @@ func (r *reader) axes(d *source.Draft, s *api.Step, n *yaml.Node, places *source
 			r.keep(err)
 			places.Add("for", r.at(item))
 			axes = append(axes, axis)
-			if r.size += 4 * len(axis.Rows) * len(axis.Vars); r.size > 2*api.MaxJobBytes {
+			r.size += 4 * len(axis.Rows) * len(axis.Vars)
+			if r.size > 2*api.MaxJobBytes {
 				r.fail(item, "the job is larger than %d MiB: split it", api.MaxJobBytes>>20)
 			}
 		}

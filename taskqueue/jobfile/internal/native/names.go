@@ -41,7 +41,8 @@ func WarnOfStrayNames(session *source.Session, s *api.Step, at source.Pos) {
 	} else if s.Split != nil {
 		vars = append(vars, "first", "last")
 	}
-	replaced, all := table.Used(templates(s)...), table.Used(append(templates(s), s.Shell)...)
+	replaced := table.Used(templates(s)...)
+	all := table.Used(append(templates(s), s.Shell)...)
 	if len(vars) == 0 || len(vars) > most || len(all) > most {
 		return
 	}

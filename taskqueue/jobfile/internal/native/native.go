@@ -76,7 +76,8 @@ func (r *reader) folders(p pair, places *source.Places) map[string]string {
 }
 
 func (r *reader) step(d *source.Draft, name string, start *yaml.Node, entries []pair) {
-	s, places := api.Step{Name: name}, source.Places{Start: r.at(start)}
+	s := api.Step{Name: name}
+	places := source.Places{Start: r.at(start)}
 	var axes *yaml.Node
 	for _, p := range entries {
 		places.Add(p.name, r.at(p.key))
@@ -137,7 +138,8 @@ func (r *reader) stepKey(s *api.Step, p pair, places *source.Places) {
 	case "attributes":
 		s.Attributes = r.dictionary(p, places)
 	case "cpus":
-		if s.Needs.Cpus = r.integer(p); s.Needs.Cpus == 0 {
+		s.Needs.Cpus = r.integer(p)
+		if s.Needs.Cpus == 0 {
 			r.fail(p.value, "cpus must be at least 1")
 		}
 	case "gpus":

@@ -70,7 +70,8 @@ func isBlank(n *yaml.Node) bool { return n.Kind == yaml.ScalarNode && n.Value ==
 
 // explain gives a syntax error its line, and advice for the usual slips.
 func explain(file source.File, err error) error {
-	line, cause := 1, err.Error()
+	line := 1
+	cause := err.Error()
 	if m := yamlError.FindStringSubmatch(cause); m != nil {
 		line, _ = strconv.Atoi(m[1])
 		cause = m[2]
@@ -110,7 +111,8 @@ func parseJSON(file source.File) (*yaml.Node, error) {
 	decoder := json.NewDecoder(strings.NewReader(file.Text))
 	decoder.UseNumber()
 	open := []*yaml.Node{{}}
-	line, counted := 1, 0
+	line := 1
+	counted := 0
 	for {
 		token, err := decoder.Token()
 		if errors.Is(err, io.EOF) {
@@ -119,20 +121,24 @@ func parseJSON(file source.File) (*yaml.Node, error) {
 			return nil, file.At(line).Errorf("not valid JSON: %w", err)
 		}
 		offset := int(decoder.InputOffset())
-		line, counted = line+strings.Count(file.Text[counted:offset], "\n"), offset
-		n, top := &yaml.Node{Kind: yaml.ScalarNode, Line: line}, open[len(open)-1]
+		line = line + strings.Count(file.Text[counted:offset], "\n")
+		counted = offset
+		n := &yaml.Node{Kind: yaml.ScalarNode, Line: line}
+		top := open[len(open)-1]
 		switch value := token.(type) {
 		case json.Delim:
 			if value == ']' || value == '}' {
 				open = open[:len(open)-1]
 				continue
 			}
-			if n.Kind = yaml.MappingNode; value == '[' {
+			n.Kind = yaml.MappingNode
+			if value == '[' {
 				n.Kind = yaml.SequenceNode
 			}
 			open = append(open, n)
 		case string:
-			n.Value, n.Style = value, yaml.DoubleQuotedStyle
+			n.Value = value
+			n.Style = yaml.DoubleQuotedStyle
 		case json.Number:
 			n.Value = value.String()
 		case bool:

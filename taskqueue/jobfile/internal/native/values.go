@@ -39,7 +39,8 @@ func (r *reader) resolve(n *yaml.Node) *yaml.Node {
 	if n.Kind == yaml.AliasNode {
 		n = n.Alias
 	}
-	if r.size += 4 + len(n.Value); r.size > 2*api.MaxJobBytes {
+	r.size += 4 + len(n.Value)
+	if r.size > 2*api.MaxJobBytes {
 		r.fail(n, "the job is larger than %d MiB: split it", api.MaxJobBytes>>20)
 	}
 	if strings.HasPrefix(n.Tag, "!") && !strings.HasPrefix(n.Tag, "!!") {
@@ -53,7 +54,8 @@ func (r *reader) resolve(n *yaml.Node) *yaml.Node {
 
 // text returns a value as it was typed.
 func (r *reader) text(key string, n *yaml.Node) string {
-	if n = r.resolve(n); n.Kind == yaml.MappingNode {
+	n = r.resolve(n)
+	if n.Kind == yaml.MappingNode {
 		r.fail(n, "%s takes text here, not keys: quote a value that holds a colon and a space, or braces", key)
 	} else if n.Kind != yaml.ScalarNode {
 		r.fail(n, "%s takes one value here, not a list: quote a value that starts with [", key)
@@ -89,7 +91,8 @@ type pair struct {
 func (r *reader) pairs(what string, n *yaml.Node) []pair { return r.merge(what, n, 0) }
 
 func (r *reader) merge(what string, n *yaml.Node, depth int) []pair {
-	if n = r.resolve(n); isBlank(n) {
+	n = r.resolve(n)
+	if isBlank(n) {
 		return nil
 	} else if n.Kind != yaml.MappingNode {
 		r.fail(n, "%s takes entries of the form NAME: VALUE", what)
@@ -104,7 +107,8 @@ func (r *reader) merge(what string, n *yaml.Node, depth int) []pair {
 	var own, merged []pair
 	lines := map[string]int{}
 	for i := 0; i+1 < len(n.Content) && r.err == nil; i += 2 {
-		key, value := n.Content[i], n.Content[i+1]
+		key := n.Content[i]
+		value := n.Content[i+1]
 		name := r.text(what, key)
 		if key.Tag == "!!merge" {
 			for _, base := range r.items(value) {

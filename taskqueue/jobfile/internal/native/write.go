@@ -20,7 +20,8 @@ import (
 
 // Write spells a draft as a job file that Parse reads back to the same job.
 func Write(d *source.Draft) ([]byte, error) {
-	top, steps := newMapping(0), newMapping(0)
+	top := newMapping(0)
+	steps := newMapping(0)
 	top.text("name", d.Job.Name)
 	top.text("output_dir", d.Job.OutputDir)
 	top.dictionary("folders", d.Folders)
@@ -50,9 +51,11 @@ func scalar(text string) *yaml.Node {
 
 // list puts short lists of plain values on one line.
 func list(items []*yaml.Node) *yaml.Node {
-	n, width := &yaml.Node{Kind: yaml.SequenceNode, Content: items}, 0
+	n := &yaml.Node{Kind: yaml.SequenceNode, Content: items}
+	width := 0
 	for _, item := range items {
-		if width += len(item.Value) + 2; item.Kind != yaml.ScalarNode || width > 100 {
+		width += len(item.Value) + 2
+		if item.Kind != yaml.ScalarNode || width > 100 {
 			return n
 		}
 	}

@@ -55,7 +55,8 @@ func Nearest(word string, known []string) (best string, edits int) {
 	word = strings.ToLower(word[:min(len(word), 64)])
 	for _, candidate := range known {
 		if d := distance(word, strings.ToLower(candidate)); best == "" || d < edits {
-			best, edits = candidate, d
+			best = candidate
+			edits = d
 		}
 	}
 	return best, edits
@@ -63,7 +64,9 @@ func Nearest(word string, known []string) (best string, edits int) {
 
 // distance counts insertions, deletions, changes and swaps of neighbours.
 func distance(a, b string) int {
-	older, old, row := make([]int, len(b)+1), make([]int, len(b)+1), make([]int, len(b)+1)
+	older := make([]int, len(b)+1)
+	old := make([]int, len(b)+1)
+	row := make([]int, len(b)+1)
 	for j := range row {
 		row[j] = j
 	}

@@ -98,7 +98,8 @@ func (s *Session) Getenv(name string) (string, bool) {
 // Spend counts work, in bytes of text handled. It fails once includes, macros or
 // repetition have made a small file stand for more than any job can hold.
 func (s *Session) Spend(at Pos, bytes int) error {
-	if s.work += bytes; s.work > maxWork {
+	s.work += bytes
+	if s.work > maxWork {
 		return at.Errorf("the job expands to too much text: split it, or write it as a gaggle job file with for")
 	}
 	return nil
@@ -141,7 +142,8 @@ func (s *Session) Missing(at Pos, format string, args ...any) error {
 // Read decodes a file that the line at names. If the file does not exist and
 // this is a dry run, it warns and returns found == false.
 func (s *Session) Read(at Pos, path string) (file File, found bool, err error) {
-	local, shown := s.Local(path), s.Show(path)
+	local := s.Local(path)
+	shown := s.Show(path)
 	if file, ok := s.files[local]; ok {
 		return file, true, nil
 	}
@@ -159,7 +161,8 @@ func (s *Session) Read(at Pos, path string) (file File, found bool, err error) {
 	if err != nil {
 		return File{}, false, at.Errorf("%s: %w", shown, err)
 	}
-	if s.bytes += len(data); s.bytes > maxTotalBytes {
+	s.bytes += len(data)
+	if s.bytes > maxTotalBytes {
 		return File{}, false, at.Errorf("the job's files hold more than %d MiB of text", maxTotalBytes>>20)
 	}
 	text, err := s.Decode(shown, data)

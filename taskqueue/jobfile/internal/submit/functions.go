@@ -18,9 +18,11 @@ func (p *parser) call(name, body string, at source.Pos) (string, bool) {
 	isPath = isPath && strings.Trim(options, "fpduwnxbqa") == ""
 	switch name {
 	case "DIRNAME":
-		options, isPath = "p", true
+		options = "p"
+		isPath = true
 	case "BASENAME":
-		options, isPath = "nx", true
+		options = "nx"
+		isPath = true
 	case "ENV", "INT", "REAL", "STRING", "EVAL", "SUBSTR", "CHOICE", "RANDOM_CHOICE", "RANDOM_INTEGER":
 	default:
 		if !isPath {
@@ -58,7 +60,9 @@ func (p *parser) env(body string, at source.Pos) string {
 // splitArguments cuts at the commas outside quotes and parentheses.
 func splitArguments(body string) []string {
 	var args []string
-	depth, start, quoted := 0, 0, false
+	depth := 0
+	start := 0
+	quoted := false
 	for i := range len(body) {
 		switch c := body[i]; {
 		case c == '"':
@@ -69,7 +73,8 @@ func splitArguments(body string) []string {
 		case c == ')' || c == '}':
 			depth--
 		case c == ',' && depth == 0:
-			args, start = append(args, strings.TrimSpace(body[start:i])), i+1
+			args = append(args, strings.TrimSpace(body[start:i]))
+			start = i + 1
 		}
 	}
 	return append(args, strings.TrimSpace(body[start:]))
@@ -151,7 +156,8 @@ func (c call) evaluate() string {
 	case "SUBSTR":
 		return c.substring()
 	case "CHOICE":
-		index, items := int(c.number(0)), c.args[1:]
+		index := int(c.number(0))
+		items := c.args[1:]
 		if len(items) == 1 {
 			items = splitArguments(c.text(1))
 		}
@@ -163,7 +169,9 @@ func (c call) evaluate() string {
 	case "RANDOM_CHOICE":
 		return c.args[rand.IntN(len(c.args))]
 	}
-	low, high, step := int64(c.number(0)), int64(c.number(1)), int64(1)
+	low := int64(c.number(0))
+	high := int64(c.number(1))
+	step := int64(1)
 	if len(c.args) > 2 {
 		step = int64(c.number(2))
 	}
@@ -175,7 +183,8 @@ func (c call) evaluate() string {
 }
 
 func (c call) substring() string {
-	text, start := []rune(c.text(0)), int(c.number(1))
+	text := []rune(c.text(0))
+	start := int(c.number(1))
 	if start < 0 {
 		start += len(text)
 	}
@@ -203,7 +212,8 @@ func (c call) pathParts(options string) string {
 	if has("pdnx") {
 		dir, file := path.Split(text)
 		ext := path.Ext(file)
-		if text = ""; has("p") {
+		text = ""
+		if has("p") {
 			text = dir
 		} else if has("d") && dir != "" {
 			text = path.Base(dir) + "/"

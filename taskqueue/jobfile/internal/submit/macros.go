@@ -39,7 +39,10 @@ func canonical(name string) string {
 func (p *parser) defineAll(macros []Macro) {
 	for _, given := range macros {
 		m := p.define(given.Name, given.Value, given.At)
-		m.caveat, m.fromDAG, m.queued, m.used = given.Caveat, true, true, given.At.Line == 0
+		m.caveat = given.Caveat
+		m.fromDAG = true
+		m.queued = true
+		m.used = given.At.Line == 0
 	}
 }
 
@@ -64,14 +67,16 @@ func (p *parser) define(name, value string, at source.Pos) *macro {
 		end := closing(value, 1)
 		_, before, _ := strings.Cut(value[:end], ":")
 		if old := p.macros[key]; old != nil {
-			before, old.used = old.value, true
+			before = old.value
+			old.used = true
 		}
 		out.WriteString(before)
 		value = value[end+1:]
 		p.limit(at, out.Len(), len(before))
 	}
 	m := &macro{name: name, value: out.String() + value, at: at}
-	p.macros[key], p.defined = m, append(p.defined, m)
+	p.macros[key] = m
+	p.defined = append(p.defined, m)
 	return m
 }
 
@@ -90,7 +95,8 @@ func closing(text string, open int) int {
 		case '(':
 			depth++
 		case ')':
-			if depth--; depth == 0 {
+			depth--
+			if depth == 0 {
 				return i
 			}
 		}
@@ -107,7 +113,8 @@ func (p *parser) expand(text string, at source.Pos) string {
 	if !strings.Contains(text, "$") {
 		return text
 	}
-	if p.depth++; p.depth > maxMacroDepth {
+	p.depth++
+	if p.depth > maxMacroDepth {
 		p.fail(at, "macros refer to each other in a circle, or nest more than %d deep", maxMacroDepth)
 	}
 	defer func() { p.depth-- }()
@@ -153,7 +160,8 @@ func (p *parser) reference(text string, at source.Pos) (value string, length int
 		return "$", 1
 	}
 	name, fallback, hasFallback := strings.Cut(body, ":")
-	if name = p.expand(name, at); !isMacroName(name) {
+	name = p.expand(name, at)
+	if !isMacroName(name) {
 		return "$", 1
 	}
 	value, defined := p.lookup(name, at)
@@ -179,7 +187,8 @@ func (p *parser) lookup(name string, at source.Pos) (string, bool) {
 	if m == nil {
 		return "", false
 	}
-	if m.used = true; m.caveat != "" {
+	m.used = true
+	if m.caveat != "" {
 		p.session.Warnf(at, "%s", m.caveat)
 	}
 	if m.literal {

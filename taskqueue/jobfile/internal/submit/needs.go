@@ -34,7 +34,8 @@ func (b *builder) firstStart() *classad.Ad {
 
 // number evaluates the value of a command or attribute, which may be empty.
 func (b *builder) number(name, text string, at source.Pos, limit float64) float64 {
-	if text = unquote(text); text == "" || strings.EqualFold(text, "undefined") {
+	text = unquote(text)
+	if text == "" || strings.EqualFold(text, "undefined") {
 		return 0
 	}
 	b.limit(at, 0, 20*len(text))
@@ -138,7 +139,8 @@ func (b *builder) wallTime() {
 	text, at := b.attribute("maxwalltimemins")
 	limit("+MaxWallTimeMins", text, at, time.Minute)
 	if text, at := b.attribute("jobflavour"); text != "" && b.Needs.Time == 0 {
-		if b.Needs.Time = flavours[strings.ToLower(strings.Trim(text, `"'`))]; b.Needs.Time == 0 {
+		b.Needs.Time = flavours[strings.ToLower(strings.Trim(text, `"'`))]
+		if b.Needs.Time == 0 {
 			b.session.Warnf(at, "+JobFlavour = %s sets no time limit that gaggle knows: write +MaxRuntime = SECONDS", text)
 		}
 	}
@@ -170,7 +172,8 @@ func (b *builder) image() {
 func (b *builder) policy() {
 	b.Requirements, b.Rank = b.expression("requirements"), b.expression("rank")
 	b.Priority, b.Retries = b.integer("priority"), b.integer("max_retries")
-	if b.MaxRunning = b.integer("max_materialize"); b.MaxRunning > 0 {
+	b.MaxRunning = b.integer("max_materialize")
+	if b.MaxRunning > 0 {
 		b.Group = "cluster-" + strconv.Itoa(b.Totals.Clusters)
 	}
 	if text, at := b.value("deferral_time"); text != "" {
@@ -190,7 +193,8 @@ func (b *builder) policy() {
 
 func (b *builder) expression(command string) string {
 	text, at := b.value(command)
-	if text = strings.TrimSuffix(text, ";"); text != "" && b.once(at, command) {
+	text = strings.TrimSuffix(text, ";")
+	if text != "" && b.once(at, command) {
 		expr.WarnOfUnknown(b.session, at, command, text, b.Attributes)
 	}
 	return text

@@ -32,12 +32,17 @@ type item struct {
 }
 
 func (p *parser) queue(at source.Pos, text string, in *lines) {
-	p.result.Queue, p.live, p.itemNames, p.last = at, nil, nil, reuse{}
+	p.result.Queue = at
+	p.live = nil
+	p.itemNames = nil
+	p.last = reuse{}
 	p.defineAll(p.After)
 	text = p.expand(text, at)
-	countText, items := text, []item{{}}
+	countText := text
+	items := []item{{}}
 	if m := queueKeyword.FindStringSubmatchIndex(text); m != nil {
-		countText, p.itemNames = text[:m[2]], []string{"Item"}
+		countText = text[:m[2]]
+		p.itemNames = []string{"Item"}
 		if v := trailingVars.FindStringSubmatchIndex(countText); v != nil {
 			countText, p.itemNames = countText[:v[2]], words(countText[v[2]:])
 		}
@@ -59,7 +64,8 @@ func (p *parser) queue(at source.Pos, text string, in *lines) {
 	if p.itemNames == nil && count >= manyTasks && p.process == 0 && !p.Node && p.addCounted(int(count)) {
 		return
 	}
-	if p.Totals.Tasks += int(count) * len(items); p.Totals.Tasks > fold.MaxTasks {
+	p.Totals.Tasks += int(count) * len(items)
+	if p.Totals.Tasks > fold.MaxTasks {
 		p.fail(at, "more than %d jobs of this kind cannot be read: split the file, or write a gaggle job file with for", fold.MaxTasks)
 	}
 	for _, item := range items {
@@ -75,7 +81,8 @@ func (p *parser) startStatement() {
 	p.keep(p.session.Spend(p.result.Queue, 50*len(p.macros)))
 	p.attributes = nil
 	for key, m := range p.macros {
-		if m.queued = true; strings.HasPrefix(key, "my.") {
+		m.queued = true
+		if strings.HasPrefix(key, "my.") {
 			p.attributes = append(p.attributes, key)
 		}
 	}
@@ -85,7 +92,8 @@ func (p *parser) startStatement() {
 		program = "=" + m.value
 	}
 	if program != p.program {
-		p.program, p.process = program, 0
+		p.program = program
+		p.process = 0
 		p.Totals.Clusters++
 	}
 }
@@ -102,10 +110,13 @@ func (p *parser) addCounted(count int) bool {
 		fixed += name
 	}
 	if p.err != nil || p.counted || strings.Contains(fixed, fold.Counter) {
-		p.err, p.result.Name, p.last = nil, "", reuse{} // a real error comes again
+		p.err = nil
+		p.result.Name = ""
+		p.last = reuse{} // a real error comes again
 		return false
 	}
-	t.Count, p.process = count, count
+	t.Count = count
+	p.process = count
 	p.result.Tasks = append(p.result.Tasks, t)
 	return true
 }
@@ -120,7 +131,8 @@ func (p *parser) items(at source.Pos, keyword, text string, in *lines) []item {
 	if word, rest := cutWord(text); rest != "" {
 		switch word = strings.ToLower(word); keyword + " " + word {
 		case "matching files", "matching file", "matching dirs", "matching dir", "matching any", "from table":
-			kind, text = word, rest
+			kind = word
+			text = rest
 		}
 	}
 	bounds := slicePattern.FindStringSubmatch(text)
@@ -179,7 +191,8 @@ func (p *parser) tableItems(file source.File) []item {
 func listLines(text string) []string {
 	var list []string
 	for line := range strings.Lines(text) {
-		if line = strings.TrimSpace(line); line != "" && line[0] != '#' {
+		line = strings.TrimSpace(line)
+		if line != "" && line[0] != '#' {
 			list = append(list, line)
 		}
 	}
@@ -238,7 +251,8 @@ func (p *parser) matching(at source.Pos, patterns []string, kind string) []strin
 		if err != nil {
 			p.fail(at, "%.80q is not a valid pattern", pattern)
 		}
-		if p.keep(p.session.Spend(at, 1000*(1+len(matches)))); p.err != nil {
+		p.keep(p.session.Spend(at, 1000*(1+len(matches))))
+		if p.err != nil {
 			return nil
 		}
 		for _, match := range matches {
@@ -248,7 +262,8 @@ func (p *parser) matching(at source.Pos, patterns []string, kind string) []strin
 			if err != nil || hidden || seen[match] || wantsDir && !info.IsDir() || strings.HasPrefix(kind, "file") && info.IsDir() {
 				continue
 			}
-			if seen[match] = true; !filepath.IsAbs(pattern) {
+			seen[match] = true
+			if !filepath.IsAbs(pattern) {
 				match, _ = filepath.Rel(dir, match) // both are absolute
 			}
 			list = append(list, match)

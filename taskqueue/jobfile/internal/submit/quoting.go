@@ -17,7 +17,8 @@ func splitQuoted(text string) ([]string, error) {
 	}
 	var list []string
 	var word []byte
-	started, quoted := false, false
+	started := false
+	quoted := false
 	text = text[1 : len(text)-1]
 	for i := 0; i < len(text); i++ {
 		c := text[i]
@@ -26,14 +27,19 @@ func splitQuoted(text string) ([]string, error) {
 		case c == '"' && !doubled:
 			return nil, errors.New(`a double quote inside it must be doubled; to group words, write "one 'two with spaces' three"`)
 		case c == '"' || c == '\'' && quoted && doubled:
-			word, started = append(word, c), true
+			word = append(word, c)
+			started = true
 			i++
 		case c == '\'':
-			quoted, started = !quoted, true
+			quoted = !quoted
+			started = true
 		case quoted || c != ' ' && c != '\t' && c != '\n':
-			word, started = append(word, c), true
+			word = append(word, c)
+			started = true
 		case started:
-			list, word, started = append(list, string(word)), word[:0], false
+			list = append(list, string(word))
+			word = word[:0]
+			started = false
 		}
 	}
 	if quoted {
@@ -48,7 +54,8 @@ func splitQuoted(text string) ([]string, error) {
 // arguments reads a command in either syntax for arguments.
 func (p *parser) arguments(command string) []string {
 	text, at := p.value(command)
-	if text = p.atMatch(text, at); strings.HasPrefix(text, `"`) {
+	text = p.atMatch(text, at)
+	if strings.HasPrefix(text, `"`) {
 		list, err := splitQuoted(text)
 		if err != nil {
 			p.fail(at, "%s: %v", command, err)
@@ -84,7 +91,8 @@ func (p *parser) environment() map[string]string {
 			p.fail(at, `environment: %.40q is not NAME=VALUE: write "A=1 B='two words'"`, entry)
 		}
 	}
-	if p.limit(at, 0, 100*len(env)); len(env) == 0 {
+	p.limit(at, 0, 100*len(env))
+	if len(env) == 0 {
 		env = nil
 	}
 	p.last.envText, p.last.env = imports+"\n"+text, env
@@ -110,7 +118,8 @@ func (p *parser) imported(list string) map[string]string {
 		for _, pattern := range patterns {
 			pattern, rejects := strings.CutPrefix(pattern, "!")
 			if matched, _ := path.Match(pattern, strings.ToLower(name)); matched {
-				if wanted = !rejects; rejects {
+				wanted = !rejects
+				if rejects {
 					break
 				}
 			}
@@ -127,7 +136,8 @@ func (p *parser) fileList(command string) []string {
 	text, at := p.value(command)
 	var list []string
 	for name := range strings.FieldsFuncSeq(unquote(p.atMatch(text, at)), func(r rune) bool { return r == ',' || r == '\n' }) {
-		if name = unquote(strings.TrimSpace(name)); name != "" {
+		name = unquote(strings.TrimSpace(name))
+		if name != "" {
 			list = append(list, name)
 		}
 	}
@@ -147,7 +157,8 @@ func (p *parser) remaps() []remap {
 	var list []remap
 	for entry := range strings.SplitSeq(text, ";") {
 		name, to, _ := strings.Cut(entry, "=")
-		name, to = restore.Replace(strings.TrimSpace(name)), restore.Replace(strings.TrimSpace(to))
+		name = restore.Replace(strings.TrimSpace(name))
+		to = restore.Replace(strings.TrimSpace(to))
 		switch {
 		case name == "" && to == "":
 		case name == "" || to == "":

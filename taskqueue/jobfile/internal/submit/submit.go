@@ -141,7 +141,8 @@ func (in *lines) next() (string, source.Pos, bool) {
 			at = in.file.At(in.line)
 		}
 		text, continues := strings.CutSuffix(text, `\`)
-		if joined.WriteString(text); !continues {
+		joined.WriteString(text)
+		if !continues {
 			return strings.TrimSpace(joined.String()), at, at.Line > 0
 		}
 	}
@@ -216,7 +217,8 @@ func (p *parser) directive(text string, at source.Pos, depth int) {
 		p.fail(at, "%.60q is neither NAME = VALUE nor a statement such as queue", text)
 		return
 	}
-	option, value := strings.ToLower(strings.TrimSpace(m[2])), p.expand(strings.TrimSpace(m[3]), at)
+	option := strings.ToLower(strings.TrimSpace(m[2]))
+	value := p.expand(strings.TrimSpace(m[3]), at)
 	switch strings.ToLower(m[1]) {
 	case "error":
 		p.fail(at, "%s", value)
@@ -241,7 +243,8 @@ func (p *parser) include(option, name string, at source.Pos, depth int) {
 	case option == "ifexist" && !p.exists(name):
 	default:
 		file, found, err := p.session.Read(at, name)
-		if p.keep(err); found {
+		p.keep(err)
+		if found {
 			p.statements(&lines{file: file, rest: file.Text}, depth+1)
 		}
 	}

@@ -30,7 +30,8 @@ type builder struct {
 }
 
 func (p *parser) task(process, step string, it item) fold.Task {
-	cluster, index := strconv.Itoa(p.Totals.Clusters), strconv.Itoa(it.index)
+	cluster := strconv.Itoa(p.Totals.Clusters)
+	index := strconv.Itoa(it.index)
 	if p.live == nil {
 		p.live = map[string]string{}
 	}
@@ -76,13 +77,15 @@ func (b *builder) build() {
 	b.command(universe, shared)
 	b.streams(shared)
 	if shared {
-		b.Step.Dir, b.Outputs = b.session.Local(b.folder), []api.Output{graph.NoOutputs}
+		b.Step.Dir = b.session.Local(b.folder)
+		b.Outputs = []api.Output{graph.NoOutputs}
 	} else {
 		b.transferInputs()
 		b.transferOutputs()
 	}
 	if b.flag("noop_job", false) {
-		b.Step, b.origins = api.Step{Args: []string{"true"}, Outputs: []api.Output{graph.NoOutputs}}, nil
+		b.Step = api.Step{Args: []string{"true"}, Outputs: []api.Output{graph.NoOutputs}}
+		b.origins = nil
 	}
 	b.Places = b.places()
 }
@@ -166,7 +169,8 @@ func (b *builder) addInput(command, local, as string) {
 		as = path.Dir(as) // a glob's matches go into a folder
 	}
 	if !slices.ContainsFunc(b.Inputs[:min(len(b.Inputs), 2)], func(in api.Input) bool { return in.From == local && in.As == as }) {
-		b.Inputs, b.origins = append(b.Inputs, api.Input{From: local, As: as}), append(b.origins, command)
+		b.Inputs = append(b.Inputs, api.Input{From: local, As: as})
+		b.origins = append(b.origins, command)
 	}
 }
 
@@ -218,7 +222,8 @@ func (b *builder) addURL(command, url string) {
 }
 
 func (b *builder) transferOutputs() {
-	folder, keepPaths := source.Join(b.folder, b.name("output_directory")), b.flag("preserve_relative_paths", false)
+	folder := source.Join(b.folder, b.name("output_directory"))
+	keepPaths := b.flag("preserve_relative_paths", false)
 	remaps := b.remaps()
 	if text, _ := b.value("transfer_output_files"); text == "" {
 		b.Collect = folder
@@ -240,12 +245,14 @@ func (b *builder) transferOutputs() {
 		case to != "":
 			out.As = to
 		case out.Name == "." || strings.HasSuffix(name, "/") && !keepPaths:
-			out.Name, out.As = path.Join(out.Name, "*"), "."
+			out.Name = path.Join(out.Name, "*")
+			out.As = "."
 		case graph.IsGlob(out.Name):
 			out.As = path.Dir(out.As)
 		}
 		// Listing the file of output or error is a common slip, and the stream is what is meant.
-		if out.As = source.Join(folder, out.As); out.As != b.Stdout && out.As != b.Stderr {
+		out.As = source.Join(folder, out.As)
+		if out.As != b.Stdout && out.As != b.Stderr {
 			b.Outputs = append(b.Outputs, out)
 		}
 	}

@@ -27,7 +27,8 @@ func (r row) filled() int {
 // error it also returns the rows before it.
 func split(file source.File, separator byte, limit int) ([]row, error) {
 	var rows []row
-	text, line := file.Text, 1
+	text := file.Text
+	line := 1
 	stops := string(separator) + "\n"
 	padding := func(r rune) bool { return r != '\n' && r != rune(separator) && (unicode.IsSpace(r) || r == '\u200b') }
 	current := row{line: line}
@@ -41,7 +42,8 @@ func split(file source.File, separator byte, limit int) ([]row, error) {
 			}
 			cell = strings.ReplaceAll(text[1:end], `""`, `"`)
 			line += strings.Count(cell, "\n")
-			if text = strings.TrimLeftFunc(text[end+1:], padding); text != "" && text[0] != separator && text[0] != '\n' {
+			text = strings.TrimLeftFunc(text[end+1:], padding)
+			if text != "" && text[0] != separator && text[0] != '\n' {
 				return rows, file.At(line).Errorf(`text follows the quoted value %.40q: put the whole value in quotes, and double each " in it`, cell)
 			}
 		} else {
@@ -49,9 +51,11 @@ func split(file source.File, separator byte, limit int) ([]row, error) {
 			if end < 0 {
 				end = len(text)
 			}
-			cell, text = strings.TrimRightFunc(text[:end], padding), text[end:]
+			cell = strings.TrimRightFunc(text[:end], padding)
+			text = text[end:]
 		}
-		if current.cells = append(current.cells, cell); len(current.cells) > maxColumns {
+		current.cells = append(current.cells, cell)
+		if len(current.cells) > maxColumns {
 			return rows, file.At(line).Errorf("the row has more than %d columns", maxColumns)
 		}
 		if text == "" || text[0] == '\n' {

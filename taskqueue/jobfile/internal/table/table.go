@@ -39,7 +39,8 @@ var declaredSeparator = regexp.MustCompile(`(?i)^"?sep=([^\n"])"?[ \t,;]*\n`)
 func Parse(s *source.Session, file source.File, used map[string]bool) (api.Axis, error) {
 	candidates := separators
 	if m := declaredSeparator.FindStringSubmatch(file.Text); m != nil && len(m[1]) == 1 {
-		candidates, file.Text = m[1], file.Text[len(m[0])-1:]
+		candidates = m[1]
+		file.Text = file.Text[len(m[0])-1:]
 	}
 	best := layout{separator: candidates[0], score: -1}
 	for _, separator := range []byte(candidates) {
@@ -55,7 +56,8 @@ func Parse(s *source.Session, file source.File, used map[string]bool) (api.Axis,
 	if len(rows) == 0 {
 		return api.Axis{}, file.At(1).Errorf("the table is empty: it needs a header and a row for each task")
 	}
-	header, body := rows[best.header], rows[best.header+1:]
+	header := rows[best.header]
+	body := rows[best.header+1:]
 	switch {
 	case best.score < 0:
 		return api.Axis{}, file.At(header.line).Errorf("%.60q is not a header: start the table with a row of variable names, such as seed,size",
@@ -90,7 +92,8 @@ func findHeader(rows []row, used map[string]bool) layout {
 			continue
 		}
 		l := layout{header: i, score: 2}
-		hits, fits := 0, true
+		hits := 0
+		fits := true
 		for _, cell := range r.cells {
 			if used[spelling(variableName(cell), used)] {
 				hits++
@@ -105,7 +108,8 @@ func findHeader(rows []row, used map[string]bool) layout {
 		if fits && i+1 < len(rows) {
 			l.score += 2
 		}
-		if l.named = hits > 0; l.named {
+		l.named = hits > 0
+		if l.named {
 			l.score += 8 * hits
 		} else if i > 0 && rows[i-1].filled() >= r.filled() && !strings.HasPrefix(rows[i-1].cells[0], "#") && (!r.afterBlank || best.score >= 0) {
 			continue // what is above is as wide, so this is data

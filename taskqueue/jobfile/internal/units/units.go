@@ -88,10 +88,12 @@ func Duration(text string) (time.Duration, error) {
 			return 0, fmt.Errorf("%.40q is not a duration: write it with units, like 90s, 2h30m or 1d, or as HH:MM:SS", text)
 		}
 		part, ok := scale(m[1], int64(timeUnits[m[2]]))
-		if total += part; !ok || total < 0 {
+		total += part
+		if !ok || total < 0 {
 			return 0, fmt.Errorf("the duration %.40q is too long", text)
 		}
-		if rest = rest[len(m[0]):]; rest == "" {
+		rest = rest[len(m[0]):]
+		if rest == "" {
 			return time.Duration(total), nil
 		}
 	}

@@ -14,11 +14,11 @@ import (
 	"time"
 	"unicode"
 
+	"github.com/gaggle-sched/gaggle/internal/units"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/graph"
 	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/native"
 	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/source"
-	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/units"
 )
 
 // Options changes how a job is loaded.

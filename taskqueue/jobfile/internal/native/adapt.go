@@ -6,9 +6,9 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/gaggle-sched/gaggle/internal/units"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/source"
-	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/units"
 )
 
 // This file reads and writes the keys for work that adapts while it runs.

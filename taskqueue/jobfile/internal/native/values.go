@@ -8,9 +8,9 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/gaggle-sched/gaggle/internal/units"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/source"
-	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/units"
 )
 
 // reader walks a file's nodes. It keeps the first error and then yields zero

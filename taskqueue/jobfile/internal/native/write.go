@@ -12,10 +12,10 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/gaggle-sched/gaggle/internal/units"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/graph"
 	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/source"
-	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/units"
 )
 
 // Write spells a draft as a job file that Parse reads back to the same job.

@@ -7,12 +7,12 @@ import (
 	"strings"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/units"
 	"github.com/gaggle-sched/gaggle/matcher/classad"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/graph"
 	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/expr"
 	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/fold"
 	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/source"
-	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/units"
 )
 
 // firstStart is the ad of a job that has not run yet, in which requests are evaluated.

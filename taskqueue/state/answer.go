@@ -11,7 +11,7 @@ import (
 const (
 	maxLeasesPerAnswer  = 2048
 	maxClassesPerAnswer = 256
-	maxSeniorsPerAnswer = 4
+	maxOlderMasters     = 4
 )
 
 // A master keeps its bids on up to spareClasses classes with nothing ready, so
@@ -25,28 +25,28 @@ const (
 // answer replies to a master's open sync if there is reason to.
 func (l *Leader) answer(k *link) {
 	s := l.state
-	t := k.term
+	t := k.tenure
 	request := k.open.request
 	offers := l.offers(k)
-	if !k.open.urgent && t.Seq <= request.Seen && len(offers)+len(k.tails) == 0 && l.now.Sub(k.parked) < maxPark {
+	if !k.open.urgent && t.Seq <= request.Seen && len(offers)+len(k.tails) == 0 && l.now.Sub(k.unansweredSince) < maxSyncWait {
 		return
 	}
 	response := &api.SyncResponse{Seq: t.Seq, Classes: offers, Scarce: s.readyCount < s.cpus, Tails: k.tails}
 	s.addLeases(t, response, request.Seen, k.known)
 	t.addMembers(response, request.Seen, l.now)
 	for _, start := range request.Report.Started {
-		if lease := s.leases[start.Lease]; lease == nil || lease.term != t {
+		if lease := s.leases[start.Lease]; lease == nil || lease.tenure != t {
 			response.Refused = append(response.Refused, start.Lease)
 		}
 	}
-	for _, other := range s.siteTerms[t.Site] {
-		if other.Epoch < t.Epoch && len(response.Masters) < maxSeniorsPerAnswer {
+	for _, other := range s.siteTenures[t.Site] {
+		if other.Epoch < t.Epoch && len(response.Masters) < maxOlderMasters {
 			response.Masters = append(response.Masters, other.Master)
 		}
 	}
 	if len(k.known) > spareClasses {
 		for id := range k.known {
-			if c, ok := s.classes.Get(id); !ok || (c.lanes.Len() == 0 && !c.wantedElsewhere(t.Site)) {
+			if c, ok := s.classes.Get(id); !ok || (c.buckets.Len() == 0 && !c.wantedElsewhere(t.Site)) {
 				response.Retired = append(response.Retired, id)
 			}
 		}
@@ -59,9 +59,9 @@ func (l *Leader) answer(k *link) {
 
 // offers returns classes that the master does not know and whose tasks its site may run now.
 func (l *Leader) offers(k *link) (classes []api.Class) {
-	level := l.state.masterLevel(k.term)
+	level := l.state.masterLevel(k.tenure)
 	l.state.classes.Scan(func(id api.ClassID, c *class) bool {
-		if !k.known[id] && c.level <= level && l.offered(c, k.term.Site) {
+		if !k.known[id] && c.level <= level && l.offered(c, k.tenure.Site) {
 			classes = append(classes, c.Class)
 		}
 		return len(classes) < min(maxClassesPerAnswer, maxSiteClasses-len(k.known))
@@ -70,8 +70,8 @@ func (l *Leader) offers(k *link) (classes []api.Class) {
 }
 
 func (l *Leader) offered(c *class, site string) (found bool) {
-	c.eachLane(func(lane *lane) bool {
-		found = l.eligible(lane, site)
+	c.eachBucket(func(bucket *bucket) bool {
+		found = l.eligible(bucket, site)
 		return !found
 	})
 	return found || c.wantedElsewhere(site)
@@ -84,7 +84,7 @@ func (c *class) wantedElsewhere(site string) bool {
 }
 
 // addLeases adds the leases that changed after seen. If not all fit, it lowers response.Seq.
-func (s *State) addLeases(t *term, response *api.SyncResponse, seen int64, known map[api.ClassID]bool) {
+func (s *State) addLeases(t *tenure, response *api.SyncResponse, seen int64, known map[api.ClassID]bool) {
 	size := 0
 	sent := map[api.ClassID]bool{}
 	for _, c := range response.Classes {
@@ -109,7 +109,7 @@ func (s *State) addLeases(t *term, response *api.SyncResponse, seen int64, known
 // maxAnswerBytes is passed by one task at most.
 const maxAnswerBytes = 8 << 20
 
-func (t *term) addMembers(response *api.SyncResponse, seen int64, now time.Time) {
+func (t *tenure) addMembers(response *api.SyncResponse, seen int64, now time.Time) {
 	if t.MemberSeq <= seen {
 		return
 	}

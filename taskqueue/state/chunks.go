@@ -50,22 +50,22 @@ func (p *planner) cutChunks(d demand, all []demand) {
 			poolRate += other.Rate
 		}
 	}
-	var lanes []*lane
+	var buckets []*bucket
 	var left int64
-	c.eachLane(func(l *lane) bool {
-		foreign := l.Home != d.term.Site && p.state.siteTerms[l.Home] != nil
-		if p.eligible(l, d.term.Site) && (!foreign || p.mayTake(l, true)) {
-			lanes = append(lanes, l)
+	c.eachBucket(func(l *bucket) bool {
+		foreign := l.Home != d.tenure.Site && p.state.siteTenures[l.Home] != nil
+		if p.eligible(l, d.tenure.Site) && (!foreign || p.mayTake(l, true)) {
+			buckets = append(buckets, l)
 			l.tasks.Scan(func(task int32) bool { left += p.uncut(l.step.job, task); return true })
 		}
 		return true
 	})
-	slices.SortStableFunc(lanes, compareLanes)
-	for _, l := range lanes {
+	slices.SortStableFunc(buckets, compareBuckets)
+	for _, l := range buckets {
 		j := l.step.job
 		// Chunks that have come back go first, or each return would leave one more fragment.
 		l.tasks.Reverse(func(task int32) bool {
-			for len(d.Slots) > 0 && p.uncut(j, task) > 0 && !p.state.shuns(j.records[task], d.term, p.now) && p.mayGrant(l.step) && p.mayRisk(j, task) {
+			for len(d.Slots) > 0 && p.uncut(j, task) > 0 && !p.state.keepsAway(j.records[task], d.tenure, p.now) && p.mayGrantStep(l.step) && p.mayGrantTask(j, task) {
 				items := p.uncut(j, task)
 				if j.divisible(task) {
 					items = min(items, chunkSize(d.Slots[0], l.step.spec.Split, left, poolRate, p.state.cpus/c.Needs.Cpus))
@@ -100,8 +100,8 @@ func (p *planner) backUp(d demand) {
 				l := j.leases[task]
 				r := j.records[task]
 				if d.Idle > 0 && l.class == c && j.stepOf(task) == st && j.phases[task] == running && p.now.Sub(time.Unix(0, l.Started)) > usual &&
-					j.backups[task] == nil && !j.onHold(task) && (r == nil || !r.BackedUp) && !p.taken[taskRef{j, task}] && l.Place.mayMove(st, d.term.Site) &&
-					(l.term != d.term || d.term.members.Len() > 1) {
+					j.backups[task] == nil && !j.onHold(task) && (r == nil || !r.BackedUp) && !p.taken[taskRef{j, task}] && l.Place.mayMove(st, d.tenure.Site) &&
+					(l.tenure != d.tenure || d.tenure.members.Len() > 1) {
 					p.add(d, st, grant{Task: task, Backup: true})
 					d.Idle--
 				}

@@ -94,11 +94,11 @@ type report struct {
 	Epoch  api.Epoch  `cbor:"Epoch"`
 	Serial int64      `cbor:"Serial"`
 	Report api.Report `cbor:"Report"`
-	// NextEpoch is for the term of the successor that the report names, if any.
+	// NextEpoch is for the tenure of the successor that the report names, if any.
 	NextEpoch api.Epoch `cbor:"NextEpoch,omitempty" level:"2"`
 }
 
-// election starts a term, which inherits from the terms that it replaces.
+// election starts a tenure, which inherits from the tenures that it replaces.
 type election struct {
 	Master   api.Pilot   `cbor:"Master"`
 	Replaces []api.Epoch `cbor:"Replaces"`
@@ -148,8 +148,8 @@ func (s *State) schedule(c *Schedule, seen *stamp) Result {
 		s.elect(e)
 	}
 	for _, epoch := range c.Expired {
-		if t, ok := s.terms.Get(epoch); ok {
-			s.endTerm(t, nil)
+		if t, ok := s.tenures.Get(epoch); ok {
+			s.endTenure(t, nil)
 		}
 	}
 	for _, g := range c.Grants {

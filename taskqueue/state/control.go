@@ -168,7 +168,7 @@ func (j *job) migrate(tasks []int32) {
 	for _, task := range tasks {
 		l := j.leases[task]
 		l.Migrate = true
-		l.term.announce(l)
+		l.tenure.announce(l)
 	}
 }
 
@@ -210,9 +210,9 @@ func (s *State) setPriority(j *job, spans []span, tasks []int32, priority int) *
 	for _, task := range tasks {
 		switch j.phases[task] {
 		case ready:
-			s.setPhase(j, task, ready) // into the lane of its new priority
+			s.setPhase(j, task, ready) // into the bucket of its new priority
 		case leased:
-			j.leases[task].term.announce(j.leases[task])
+			j.leases[task].tenure.announce(j.leases[task])
 		}
 	}
 	return nil

@@ -14,14 +14,14 @@ const maxFailureGroups = 16
 func (s *State) setPhase(j *job, task int32, to phase) {
 	to = j.unlessHeld(task, to)
 	if j.phases[task] == ready {
-		s.leaveLane(j, task)
+		s.leaveBucket(j, task)
 	}
 	if to != leased && to != running {
-		if l := j.leases[task]; l != nil && (to != ready || l.term != nil) {
-			s.void(l)
+		if l := j.leases[task]; l != nil && (to != ready || l.tenure != nil) {
+			s.revoke(l)
 		}
 		if backup := j.backups[task]; backup != nil {
-			s.void(backup)
+			s.revoke(backup)
 		}
 	}
 	j.tally(task, -1)
@@ -29,7 +29,7 @@ func (s *State) setPhase(j *job, task int32, to phase) {
 	j.tally(task, +1)
 	switch to {
 	case ready:
-		s.enterLane(j, task)
+		s.enterBucket(j, task)
 	case failed:
 		j.countFailure(task)
 	}
@@ -91,10 +91,10 @@ func (j *job) countFailure(task int32) {
 // shut counts the steps and gates, but for one gate, that a task of the graph still waits for.
 func (j *job) shut(node, except int32) int {
 	n := j.stepOf(node).unmet
-	if j.shutGates != nil {
-		n += int(j.shutGates[node])
+	if j.gatesLeft != nil {
+		n += int(j.gatesLeft[node])
 	}
-	if except != noGate && j.unmade[except] > 0 {
+	if except != noGate && j.producersLeft[except] > 0 {
 		n--
 	}
 	return n
@@ -120,14 +120,14 @@ func (j *job) hopeless(task int32) bool {
 			return true
 		}
 	}
-	return slices.ContainsFunc(j.graph.Needs(int(node)), func(gate int32) bool { return gate != source && j.doomed[gate] }) ||
-		slices.ContainsFunc(j.graph.After(j.stepOf(node).index), func(before int) bool { return j.steps[before].doomed })
+	return slices.ContainsFunc(j.graph.Needs(int(node)), func(gate int32) bool { return gate != source && j.lost[gate] }) ||
+		slices.ContainsFunc(j.graph.After(j.stepOf(node).index), func(before int) bool { return j.steps[before].lost })
 }
 
 // wake readies a task if it waits for nothing any more.
 func (s *State) wake(j *job, task int32) {
 	if j.families[task] != nil {
-		s.wakeFamily(j, task)
+		s.wakeChildren(j, task)
 	} else if j.phases[task] == waiting && !j.blocked(task) {
 		s.setPhase(j, task, ready)
 	}
@@ -140,7 +140,7 @@ func (s *State) requeue(j *job, task int32) {
 		s.setPhase(j, task, ready)
 	case j.hopeless(task):
 		s.setPhase(j, task, skipped)
-		s.doom(j, []int32{task})
+		s.skipDependents(j, []int32{task})
 	default:
 		s.setPhase(j, task, waiting)
 		s.wake(j, task)
@@ -155,7 +155,7 @@ func (s *State) complete(j *job, task int32) {
 		s.closeFamily(j, c.Parent)
 		return
 	}
-	j.passOn(task, -1, func(dependent int32) { s.wake(j, dependent) })
+	j.propagate(task, -1, func(dependent int32) { s.wake(j, dependent) })
 }
 
 // undo has a task that was done wait again, and with it those that are ready to read its files.
@@ -166,7 +166,7 @@ func (s *State) undo(j *job, task int32) {
 	if c := j.child(task); c != nil {
 		s.undo(j, c.Parent)
 	} else {
-		j.passOn(task, +1, func(dependent int32) {
+		j.propagate(task, +1, func(dependent int32) {
 			if j.phases[dependent] == ready {
 				s.setPhase(j, dependent, waiting)
 			}
@@ -175,16 +175,16 @@ func (s *State) undo(j *job, task int32) {
 	s.setPhase(j, task, waiting)
 }
 
-// passOn changes the counts of what others wait for, when a task of the graph has
+// propagate changes the counts of what others wait for, when a task of the graph has
 // just become done (-1) or is about to be undone (+1). It visits those whose count changed.
-func (j *job) passOn(task int32, change int32, visit func(int32)) {
+func (j *job) propagate(task int32, change int32, visit func(int32)) {
 	var changed [][]int32
 	for _, gate := range j.graph.Feeds(int(task)) {
-		before := j.unmade[gate]
-		j.unmade[gate] += change
-		if before == 0 || j.unmade[gate] == 0 {
+		before := j.producersLeft[gate]
+		j.producersLeft[gate] += change
+		if before == 0 || j.producersLeft[gate] == 0 {
 			for _, consumer := range j.graph.Consumers(gate) {
-				j.shutGates[consumer] += change
+				j.gatesLeft[consumer] += change
 			}
 			changed = append(changed, j.graph.Consumers(gate))
 		}
@@ -245,8 +245,8 @@ func firstTime(flag *bool) bool {
 	return !was
 }
 
-// doom skips everything that waits for tasks which will never be done.
-func (s *State) doom(j *job, tasks []int32) {
+// skipDependents skips everything that waits for tasks which will never be done.
+func (s *State) skipDependents(j *job, tasks []int32) {
 	skip := func(task int32) bool {
 		if p := j.phases[task]; p != waiting && p != held {
 			return false
@@ -257,8 +257,8 @@ func (s *State) doom(j *job, tasks []int32) {
 		return true
 	}
 	j.walkDependents(tasks,
-		func(gate int32) bool { return firstTime(&j.doomed[gate]) },
-		func(st *step) bool { return firstTime(&st.doomed) },
+		func(gate int32) bool { return firstTime(&j.lost[gate]) },
+		func(st *step) bool { return firstTime(&st.lost) },
 		func(task int32) bool {
 			if f := j.families[task]; f != nil {
 				for _, child := range f.children {
@@ -274,11 +274,11 @@ func (s *State) doom(j *job, tasks []int32) {
 func (s *State) rebuild(j *job) {
 	finished := j.Finished
 	if gates := j.graph.Gates(); gates > 0 {
-		j.unmade, j.doomed, j.shutGates = make([]int32, gates), make([]bool, gates), make([]int32, j.graph.Size())
+		j.producersLeft, j.lost, j.gatesLeft = make([]int32, gates), make([]bool, gates), make([]int32, j.graph.Size())
 	}
 	for _, st := range j.steps {
 		st.unmet = 0
-		st.doomed = false
+		st.lost = false
 		st.failures = nil
 	}
 	var ended []int32
@@ -288,8 +288,8 @@ func (s *State) rebuild(j *job) {
 		}
 		switch j.phases[task] {
 		case ready, skipped:
-			if j.lanes != nil && j.lanes[task] != nil {
-				s.leaveLane(j, task)
+			if j.buckets != nil && j.buckets[task] != nil {
+				s.leaveBucket(j, task)
 			}
 			j.phases[task] = j.unlessHeld(task, waiting)
 		case failed:
@@ -302,7 +302,7 @@ func (s *State) rebuild(j *job) {
 	}
 	j.counted = true
 	j.countDependencies()
-	s.doom(j, ended)
+	s.skipDependents(j, ended)
 	s.grow(j)
 	for task := range int32(len(j.phases)) {
 		s.wake(j, task)
@@ -312,15 +312,15 @@ func (s *State) rebuild(j *job) {
 }
 
 func (j *job) countDependencies() {
-	for gate := range int32(len(j.unmade)) {
+	for gate := range int32(len(j.producersLeft)) {
 		for _, producer := range j.graph.Producers(gate) {
 			if j.phases[producer] != done {
-				j.unmade[gate]++
+				j.producersLeft[gate]++
 			}
 		}
-		if j.unmade[gate] > 0 {
+		if j.producersLeft[gate] > 0 {
 			for _, consumer := range j.graph.Consumers(gate) {
-				j.shutGates[consumer]++
+				j.gatesLeft[consumer]++
 			}
 		}
 	}

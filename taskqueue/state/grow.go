@@ -79,8 +79,8 @@ func (j *job) node(task int32) int32 {
 	return task
 }
 
-// enrol enters a child, which is in j.children already, in its step and its family.
-func (j *job) enrol(task int32) {
+// register enters a child, which is in j.children already, in its step and its family.
+func (j *job) register(task int32) {
 	c := j.child(task)
 	st := j.stepOf(task)
 	if missing := int(c.Index) + 1 - len(st.children); missing > 0 {
@@ -103,10 +103,10 @@ func (s *State) addChild(j *job, c child) int32 {
 	j.children = append(j.children, c)
 	j.phases = append(j.phases, waiting)
 	j.records = append(j.records, nil)
-	if j.lanes != nil {
-		j.lanes = append(j.lanes, nil)
+	if j.buckets != nil {
+		j.buckets = append(j.buckets, nil)
 	}
-	j.enrol(task)
+	j.register(task)
 	j.tally(task, +1)
 	return task
 }
@@ -124,7 +124,7 @@ func (s *State) spawn(j *job, producer int32) {
 					delete(earlier, file)
 					s.wake(j, task)
 				} else {
-					s.bear(j, child{Parent: parent, File: file, Producer: producer})
+					s.addChildTask(j, child{Parent: parent, File: file, Producer: producer})
 				}
 			}
 			for _, task := range slices.Sorted(maps.Values(earlier)) {
@@ -176,8 +176,8 @@ func (s *State) congested(st *step, now time.Time) bool {
 	return false
 }
 
-// bear adds a child, as held or not at all if that is the user's word on its parent.
-func (s *State) bear(j *job, c child) {
+// addChildTask adds a child, as held or not at all if that is the user's word on its parent.
+func (s *State) addChildTask(j *job, c child) {
 	switch j.phases[c.Parent] {
 	case cancelled, failed:
 		return
@@ -206,7 +206,7 @@ func (s *State) grow(j *job) {
 	for _, st := range j.steps {
 		for parent := st.first; st.spec.Split != nil && parent < st.first+st.count; parent++ {
 			if len(j.families[parent].children) == 0 {
-				s.bear(j, child{Parent: parent, First: st.spec.Split.Over.First, Last: st.spec.Split.Over.Last})
+				s.addChildTask(j, child{Parent: parent, First: st.spec.Split.Over.First, Last: st.spec.Split.Over.Last})
 			}
 		}
 	}
@@ -217,8 +217,8 @@ func (s *State) grow(j *job) {
 	}
 }
 
-// wakeFamily passes on the news that something a parent waits for is done.
-func (s *State) wakeFamily(j *job, parent int32) {
+// wakeChildren passes on the news that something a parent waits for is done.
+func (s *State) wakeChildren(j *job, parent int32) {
 	f := j.families[parent]
 	if j.stepOf(parent).counts[waiting] > 0 && j.shut(parent, f.source) == 0 {
 		for _, task := range f.children {

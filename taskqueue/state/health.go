@@ -37,7 +37,7 @@ func (s *State) barred(site string, now time.Time) bool {
 func (s *State) rest(pilot api.PilotID, until time.Time) {
 	if m := s.members[pilot]; m != nil {
 		m.AsideUntil = until.UnixNano()
-		m.term.announceMember(m)
+		m.tenure.announceMember(m)
 	}
 }
 

@@ -40,19 +40,19 @@ type job struct {
 	steps []*step
 
 	// Derived.
-	counted     bool // the sums have been made
-	counts      [phases]int
-	poolCounts  *[phases]int  // the sums of all jobs' counts
-	stopping    map[int32]int // for each task, the void leases whose outcomes have yet to come
-	leases      map[int32]*lease
-	lastChances int // leases of tasks that have only one
-	backups     map[int32]*lease
-	families    map[int32]*family // by parent
-	watchers    map[int32][]int32 // for a gate, the parents that get a child for each of its files
-	lanes       []*lane           // of each ready task
-	unmade      []int32           // for each gate, its producers that are not done
-	shutGates   []int32           // for each task, the gates it waits for that are shut
-	doomed      []bool            // for each gate, whether a producer will never be done
+	counted       bool // the sums have been made
+	counts        [phases]int
+	poolCounts    *[phases]int  // the sums of all jobs' counts
+	stopping      map[int32]int // for each task, the revoked leases whose outcomes have yet to come
+	leases        map[int32]*lease
+	lastChances   int // leases of tasks that have only one
+	backups       map[int32]*lease
+	families      map[int32]*family // by parent
+	watchers      map[int32][]int32 // for a gate, the parents that get a child for each of its files
+	buckets       []*bucket         // of each ready task
+	producersLeft []int32           // for each gate, its producers that are not done
+	gatesLeft     []int32           // for each task, the gates it waits for that are shut
+	lost          []bool            // for each gate, whether a producer will never be done
 }
 
 type jobHeader struct {
@@ -92,7 +92,7 @@ type step struct {
 	counts   [phases]int
 	closed   int // parents that are done
 	unmet    int // steps that it waits for and that are not done
-	doomed   bool
+	lost     bool
 	failures []api.Failure
 }
 

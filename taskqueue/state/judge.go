@@ -61,12 +61,12 @@ func newJudge(s *State, now time.Time) *judge {
 func (g *judge) judgeAll(schedule *Schedule) []verdict {
 	for i := range schedule.Reports {
 		r := &schedule.Reports[i]
-		if t, ok := g.state.terms.Get(r.Epoch); ok && r.Serial > t.Serial {
+		if t, ok := g.state.tenures.Get(r.Epoch); ok && r.Serial > t.Serial {
 			g.judgeReport(t, &r.Report)
 		}
 	}
 	for _, epoch := range schedule.Expired {
-		if t, ok := g.state.terms.Get(epoch); ok {
+		if t, ok := g.state.tenures.Get(epoch); ok {
 			g.judgeAbandoned(t)
 		}
 	}
@@ -80,8 +80,8 @@ func (g *judge) progressOf(l *lease) *leaseProgress {
 	return g.leases[l]
 }
 
-// openLease returns the lease that a term's report speaks of, if the report can still bear on it.
-func (g *judge) openLease(t *term, id api.LeaseID) *lease {
+// openLease returns the lease that a tenure's report speaks of, if the report can still addChildTask on it.
+func (g *judge) openLease(t *tenure, id api.LeaseID) *lease {
 	l := g.state.leases[id]
 	if l == nil || l.job == nil || l.Site != t.Site || g.progressOf(l).ended {
 		return nil
@@ -89,7 +89,7 @@ func (g *judge) openLease(t *term, id api.LeaseID) *lease {
 	return l
 }
 
-func (g *judge) judgeReport(t *term, report *api.Report) {
+func (g *judge) judgeReport(t *tenure, report *api.Report) {
 	for _, pilot := range report.Joined {
 		g.review.Joined(pilot.ID, t.Site)
 	}
@@ -113,31 +113,31 @@ func (g *judge) judgeReport(t *term, report *api.Report) {
 		}
 		// A master that does not hold the lease is heard only if the lease's pilot has come to it.
 		// The lease then stays open here, since its own master may report on it too.
-		if l.term == t || g.hasMoved(t, report, o.Pilot) {
-			g.progressOf(l).ended = l.term == t
+		if l.tenure == t || g.hasMoved(t, report, o.Pilot) {
+			g.progressOf(l).ended = l.tenure == t
 			g.judgeEnd(l, o, slices.Contains(report.Left, o.Pilot))
 		}
 	}
 	if report.Resign != nil {
-		g.judgeAbandoned(t) // the verdicts go unused if the term has an heir
+		g.judgeAbandoned(t) // the verdicts go unused if the tenure has an heir
 	}
 }
 
-func (g *judge) hasMoved(t *term, report *api.Report, pilot api.PilotID) bool {
+func (g *judge) hasMoved(t *tenure, report *api.Report, pilot api.PilotID) bool {
 	if _, isMember := t.members.Get(pilot); isMember {
 		return true
 	}
 	return slices.ContainsFunc(report.Joined, func(p api.Pilot) bool { return p.ID == pilot })
 }
 
-func (g *judge) noteCheckpoint(t *term, c *api.Checkpoint) {
+func (g *judge) noteCheckpoint(t *tenure, c *api.Checkpoint) {
 	if l := g.openLease(t, c.Lease); l != nil && !l.Backup && c.Serial > l.Saved {
 		g.progressOf(l).saved = true
 	}
 }
 
-// judgeAbandoned judges the leases of a term that ends with no heir.
-func (g *judge) judgeAbandoned(t *term) {
+// judgeAbandoned judges the leases of a tenure that ends with no heir.
+func (g *judge) judgeAbandoned(t *tenure) {
 	for _, l := range t.leases.Values() {
 		if l.job != nil && !g.progressOf(l).ended {
 			g.judgeEnd(l, abandonedOutcome(g.progressOf(l).pilot), true)
@@ -226,7 +226,7 @@ func (g *judge) isExcused(l *lease, id api.PilotID) bool {
 // judgeLosses fails a task that has lost too many pilots or temp inputs, and otherwise has those inputs made again.
 func (g *judge) judgeLosses(l *lease, o *api.Outcome, v *verdict) {
 	r := l.job.records[l.Task]
-	if l.term == nil {
+	if l.tenure == nil {
 		r = l.Before // its site has come back, so the loss that was recorded is taken back
 	}
 	if r == nil {

@@ -46,7 +46,7 @@ func (g *judge) judgeMissing(l *lease, r *record, missing []string, v *verdict) 
 		}
 		// The files cannot come to the task, so the task goes to them.
 		v.Pin = there
-		if g.state.siteTerms[there] != nil {
+		if g.state.siteTenures[there] != nil {
 			return
 		}
 		break
@@ -66,7 +66,7 @@ func (g *judge) seemsStranded(l *lease, maker int32) bool {
 	}
 	// Had that site been willing, it would have got the task.
 	wasOffered := l.Place.Firm && l.Place.Home == there
-	return wasOffered && g.state.siteTerms[there] != nil && !g.state.barred(there, g.now)
+	return wasOffered && g.state.siteTenures[there] != nil && !g.state.barred(there, g.now)
 }
 
 func (j *job) mayRunAt(task int32, site string) bool { return place{}.allows(j.stepOf(task), site) }

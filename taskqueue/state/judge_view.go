@@ -18,7 +18,7 @@ func (p poolHealth) Pilot(id api.PilotID) (health.Pilot, bool) {
 }
 
 func (p poolHealth) PilotsAt(site string) (ids []api.PilotID) {
-	for _, t := range p.siteTerms[site] {
+	for _, t := range p.siteTenures[site] {
 		ids = append(ids, t.members.Keys()...)
 	}
 	return ids
@@ -112,7 +112,7 @@ func (j *jobProgress) RunsOn(pilot api.PilotID) bool {
 		if known := j.judge.leases[l]; known != nil {
 			progress = *known
 		}
-		if l.term != nil && progress.pilot == pilot && !progress.ended {
+		if l.tenure != nil && progress.pilot == pilot && !progress.ended {
 			return true
 		}
 	}

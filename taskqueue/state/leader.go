@@ -10,8 +10,8 @@ import (
 )
 
 const (
-	// maxPark is how long a sync waits for news before it is answered without.
-	maxPark = 8 * time.Second
+	// maxSyncWait is how long a sync waits for news before it is answered without.
+	maxSyncWait = 8 * time.Second
 	// masterTimeout is how long a master may be silent before its leases are given up.
 	masterTimeout = 20 * time.Second
 	// TickEvery is the longest that a Leader's owner may leave between calls of Next.
@@ -39,12 +39,12 @@ type Reply struct {
 // it drops the Leader and fails the open requests. Requests may be handed in
 // meanwhile. No method may run beside State.Apply.
 type Leader struct {
-	state   *State
-	now     time.Time
-	links   btree.Map[api.Epoch, *link]
-	joins   []*joinRequest
-	ballots map[string]*ballot // by site
-	replies []Reply
+	state     *State
+	now       time.Time
+	links     btree.Map[api.Epoch, *link]
+	joins     []*joinRequest
+	elections map[string]*ballot // by site
+	replies   []Reply
 
 	// commonLevel is the highest level that every replica is known to speak.
 	commonLevel   int
@@ -55,12 +55,12 @@ type Leader struct {
 
 // link is what the leader knows of a master beyond the replicated state.
 type link struct {
-	term  *term
-	heard time.Time
-	// parked is since when it has had no answer, whichever of its requests waited.
-	parked time.Time
-	// stirred is when it last reported that a task had started or run.
-	stirred time.Time
+	tenure *tenure
+	heard  time.Time
+	// unansweredSince is since when it has had no answer, whichever of its requests waited.
+	unansweredSince time.Time
+	// lastTaskActivity is when it last reported that a task had started or run.
+	lastTaskActivity time.Time
 	// syncs counts its requests, so that a ballot can tell whether it answered.
 	syncs  int
 	serial int64
@@ -88,8 +88,8 @@ type openSync struct {
 
 // NewLeader returns a leader that gives every master a full period of grace.
 func NewLeader(s *State, now time.Time) *Leader {
-	l := &Leader{state: s, now: now, ballots: map[string]*ballot{}}
-	l.followTerms()
+	l := &Leader{state: s, now: now, elections: map[string]*ballot{}}
+	l.followTenures()
 	return l
 }
 
@@ -97,19 +97,19 @@ func NewLeader(s *State, now time.Time) *Leader {
 func (l *Leader) Sync(now time.Time, ticket Ticket, request *api.SyncRequest) {
 	k := l.link(request.Epoch, now)
 	switch {
-	case k == nil || k.term.Site != request.Site:
-		l.reply(l.deposal(request.Site), ticket)
+	case k == nil || k.tenure.Site != request.Site:
+		l.reply(l.deposedResponse(request.Site), ticket)
 		return
 	case request.Serial == k.serial && k.open != nil:
 		// Any answer acknowledges its report, which may not be in the log yet.
 		k.open.tickets = append(k.open.tickets, ticket)
 		return
-	case request.Serial <= max(k.serial, k.term.Serial):
+	case request.Serial <= max(k.serial, k.tenure.Serial):
 		l.reply(&api.SyncResponse{}, ticket)
 		return
 	}
 	if k.open == nil {
-		k.parked = now
+		k.unansweredSince = now
 	} else {
 		// The master has stopped listening for it, and repeats any report that it held.
 		l.reply(&api.SyncResponse{}, k.open.tickets...)
@@ -147,13 +147,13 @@ func (l *Leader) Tail(id api.TaskID, tail api.Tail) (attempt int) {
 }
 
 func (l *Leader) link(epoch api.Epoch, now time.Time) *link {
-	t, ok := l.state.terms.Get(epoch)
+	t, ok := l.state.tenures.Get(epoch)
 	if !ok {
 		return nil
 	}
 	k, ok := l.links.Get(epoch)
 	if !ok {
-		k = &link{term: t, heard: now}
+		k = &link{tenure: t, heard: now}
 		l.links.Set(epoch, k)
 	}
 	return k
@@ -165,22 +165,22 @@ func (l *Leader) reply(response *api.SyncResponse, tickets ...Ticket) {
 	}
 }
 
-func (l *Leader) deposal(site string) *api.SyncResponse {
+func (l *Leader) deposedResponse(site string) *api.SyncResponse {
 	return &api.SyncResponse{Deposed: true, Masters: l.state.masters(site)}
 }
 
-// followTerms keeps one link for each term in the state.
-func (l *Leader) followTerms() []*link {
+// followTenures keeps one link for each tenure in the state.
+func (l *Leader) followTenures() []*link {
 	for _, k := range l.links.Values() {
-		if _, ok := l.state.terms.Get(k.term.Epoch); !ok {
-			l.links.Delete(k.term.Epoch)
+		if _, ok := l.state.tenures.Get(k.tenure.Epoch); !ok {
+			l.links.Delete(k.tenure.Epoch)
 			if k.open != nil {
-				l.reply(l.deposal(k.term.Site), k.open.tickets...)
+				l.reply(l.deposedResponse(k.tenure.Site), k.open.tickets...)
 			}
 		}
 	}
-	if l.links.Len() < l.state.terms.Len() {
-		for _, epoch := range l.state.terms.Keys() {
+	if l.links.Len() < l.state.tenures.Len() {
+		for _, epoch := range l.state.tenures.Keys() {
 			l.link(epoch, l.now)
 		}
 	}
@@ -191,26 +191,26 @@ func (l *Leader) followTerms() []*link {
 func (l *Leader) Next(now time.Time) ([]Reply, *Command) {
 	stalled := now.Sub(l.now) > stall
 	l.now = now
-	links := l.followTerms()
+	links := l.followTenures()
 	if stalled {
-		l.forgive(links)
+		l.resetTimeouts(links)
 	}
 	if command := l.nextConfiguration(); command != nil {
 		return l.takeReplies(), command
 	}
 	schedule := new(Schedule)
-	l.holdBallots(schedule)
+	l.runElections(schedule)
 	granted := l.plan(links, schedule)
 	for _, k := range links {
 		open := k.open
 		switch {
 		case open == nil:
 			if now.Sub(k.heard) > masterTimeout {
-				schedule.Expired = append(schedule.Expired, k.term.Epoch)
+				schedule.Expired = append(schedule.Expired, k.tenure.Epoch)
 			}
 		case !open.proposed:
 			open.proposed = true
-			schedule.Reports = append(schedule.Reports, report{Epoch: k.term.Epoch, Serial: open.request.Serial, Report: open.request.Report})
+			schedule.Reports = append(schedule.Reports, report{Epoch: k.tenure.Epoch, Serial: open.request.Serial, Report: open.request.Report})
 		case slices.Contains(granted, k) && !open.deferred:
 			// Its report may be what readied these tasks: answer with them.
 			open.deferred = true
@@ -238,7 +238,7 @@ func (l *Leader) takeReplies() []Reply {
 	return replies
 }
 
-// number gives out the ids of the terms and leases that a schedule may start, in the order in which it applies.
+// number gives out the ids of the tenures and leases that a schedule may start, in the order in which it applies.
 func (l *Leader) number(schedule *Schedule) {
 	epoch := l.state.LastEpoch
 	for i := range schedule.Reports {
@@ -256,15 +256,15 @@ func (l *Leader) number(schedule *Schedule) {
 	}
 }
 
-// forgive restarts the masters' clocks: they could not be heard.
-func (l *Leader) forgive(links []*link) {
+// resetTimeouts restarts the masters' clocks: they could not be heard.
+func (l *Leader) resetTimeouts(links []*link) {
 	for _, k := range links {
 		k.heard = l.now
 		if k.open != nil {
 			k.open.urgent = true
 		}
 	}
-	for _, b := range l.ballots {
+	for _, b := range l.elections {
 		b.closes = l.now.Add(challengeTime)
 	}
 }

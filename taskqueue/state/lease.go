@@ -6,23 +6,23 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-// lease is in one of three conditions. It is live if both its term and its task
-// hold it. It is void if only its term does, until the master confirms that it
+// lease is in one of three conditions. It is live if both its tenure and its task
+// hold it. It is revoked if only its tenure does, until the master confirms that it
 // has ended. It is dormant if only its task does: its master went silent and
 // the task is ready again, but until someone else leases it, the work that the
 // silent site went on doing is still welcome.
 type lease struct {
 	leaseHeader
-	term  *term
-	job   *job   // nil if void
-	class *class // set while it is live
+	tenure *tenure
+	job    *job   // nil if revoked
+	class  *class // set while it is live
 }
 
 type leaseHeader struct {
 	ID      api.LeaseID `cbor:"ID"`
 	Seq     int64       `cbor:"Seq"`
 	Epoch   api.Epoch   `cbor:"Epoch"` // zero if dormant
-	Job     int64       `cbor:"Job"`   // zero if void
+	Job     int64       `cbor:"Job"`   // zero if revoked
 	Task    int32       `cbor:"Task"`
 	Site    string      `cbor:"Site"`
 	Place   place       `cbor:"Place"`
@@ -43,16 +43,16 @@ type leaseHeader struct {
 	// Backup says that it is its task's second lease.
 	Backup bool    `cbor:"Backup"`
 	Before *record `cbor:"Before"` // if dormant, the task's record before the lease was given up
-	// Stopped is set if it is void and its pilot's outcome may yet bring logs.
+	// Stopped is set if it is revoked and its pilot's outcome may yet bring logs.
 	Stopped *stoppedTask `cbor:"Stopped,omitempty" level:"2"`
 }
 
 // grant makes a lease, unless a command since the leader's decision has ruled it out.
 func (s *State) grant(g grant) {
 	s.LastLease = max(s.LastLease, g.Lease)
-	t, termOK := s.terms.Get(g.Epoch)
+	t, tenureOK := s.tenures.Get(g.Epoch)
 	j, jobOK := s.jobs.Get(g.Job)
-	if !termOK || !jobOK || !s.mayLease(j, &g, t.Site) {
+	if !tenureOK || !jobOK || !s.mayLease(j, &g, t.Site) {
 		return
 	}
 	if s.Level == 1 && !(level1{s}).mayGrant(j, &g) {
@@ -75,7 +75,7 @@ func (s *State) grant(g grant) {
 		j.backups[task] = l
 	} else {
 		if dormant := j.leases[task]; dormant != nil {
-			s.void(dormant)
+			s.revoke(dormant)
 		}
 		l.Attempt = j.records[task].attempts() + 1
 		j.leases[task] = l
@@ -99,7 +99,7 @@ func (s *State) mayLease(j *job, g *grant, site string) bool {
 	}
 	st := j.stepOf(g.Task)
 	if !g.Backup {
-		return j.phases[g.Task] == ready && j.lanes[g.Task].allows(st, site) && !st.full()
+		return j.phases[g.Task] == ready && j.buckets[g.Task].allows(st, site) && !st.full()
 	}
 	if j.phases[g.Task] != running || j.onHold(g.Task) {
 		return false
@@ -109,10 +109,10 @@ func (s *State) mayLease(j *job, g *grant, site string) bool {
 
 func (st *step) full() bool { return st.limit != nil && st.limit.leased >= st.limit.most }
 
-// attach puts a lease in a term's care, and detach takes it out. Whoever changes
-// its term, task or pilot does so between the two, so the indexes stay true.
-func (s *State) attach(l *lease, t *term) {
-	l.term = t
+// attach puts a lease in a tenure's care, and detach takes it out. Whoever changes
+// its tenure, task or pilot does so between the two, so the indexes stay true.
+func (s *State) attach(l *lease, t *tenure) {
+	l.tenure = t
 	l.Epoch = t.Epoch
 	t.leases.Set(l.ID, l)
 	if l.Seq > 0 {
@@ -132,12 +132,12 @@ func (s *State) attach(l *lease, t *term) {
 }
 
 func (s *State) detach(l *lease) {
-	if l.term == nil {
+	if l.tenure == nil {
 		return
 	}
-	l.term.leases.Delete(l.ID)
-	l.term.news.Delete(l.Seq)
-	l.term = nil
+	l.tenure.leases.Delete(l.ID)
+	l.tenure.news.Delete(l.Seq)
+	l.tenure = nil
 	l.Epoch = 0
 	s.countStopping(l, -1)
 	if l.job != nil {
@@ -149,9 +149,9 @@ func (s *State) detach(l *lease) {
 	}
 }
 
-// void parts a lease from its task. Its master, if it has one, is told to end it.
-func (s *State) void(l *lease) {
-	t := l.term
+// revoke parts a lease from its task. Its master, if it has one, is told to end it.
+func (s *State) revoke(l *lease) {
+	t := l.tenure
 	s.detach(l)
 	if l.job != nil {
 		delete(l.holder(), l.Task)
@@ -180,23 +180,23 @@ func (l *lease) holder() map[int32]*lease {
 
 // recall asks for a lease back, unless it has started.
 func (l *lease) recall() {
-	if l.term != nil && l.job != nil && l.Pilot == "" && !l.Recalled {
+	if l.tenure != nil && l.job != nil && l.Pilot == "" && !l.Recalled {
 		l.Recalled = true
-		l.term.announce(l)
+		l.tenure.announce(l)
 	}
 }
 
 // claim returns the lease that a master says one of its pilots has run, and
-// moves it to that master's term if the pilot came there from another.
-func (s *State) claim(t *term, id api.LeaseID, pilot api.PilotID) *lease {
+// moves it to that master's tenure if the pilot came there from another.
+func (s *State) claim(t *tenure, id api.LeaseID, pilot api.PilotID) *lease {
 	l := s.leases[id]
-	if l == nil || l.term == t {
+	if l == nil || l.tenure == t {
 		return l
 	}
-	if m := s.members[pilot]; m == nil || m.term != t || l.Site != t.Site || l.job == nil || (l.Pilot != "" && l.Pilot != pilot) {
+	if m := s.members[pilot]; m == nil || m.tenure != t || l.Site != t.Site || l.job == nil || (l.Pilot != "" && l.Pilot != pilot) {
 		return nil
 	}
-	if l.term == nil {
+	if l.tenure == nil {
 		if l.job.stepOf(l.Task).full() {
 			return nil
 		}
@@ -210,7 +210,7 @@ func (s *State) claim(t *term, id api.LeaseID, pilot api.PilotID) *lease {
 	return l
 }
 
-func (s *State) start(t *term, start api.Start) {
+func (s *State) start(t *tenure, start api.Start) {
 	l := s.claim(t, start.Lease, start.Pilot)
 	if l == nil || l.job == nil || start.Pilot == "" {
 		return
@@ -234,8 +234,8 @@ func (s *State) pilotID(id api.PilotID) api.PilotID {
 }
 
 // save keeps a checkpoint, unless a later one has been kept or the lease is no longer the task's.
-func (s *State) save(t *term, c *api.Checkpoint) {
-	if l := s.leases[c.Lease]; l != nil && l.term == t && l.job != nil && !l.Backup && c.Serial > l.Saved {
+func (s *State) save(t *tenure, c *api.Checkpoint) {
+	if l := s.leases[c.Lease]; l != nil && l.tenure == t && l.job != nil && !l.Backup && c.Serial > l.Saved {
 		l.Saved = c.Serial
 		r := l.job.edit(l.Task)
 		r.Checkpoint = c.Files
@@ -243,7 +243,7 @@ func (s *State) save(t *term, c *api.Checkpoint) {
 	}
 }
 
-func (s *State) finish(t *term, o *api.Outcome) {
+func (s *State) finish(t *tenure, o *api.Outcome) {
 	l := s.claim(t, o.Lease, o.Pilot)
 	if l == nil {
 		return
@@ -254,7 +254,7 @@ func (s *State) finish(t *term, o *api.Outcome) {
 	s.keepLogs(l, o)
 	j := l.job
 	s.detach(l)
-	s.void(l)
+	s.revoke(l)
 	if j != nil && !s.settleTwins(j, l, o) {
 		s.settle(j, l, o)
 	}
@@ -266,7 +266,7 @@ func (s *State) abandon(l *lease) {
 	s.detach(l)
 	o := abandonedOutcome(l.Pilot)
 	if j == nil || j.backups[l.Task] != nil {
-		s.void(l)
+		s.revoke(l)
 		if j != nil && !s.settleTwins(j, l, o) {
 			s.settle(j, l, o)
 		}
@@ -294,7 +294,7 @@ func (s *State) settleTwins(j *job, l *lease, o *api.Outcome) bool {
 	}
 	if twin.Backup && twin.Pilot == "" {
 		// Its master would keep it from this pilot, which may be the only one.
-		s.void(twin)
+		s.revoke(twin)
 		return false
 	}
 	loser := l
@@ -309,7 +309,7 @@ func (s *State) settleTwins(j *job, l *lease, o *api.Outcome) bool {
 		s.recordAttempt(j, r, loser, how)
 	}
 	if loser == twin {
-		s.void(twin)
+		s.revoke(twin)
 		return false
 	}
 	delete(j.backups, l.Task)

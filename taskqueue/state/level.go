@@ -121,8 +121,8 @@ func (s *State) Prepare(c *Command) error {
 	return nil
 }
 
-// masterLevel is the level of a term's master. An older one would drop a task's newer keys on the way to its worker.
-func (s *State) masterLevel(t *term) int {
+// masterLevel is the level of a tenure's master. An older one would drop a task's newer keys on the way to its worker.
+func (s *State) masterLevel(t *tenure) int {
 	var attributes map[string]string
 	if m := s.members[t.Master.ID]; m != nil {
 		attributes = m.Pilot.Attributes

@@ -19,7 +19,7 @@ const (
 	level1MaxBlame      = level1MaxLosses * level1LossBlame
 	level1MaxExcused    = 100
 	level1MaxStrandings = 3
-	level1MaxKin        = 16
+	level1MaxRelated    = 16
 
 	level1ShortStreak  = 3
 	level1LongStreak   = 12
@@ -55,9 +55,9 @@ func (s level1) completeGrant(j *job, task int32, site string, g *grant) {
 		g.Place = j.leases[task].Place
 		return
 	}
-	g.Place = j.lanes[task].place
+	g.Place = j.buckets[task].place
 	if r := j.records[task]; r != nil && r.Pin != "" && r.Pin != site {
-		g.Pin = s.siteTerms[r.Pin] == nil || s.barred(r.Pin, s.now)
+		g.Pin = s.siteTenures[r.Pin] == nil || s.barred(r.Pin, s.now)
 	}
 }
 

@@ -38,7 +38,7 @@ func (s level1) settle(j *job, l *lease, o *api.Outcome) {
 		s.succeeded(j, task, r.last().Pilot)
 		return
 	case api.Failed:
-		if s.setAside(o.Pilot) {
+		if s.isAside(o.Pilot) {
 			break // it was on its way when the pilot was found out
 		}
 		defer s.failedOn(j, task, r.last().Pilot)
@@ -81,13 +81,13 @@ func (s level1) settle(j *job, l *lease, o *api.Outcome) {
 
 // excuse takes off in advance the blame for a loss that tells nothing of the task:
 // its pilot lives but could not run it, and has never run any, while others run its job.
-func (s level1) excuse(t *term, o *api.Outcome, left []api.PilotID) {
+func (s level1) excuse(t *tenure, o *api.Outcome, left []api.PilotID) {
 	if o.End != api.Lost {
 		return
 	}
 	l := s.leases[o.Lease]
 	m := s.members[o.Pilot]
-	if l == nil || l.term != t || l.job == nil || l.job.backups[l.Task] != nil || m == nil || m.Succeeded || slices.Contains(left, o.Pilot) {
+	if l == nil || l.tenure != t || l.job == nil || l.job.backups[l.Task] != nil || m == nil || m.Succeeded || slices.Contains(left, o.Pilot) {
 		return
 	}
 	if l.Attempt < level1MaxExcused && l.job.counts[done]+l.job.counts[running] > 1 {
@@ -102,7 +102,7 @@ func (s level1) stranded(j *job, l *lease, r *record, missing []string) string {
 		there := j.records[maker].last().Site
 		barred := !l.Place.allows(j.stepOf(l.Task), there)
 		// Had that site been willing, it would have got the task.
-		refused := l.Place.Firm && l.Place.Home == there && s.siteTerms[there] != nil && !s.barred(there, s.now)
+		refused := l.Place.Firm && l.Place.Home == there && s.siteTenures[there] != nil && !s.barred(there, s.now)
 		if !j.boundAway(maker, l.Site) || (!refused && !barred) {
 			continue
 		}
@@ -127,7 +127,7 @@ func (s level1) remake(j *job, task int32, site string, missing []string) {
 	if i := slices.IndexFunc(makers, func(maker int32) bool { return j.boundAway(maker, site) }); i >= 0 {
 		site = j.records[makers[i]].last().Site
 		j.edit(task).Pin = site
-		if s.siteTerms[site] != nil {
+		if s.siteTenures[site] != nil {
 			return
 		}
 	}

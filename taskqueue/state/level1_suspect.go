@@ -14,22 +14,22 @@ func level1AsideFor(times int) time.Duration {
 	return min(level1FirstAside<<min(times, 20), level1MaxAside)
 }
 
-// setAside says whether a pilot has been found broken and has not served its time.
-func (s level1) setAside(pilot api.PilotID) bool {
+// isAside says whether a pilot has been found broken and has not served its time.
+func (s level1) isAside(pilot api.PilotID) bool {
 	m := s.members[pilot]
 	return m != nil && m.TimesAside > 0 && s.now.UnixNano() < m.AsideUntil
 }
 
-// restSuspect rests a pilot on trial, and with it its whole site if no pilot there has ever succeeded.
-func (s level1) restSuspect(x *health.Suspect, rest time.Duration) {
+// pauseSuspect rests a pilot on tested, and with it its whole site if no pilot there has ever succeeded.
+func (s level1) pauseSuspect(x *health.Suspect, rest time.Duration) {
 	pilots := []api.PilotID{x.Pilot}
 	if !s.works(x.Site) {
-		for _, t := range s.siteTerms[x.Site] {
+		for _, t := range s.siteTenures[x.Site] {
 			pilots = append(pilots, t.members.Keys()...)
 		}
 	}
 	for _, pilot := range pilots {
-		if !s.setAside(pilot) {
+		if !s.isAside(pilot) {
 			s.rest(pilot, s.now.Add(rest))
 		}
 	}
@@ -41,21 +41,21 @@ func (s level1) failedOn(j *job, task int32, pilot api.PilotID) {
 		return
 	}
 	own := slices.IndexFunc(j.Suspects, func(x health.Suspect) bool { return x.Pilot == pilot })
-	onTrial := own >= 0 && j.Suspects[own].Probes > 0
-	if onTrial && m.AsideUntil <= s.now.UnixNano() {
-		s.rest(pilot, s.now.Add(level1FirstAside)) // its trial has outlasted its rest
+	underTest := own >= 0 && j.Suspects[own].Probes > 0
+	if underTest && m.AsideUntil <= s.now.UnixNano() {
+		s.rest(pilot, s.now.Add(level1FirstAside)) // its tested has outlasted its rest
 	}
-	if i := level1TrialOf(j, task); i >= 0 {
+	if i := level1TestOf(j, task); i >= 0 {
 		// A failure on a pilot that has never succeeded may be a second broken node.
-		if trial := &j.Suspects[i]; (!m.Succeeded || onTrial) && trial.Probes < level1MaxProbes {
-			if trial.Site == m.Pilot.Site && (pilot == trial.Pilot || !s.works(trial.Site)) {
+		if tested := &j.Suspects[i]; (!m.Succeeded || underTest) && tested.Probes < level1MaxProbes {
+			if tested.Site == m.Pilot.Site && (pilot == tested.Pilot || !s.works(tested.Site)) {
 				// The good pilots are busy, perhaps with long tasks.
-				s.restSuspect(trial, level1AsideFor(3*trial.Probes))
+				s.pauseSuspect(tested, level1AsideFor(3*tested.Probes))
 			}
-			trial.Probes++
-			s.forgive(j, trial.Tasks[:1])
+			tested.Probes++
+			s.refund(j, tested.Tasks[:1])
 		} else {
-			s.acquit(j, i)
+			s.clearSuspect(j, i)
 		}
 		return
 	}
@@ -67,19 +67,19 @@ func (s level1) failedOn(j *job, task int32, pilot api.PilotID) {
 		j.Suspects = append(j.Suspects, health.Suspect{Pilot: pilot, Site: m.Pilot.Site})
 	}
 	j.Suspects[own].Tasks = append(j.Suspects[own].Tasks, task)
-	s.considerTrials(j, pilot)
+	s.startTests(j, pilot)
 }
 
-// level1TrialOf returns the suspect for whom a task is the probe, or -1.
-func level1TrialOf(j *job, task int32) int {
+// level1TestOf returns the suspect for whom a task is the probe, or -1.
+func level1TestOf(j *job, task int32) int {
 	return slices.IndexFunc(j.Suspects, func(x health.Suspect) bool { return x.Probes > 0 && x.Tasks[0] == task })
 }
 
-// acquit puts a suspect's failures down to the job.
-func (s level1) acquit(j *job, i int) {
+// clearSuspect puts a suspect's failures down to the job.
+func (s level1) clearSuspect(j *job, i int) {
 	x := j.Suspects[i]
 	if x.Probes > 0 {
-		s.restSuspect(&x, 0)
+		s.pauseSuspect(&x, 0)
 	}
 	j.Suspects = slices.Delete(j.Suspects, i, i+1)
 	j.Flaky = true
@@ -88,8 +88,8 @@ func (s level1) acquit(j *job, i int) {
 	}
 }
 
-// considerTrials follows each result of a job. If that was a failure, failing is its pilot.
-func (s level1) considerTrials(j *job, failing api.PilotID) {
+// startTests follows each result of a job. If that was a failure, failing is its pilot.
+func (s level1) startTests(j *job, failing api.PilotID) {
 	if j.counts[done] == 0 {
 		return
 	}
@@ -121,7 +121,7 @@ func (s level1) considerTrials(j *job, failing api.PilotID) {
 		for len(x.Tasks) > 0 && (j.phases[x.Tasks[0]] == done || j.phases[x.Tasks[0]] == cancelled) {
 			x.Tasks = x.Tasks[1:]
 		}
-		if len(x.Tasks) == 0 || max(len(x.Tasks), bySite[x.Site]) < streak || level1TrialOf(j, x.Tasks[0]) >= 0 {
+		if len(x.Tasks) == 0 || max(len(x.Tasks), bySite[x.Site]) < streak || level1TestOf(j, x.Tasks[0]) >= 0 {
 			continue
 		}
 		// A step of one task, as in a DAG, has no like but the job's other steps.
@@ -130,16 +130,16 @@ func (s level1) considerTrials(j *job, failing api.PilotID) {
 		}
 		x.Probes = 1
 		probes = append(probes, x.Tasks[0])
-		s.restSuspect(x, level1FirstAside)
+		s.pauseSuspect(x, level1FirstAside)
 	}
 	if len(probes) > 0 {
-		s.forgive(j, probes)
+		s.refund(j, probes)
 	}
 }
 
 func level1RunsOn(j *job, pilot api.PilotID) bool {
 	for _, l := range j.leases {
-		if l.Pilot == pilot && l.term != nil {
+		if l.Pilot == pilot && l.tenure != nil {
 			return true
 		}
 	}
@@ -148,7 +148,7 @@ func level1RunsOn(j *job, pilot api.PilotID) bool {
 
 // works says whether a site has a pilot in working order.
 func (s level1) works(site string) (found bool) {
-	for _, t := range s.siteTerms[site] {
+	for _, t := range s.siteTenures[site] {
 		t.members.Scan(func(_ api.PilotID, m *member) bool {
 			found = found || m.Succeeded
 			return !found
@@ -168,19 +168,19 @@ func (s level1) succeeded(j *job, task int32, pilot api.PilotID) {
 		return
 	}
 	if i := slices.IndexFunc(j.Suspects, func(x health.Suspect) bool { return x.Pilot == pilot }); i >= 0 {
-		s.acquit(j, i)
+		s.clearSuspect(j, i)
 	}
-	if i := level1TrialOf(j, task); i >= 0 {
-		guilty := j.Suspects[i]
+	if i := level1TestOf(j, task); i >= 0 {
+		tested := j.Suspects[i]
 		j.Suspects = slices.Delete(j.Suspects, i, i+1)
-		s.convict(j, guilty)
+		s.setAside(j, tested)
 	}
-	s.considerTrials(j, "")
+	s.startTests(j, "")
 }
 
-// convict sets a pilot aside and forgives its failures. If that shows its site to be broken, it forgives all failures there.
-func (s level1) convict(j *job, x health.Suspect) {
-	pardoned := slices.Clone(x.Tasks[1:])
+// setAside sets a pilot aside and forgives its failures. If that shows its site to be broken, it forgives all failures there.
+func (s level1) setAside(j *job, x health.Suspect) {
+	refunded := slices.Clone(x.Tasks[1:])
 	if m := s.members[x.Pilot]; m != nil {
 		s.rest(x.Pilot, s.now.Add(level1AsideFor(m.TimesAside)))
 		m.TimesAside = m.TimesAside + 1
@@ -202,16 +202,16 @@ func (s level1) convict(j *job, x health.Suspect) {
 		j.Suspects = slices.DeleteFunc(j.Suspects, func(other health.Suspect) bool {
 			untried := other.Site == x.Site && other.Probes == 0 && s.now.UnixNano() < bar.AsideUntil
 			if untried {
-				pardoned = append(pardoned, other.Tasks...)
+				refunded = append(refunded, other.Tasks...)
 			}
 			return untried
 		})
 	}
-	s.forgive(j, pardoned)
+	s.refund(j, refunded)
 }
 
-// forgive takes back one failure of each task, and runs again those that it had ended.
-func (s level1) forgive(j *job, tasks []int32) {
+// refund takes back one failure of each task, and runs again those that it had ended.
+func (s level1) refund(j *job, tasks []int32) {
 	for _, task := range tasks {
 		r := j.edit(task)
 		r.Failures = max(0, r.Failures-1)

@@ -71,7 +71,7 @@ func (p *player) finish() {
 		p.lease(0, 9)
 		p.lease(1, 9)
 		if len(p.attempts) == 0 {
-			p.wait(maxPark)
+			p.wait(maxSyncWait)
 		}
 	}
 	p.t.Fatalf("the job does not finish:\n%s", shownTasks(p.t, p.state))

@@ -33,11 +33,11 @@ func (p *planner) finishMoves(demands []demand) {
 		if m.job.phases[m.task] != ready {
 			continue
 		}
-		lane := m.job.lanes[m.task]
-		i := slices.IndexFunc(demands, func(d demand) bool { return d.term.Epoch == m.to && slices.Contains(d.Classes, lane.class.ID) })
-		if i >= 0 && p.eligible(lane, demands[i].term.Site) && p.mayGrant(lane.step) && p.mayRisk(m.job, m.task) {
-			p.add(demands[i], lane.step, grant{Task: m.task})
-			demands[i].count(lane.priority, false)
+		bucket := m.job.buckets[m.task]
+		i := slices.IndexFunc(demands, func(d demand) bool { return d.tenure.Epoch == m.to && slices.Contains(d.Classes, bucket.class.ID) })
+		if i >= 0 && p.eligible(bucket, demands[i].tenure.Site) && p.mayGrantStep(bucket.step) && p.mayGrantTask(m.job, m.task) {
+			p.add(demands[i], bucket.step, grant{Task: m.task})
+			demands[i].count(bucket.priority, false)
 		}
 	}
 }
@@ -62,7 +62,7 @@ func (p *planner) stuckIn(id api.ClassID) []stuckLease {
 				return true
 			}
 			holder, _ := p.links.Get(l.Epoch)
-			if waited := min(p.now.Sub(holder.stirred), p.now.Sub(time.Unix(0, l.Granted))); waited >= stuckAfter {
+			if waited := min(p.now.Sub(holder.lastTaskActivity), p.now.Sub(time.Unix(0, l.Granted))); waited >= stuckAfter {
 				stuck = append(stuck, stuckLease{l, waited, l.job.priority(l.Task)})
 			}
 			return len(stuck) < maxMoves
@@ -78,7 +78,7 @@ func (p *planner) stuckIn(id api.ClassID) []stuckLease {
 
 // startMoves recalls stuck leases for a master whose slots are coming free.
 func (p *planner) startMoves(d demand) {
-	if p.now.Sub(d.stirred) > 2*stuckAfter {
+	if p.now.Sub(d.lastTaskActivity) > 2*stuckAfter {
 		return
 	}
 	moved := 0
@@ -87,8 +87,8 @@ func (p *planner) startMoves(d demand) {
 			if d.short(l.priority) <= moved {
 				break
 			}
-			if p.now.Sub(d.stirred) < l.waited && !p.recalled[l.ID] && l.Place.mayMove(l.job.stepOf(l.Task), d.term.Site) &&
-				p.noteMove(move{taskRef{l.job, l.Task}, d.term.Epoch, l.waited}) {
+			if p.now.Sub(d.lastTaskActivity) < l.waited && !p.recalled[l.ID] && l.Place.mayMove(l.job.stepOf(l.Task), d.tenure.Site) &&
+				p.noteMove(move{taskRef{l.job, l.Task}, d.tenure.Epoch, l.waited}) {
 				moved++
 				p.recalled[l.ID] = true
 				p.schedule.Recalls = append(p.schedule.Recalls, l.ID)

@@ -8,9 +8,9 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-// maxKin bounds the producers looked at to place a task near its files. A task
+// maxRelated bounds the producers looked at to place a task near its files. A task
 // with more gathers from everywhere anyway.
-const maxKin = 16
+const maxRelated = 16
 
 // place is where a task's files would have it run.
 type place struct {
@@ -40,11 +40,11 @@ func (p place) sites(st *step) []string {
 }
 
 func (s *State) placeOf(j *job, task int32) place {
-	kin := maxKin
+	related := maxRelated
 	if s.Level == 1 {
-		kin = level1MaxKin // its leases take their place from here
+		related = level1MaxRelated // its leases take their place from here
 	}
-	p := j.home(task, kin)
+	p := j.home(task, related)
 	restricted := slices.ContainsFunc(s.Storage, func(entry api.Storage) bool { return len(entry.Sites) > 0 })
 	if st := j.stepOf(task); restricted && (len(st.spec.Inputs) > 0 || st.spec.Each != nil) {
 		// A task that no site can serve is offered to all, to be failed with the reason.
@@ -98,8 +98,8 @@ func (s *State) CheckInputs(c *Submit) error {
 	return nil
 }
 
-// home looks at no more than kin producers, and at kin files of each.
-func (j *job) home(task int32, kin int) (p place) {
+// home looks at no more than related producers, and at related files of each.
+func (j *job) home(task int32, related int) (p place) {
 	own := j.records[task]
 	if own != nil && own.Pin != "" {
 		return place{Home: own.Pin, Firm: true}
@@ -111,7 +111,7 @@ func (j *job) home(task int32, kin int) (p place) {
 	seen := 0
 	for maker := range j.makers(task) {
 		seen++
-		if seen > kin {
+		if seen > related {
 			break
 		}
 		r := j.records[maker]
@@ -122,7 +122,7 @@ func (j *job) home(task int32, kin int) (p place) {
 			bytes = map[string]int64{}
 		}
 		site := r.last().Site
-		for _, file := range r.Outputs[:min(len(r.Outputs), kin)] {
+		for _, file := range r.Outputs[:min(len(r.Outputs), related)] {
 			bytes[site] += file.Size + 1
 			if file.Temp {
 				// A temp file outweighs any that could be read from storage instead.
@@ -135,7 +135,7 @@ func (j *job) home(task int32, kin int) (p place) {
 		}
 	}
 	// If the task was leased before, its home has had its chance.
-	if !p.Firm && (own != nil || seen > kin) {
+	if !p.Firm && (own != nil || seen > related) {
 		return place{}
 	}
 	return p
@@ -149,11 +149,11 @@ func (j *job) siblings(task int32, visit func(int32)) {
 	feeds := j.graph.Feeds(int(task))
 	for _, fed := range feeds[:min(len(feeds), 2)] {
 		needs := j.graph.Needs(int(j.graph.Consumers(fed)[0]))
-		kin := 0
-		for _, gate := range needs[:min(len(needs), maxKin+1)] {
-			kin += len(j.graph.Producers(gate))
+		related := 0
+		for _, gate := range needs[:min(len(needs), maxRelated+1)] {
+			related += len(j.graph.Producers(gate))
 		}
-		if kin > maxKin {
+		if related > maxRelated {
 			continue
 		}
 		for _, gate := range needs {

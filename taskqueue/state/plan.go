@@ -10,9 +10,9 @@ import (
 )
 
 const (
-	// maxGrants bounds one command, and maxTermLeases what one master can hold.
-	maxGrants     = 8192
-	maxTermLeases = 1 << 20
+	// maxGrants bounds one command, and maxTenureLeases what one master can hold.
+	maxGrants       = 8192
+	maxTenureLeases = 1 << 20
 	// A master that has no sync open still gets leases for this long after its last.
 	wantsLast = 2 * time.Second
 	// returnTime is how long the pilots of such a site take to find their master.
@@ -74,9 +74,9 @@ func (k *link) takeWants(request *api.SyncRequest, now time.Time) {
 	}
 	k.refusing = refusing
 	if len(request.Report.Started) > 0 || slices.ContainsFunc(request.Report.Outcomes, func(o api.Outcome) bool { return o.Started != 0 }) {
-		k.stirred = now
+		k.lastTaskActivity = now
 	}
-	k.term.news.Ascend(request.Seen+1, func(_ int64, l *lease) bool {
+	k.tenure.news.Ascend(request.Seen+1, func(_ int64, l *lease) bool {
 		if l.job != nil && l.Pilot == "" && !l.Inherited && !l.Recalled && wantOf[l.class.ID] != nil {
 			w := wantOf[l.class.ID]
 			w.count(l.job.priority(l.Task), false)
@@ -90,7 +90,7 @@ func (k *link) takeWants(request *api.SyncRequest, now time.Time) {
 
 // dropWantsAboveLevel covers the classes that a master knows only from leases that it has inherited.
 func (l *Leader) dropWantsAboveLevel(k *link) {
-	level := l.state.masterLevel(k.term)
+	level := l.state.masterLevel(k.tenure)
 	tooNew := func(id api.ClassID) bool {
 		c, ok := l.state.classes.Get(id)
 		return ok && c.level > level
@@ -112,7 +112,7 @@ type planner struct {
 	stuck    map[api.ClassID][]stuckLease
 	taken    map[taskRef]bool
 	cuts     map[taskRef]int64
-	cursors  map[*lane]int32
+	cursors  map[*bucket]int32
 	limits   map[*limit]int
 	costs    map[string]float64
 	recalled map[api.LeaseID]bool
@@ -137,7 +137,7 @@ func (l *Leader) plan(links []*link, schedule *Schedule) []*link {
 	var demands []demand
 	for _, k := range links {
 		listening := k.open != nil && k.open.request.Report.Resign == nil
-		if (listening || (k.open == nil && l.now.Sub(k.heard) < wantsLast)) && k.term.leases.Len() < maxTermLeases && !l.state.Paused.Dispatch && !l.state.barred(k.term.Site, l.now) {
+		if (listening || (k.open == nil && l.now.Sub(k.heard) < wantsLast)) && k.tenure.leases.Len() < maxTenureLeases && !l.state.Paused.Dispatch && !l.state.barred(k.tenure.Site, l.now) {
 			for i := range k.wants {
 				if len(k.wants[i].Classes) > 0 {
 					demands = append(demands, demand{k, &k.wants[i]})
@@ -146,7 +146,7 @@ func (l *Leader) plan(links []*link, schedule *Schedule) []*link {
 		}
 	}
 	p := &planner{
-		Leader: l, schedule: schedule, taken: map[taskRef]bool{}, cuts: map[taskRef]int64{}, cursors: map[*lane]int32{},
+		Leader: l, schedule: schedule, taken: map[taskRef]bool{}, cuts: map[taskRef]int64{}, cursors: map[*bucket]int32{},
 		limits: map[*limit]int{}, risked: map[*job]int{}, costs: map[string]float64{}, recalled: map[api.LeaseID]bool{},
 	}
 	p.finishMoves(demands)
@@ -193,47 +193,47 @@ const (
 
 // fill grants tasks in order of urgency while room says that more of their priority are wanted.
 func (p *planner) fill(d demand, from reach, room func(priority int) int) {
-	var lanes []*lane
+	var buckets []*bucket
 	for _, id := range d.Classes {
 		c, ok := p.state.classes.Get(id)
 		if !ok || c.Split != "" {
 			continue
 		}
-		collect := func(home string, all *btree.BTreeG[*lane]) bool {
+		collect := func(home string, all *btree.BTreeG[*bucket]) bool {
 			found := 0
-			all.Scan(func(lane *lane) bool {
-				wanted := room(lane.priority)
-				foreign := home != "" && home != d.term.Site && p.state.siteTerms[home] != nil
-				if found < wanted && p.open(lane, d.term.Site) && (!foreign || p.mayTake(lane, from == anywhere || lane.tasks.Len() > d.Target)) {
-					lanes = append(lanes, lane)
-					found = found + lane.tasks.Len()
+			all.Scan(func(bucket *bucket) bool {
+				wanted := room(bucket.priority)
+				foreign := home != "" && home != d.tenure.Site && p.state.siteTenures[home] != nil
+				if found < wanted && p.open(bucket, d.tenure.Site) && (!foreign || p.mayTake(bucket, from == anywhere || bucket.tasks.Len() > d.Target)) {
+					buckets = append(buckets, bucket)
+					found = found + bucket.tasks.Len()
 				}
 				return found < wanted
 			})
 			return true
 		}
 		if from == homeOnly {
-			if all, ok := c.lanes.Get(d.term.Site); ok {
-				collect(d.term.Site, all)
+			if all, ok := c.buckets.Get(d.tenure.Site); ok {
+				collect(d.tenure.Site, all)
 			}
 		} else if room(maxPriority) > 0 {
-			c.lanes.Scan(collect)
+			c.buckets.Scan(collect)
 		}
 	}
-	distance := func(l *lane) int {
-		if l.Home == "" || l.Home == d.term.Site {
+	distance := func(l *bucket) int {
+		if l.Home == "" || l.Home == d.tenure.Site {
 			return 0
 		}
 		return 1
 	}
-	slices.SortStableFunc(lanes, func(a, b *lane) int {
+	slices.SortStableFunc(buckets, func(a, b *bucket) int {
 		if a.priority == b.priority && distance(a) != distance(b) {
 			return distance(a) - distance(b)
 		}
-		return compareLanes(a, b)
+		return compareBuckets(a, b)
 	})
-	for _, lane := range lanes {
-		p.drain(d, lane, room)
+	for _, bucket := range buckets {
+		p.drain(d, bucket, room)
 	}
 }
 
@@ -241,43 +241,43 @@ const maxPriority = int(^uint(0) >> 1)
 
 // mayTake says whether a site may take tasks whose home is another, live one. If
 // they have temp inputs there, it may only when that site will not run them.
-func (p *planner) mayTake(lane *lane, inNeed bool) bool {
-	if !lane.Firm {
+func (p *planner) mayTake(bucket *bucket, inNeed bool) bool {
+	if !bucket.Firm {
 		return inNeed
 	}
-	if !lane.allows(lane.step, lane.Home) || p.state.barred(lane.Home, p.now) {
+	if !bucket.allows(bucket.step, bucket.Home) || p.state.barred(bucket.Home, p.now) {
 		return true
 	}
-	return !slices.ContainsFunc(p.state.siteTerms[lane.Home], func(t *term) bool {
+	return !slices.ContainsFunc(p.state.siteTenures[bucket.Home], func(t *tenure) bool {
 		k, _ := p.links.Get(t.Epoch)
-		since, refuses := k.refusing[lane.class.ID]
+		since, refuses := k.refusing[bucket.class.ID]
 		return !refuses || p.now.Sub(since) < refusalTime
 	})
 }
 
-func (l *Leader) eligible(lane *lane, site string) bool {
-	st := lane.step
-	return lane.allows(st, site) && !st.full() && !l.now.Before(st.spec.NotBefore)
+func (l *Leader) eligible(bucket *bucket, site string) bool {
+	st := bucket.step
+	return bucket.allows(st, site) && !st.full() && !l.now.Before(st.spec.NotBefore)
 }
 
-// open says whether a lane has tasks left that a site may take.
-func (p *planner) open(lane *lane, site string) bool {
-	last, _ := lane.tasks.Max()
-	return p.cursors[lane] <= last && p.eligible(lane, site) && p.mayGrant(lane.step)
+// open says whether a bucket has tasks left that a site may take.
+func (p *planner) open(bucket *bucket, site string) bool {
+	last, _ := bucket.tasks.Max()
+	return p.cursors[bucket] <= last && p.eligible(bucket, site) && p.mayGrantStep(bucket.step)
 }
 
-func (p *planner) mayGrant(st *step) bool {
+func (p *planner) mayGrantStep(st *step) bool {
 	if len(p.schedule.Grants) >= maxGrants || p.state.fenced(st.job.Owner) || p.state.congested(st, p.now) {
 		return false
 	}
 	return st.limit == nil || st.limit.leased+p.limits[st.limit] < st.limit.most
 }
 
-// mayRisk keeps back a task that a site which has just come back may still be
+// mayGrantTask keeps back a task that a site which has just come back may still be
 // running, and bounds the tasks of a job that have their last chance at once.
-func (p *planner) mayRisk(j *job, task int32) bool {
+func (p *planner) mayGrantTask(j *job, task int32) bool {
 	if dormant := j.leases[task]; dormant != nil {
-		if terms := p.state.siteTerms[dormant.Site]; len(terms) > 0 && p.now.Sub(time.Unix(0, terms[0].Returned)).Abs() < returnTime {
+		if tenures := p.state.siteTenures[dormant.Site]; len(tenures) > 0 && p.now.Sub(time.Unix(0, tenures[0].Returned)).Abs() < returnTime {
 			return false
 		}
 	}
@@ -291,21 +291,21 @@ func (p *planner) mayRisk(j *job, task int32) bool {
 	return may
 }
 
-func (p *planner) drain(d demand, lane *lane, room func(priority int) int) {
-	j := lane.step.job
+func (p *planner) drain(d demand, bucket *bucket, room func(priority int) int) {
+	j := bucket.step.job
 	give := func(task int32) {
-		if j.lanes[task] == lane && !p.taken[taskRef{j, task}] && p.mayGrant(lane.step) && p.mayRisk(j, task) {
-			p.add(d, lane.step, grant{Task: task})
-			d.count(lane.priority, lane.Home == d.term.Site)
+		if j.buckets[task] == bucket && !p.taken[taskRef{j, task}] && p.mayGrantStep(bucket.step) && p.mayGrantTask(j, task) {
+			p.add(d, bucket.step, grant{Task: task})
+			d.count(bucket.priority, bucket.Home == d.tenure.Site)
 		}
 	}
-	lane.tasks.Ascend(p.cursors[lane], func(task int32) bool {
-		if room(lane.priority) <= 0 || !p.mayGrant(lane.step) || p.state.shuns(j.records[task], d.term, p.now) {
+	bucket.tasks.Ascend(p.cursors[bucket], func(task int32) bool {
+		if room(bucket.priority) <= 0 || !p.mayGrantStep(bucket.step) || p.state.keepsAway(j.records[task], d.tenure, p.now) {
 			return false
 		}
-		p.cursors[lane] = task + 1
+		p.cursors[bucket] = task + 1
 		give(task)
-		if len(p.state.siteTerms) > 1 && j.records[task] == nil {
+		if len(p.state.siteTenures) > 1 && j.records[task] == nil {
 			// Files that are read together are best made at one site.
 			j.siblings(task, give)
 		}
@@ -316,7 +316,7 @@ func (p *planner) drain(d demand, lane *lane, room func(priority int) int) {
 // add completes a grant and puts it in the schedule.
 func (p *planner) add(d demand, st *step, g grant) {
 	j := st.job
-	g.Epoch = d.term.Epoch
+	g.Epoch = d.tenure.Epoch
 	g.Job = j.ID
 	g.Turn = p.state.turn(j.Owner, p.now, p.costs[j.Owner])
 	g.Cost = st.expectedCost()
@@ -324,11 +324,11 @@ func (p *planner) add(d demand, st *step, g grant) {
 		g.Place = j.leases[g.Task].Place
 	} else {
 		r := j.records[g.Task]
-		g.Place = j.lanes[g.Task].place
+		g.Place = j.buckets[g.Task].place
 		g.LastChance = p.state.lastChance(r)
 		// That it runs elsewhere while its site is away must not pass for proof that it cannot run there.
-		if r != nil && r.Pin != "" && r.Pin != d.term.Site {
-			g.Pin = p.state.siteTerms[r.Pin] == nil || p.state.barred(r.Pin, p.now)
+		if r != nil && r.Pin != "" && r.Pin != d.tenure.Site {
+			g.Pin = p.state.siteTenures[r.Pin] == nil || p.state.barred(r.Pin, p.now)
 		}
 	}
 	p.schedule.Grants = append(p.schedule.Grants, g)
@@ -352,7 +352,7 @@ func (p *planner) recall(d demand) {
 			holder, _ := p.links.Get(l.Epoch)
 			// Until its master has seen it and said what it started, it may be running.
 			settled := l.Seq <= holder.seen && (holder.open == nil || holder.open.proposed)
-			if holder == d.link || p.recalled[l.ID] || !l.Place.mayMove(l.job.stepOf(l.Task), d.term.Site) || (!l.Recalled && !settled) {
+			if holder == d.link || p.recalled[l.ID] || !l.Place.mayMove(l.job.stepOf(l.Task), d.tenure.Site) || (!l.Recalled && !settled) {
 				return true
 			}
 			p.recalled[l.ID] = true

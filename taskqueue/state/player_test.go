@@ -267,12 +267,12 @@ func (p *player) wait(duration time.Duration) {
 	}
 }
 
-// replaceMaster ends a site's term in one of the ways that terms end. Its attempts go on.
+// replaceMaster ends a site's tenure in one of the ways that tenures end. Its attempts go on.
 func (p *player) replaceMaster(site int) {
 	old := p.masters[site]
 	switch p.choose("how", 3) {
 	case 0:
-		for end := p.now.Add(masterTimeout + maxPark + time.Second); p.now.Before(end); {
+		for end := p.now.Add(masterTimeout + maxSyncWait + time.Second); p.now.Before(end); {
 			p.pass(5 * time.Second)
 			p.masters[1-site].sync(api.Report{}, 0)
 		}

@@ -67,19 +67,19 @@ func (r *record) everSucceeded() bool {
 	return slices.ContainsFunc(r.History, func(a attempt) bool { return a.End == api.Succeeded })
 }
 
-// shuns says whether a task that has just been moved is to be kept from a term for a
+// keepsAway says whether a task that has just been moved is to be kept from a tenure for a
 // moment: from its last pilot, or from other sites than the one with a better pilot.
-func (s *State) shuns(r *record, t *term, now time.Time) bool {
-	if r == nil || !r.Move || s.terms.Len() == 1 || now.Sub(time.Unix(0, r.MovedAt)).Abs() >= refusalTime {
+func (s *State) keepsAway(r *record, t *tenure, now time.Time) bool {
+	if r == nil || !r.Move || s.tenures.Len() == 1 || now.Sub(time.Unix(0, r.MovedAt)).Abs() >= refusalTime {
 		return false
 	}
 	switch last := s.members[r.last().Pilot]; {
 	case last == nil:
 		return false
-	case last.term.members.Len() == 1:
-		return last.term == t
+	case last.tenure.members.Len() == 1:
+		return last.tenure == t
 	default:
-		return last.term != t && r.Stay
+		return last.tenure != t && r.Stay
 	}
 }
 
@@ -95,7 +95,7 @@ func (j *job) edit(task int32) *record {
 
 func (s *State) fail(j *job, task int32) {
 	s.setPhase(j, task, failed)
-	s.doom(j, []int32{task})
+	s.skipDependents(j, []int32{task})
 	if r := j.records[task]; len(j.watchers) > 0 && (r.Pin != "" || r.everSucceeded()) {
 		s.rebuild(j) // it was done once, so children may be waiting for it
 	}

@@ -198,7 +198,7 @@ func playStrandings(d *driver, snapshot func()) {
 	}
 }
 
-// playSplitSite gives a site a second master, which then merges its term into the first.
+// playSplitSite gives a site a second master, which then merges its tenure into the first.
 func playSplitSite(d *driver, snapshot func()) {
 	d.submit("ada", simpleStep("main", 4, "out$i"))
 	first := d.master("east", 2)

@@ -26,7 +26,7 @@ type poolImage struct {
 	Tokens   []AddToken     `cbor:"Tokens"`
 	Shares   []share        `cbor:"Shares"`
 	Requests []requestImage `cbor:"Requests"`
-	Terms    []termHeader   `cbor:"Terms"`
+	Tenures  []tenureHeader `cbor:"Terms"`
 	Members  []memberHeader `cbor:"Members"`
 	Leases   []leaseHeader  `cbor:"Leases"`
 	Jobs     int            `cbor:"Jobs"`
@@ -103,8 +103,8 @@ func (s *State) poolImage() poolImage {
 	for _, id := range s.requestOrder {
 		pool.Requests = append(pool.Requests, requestImage{id, s.requests[id]})
 	}
-	for _, t := range s.terms.Values() {
-		pool.Terms = append(pool.Terms, t.termHeader)
+	for _, t := range s.tenures.Values() {
+		pool.Tenures = append(pool.Tenures, t.tenureHeader)
 		for _, m := range t.members.Values() {
 			pool.Members = append(pool.Members, m.memberHeader)
 		}
@@ -171,7 +171,7 @@ func (s *State) restoreJob(decoder *cbor.Decoder) error {
 		if j.families[c.Parent] == nil || c.Index < 0 || int(c.Index) >= len(j.children) || c.Producer < 0 || int(c.Producer) >= len(j.phases) {
 			return fmt.Errorf("job %d has a task that belongs to no step", j.ID)
 		}
-		j.enrol(int32(g.Size() + i))
+		j.register(int32(g.Size() + i))
 	}
 	for i, st := range j.steps {
 		st.stepHeader = image.Steps[i]
@@ -207,11 +207,11 @@ func (s *State) restorePool(pool *poolImage) error {
 	for _, request := range pool.Requests {
 		s.remember(request.ID, request.Result)
 	}
-	for _, h := range pool.Terms {
-		s.addTerm(h)
+	for _, h := range pool.Tenures {
+		s.addTenure(h)
 	}
 	for _, h := range pool.Members {
-		t, ok := s.terms.Get(h.Epoch)
+		t, ok := s.tenures.Get(h.Epoch)
 		if !ok {
 			return fmt.Errorf("pilot %s belongs to no master", h.Pilot.ID)
 		}
@@ -228,7 +228,7 @@ func (s *State) restorePool(pool *poolImage) error {
 			l.job = j
 			l.holder()[l.Task] = l
 		}
-		if t, ok := s.terms.Get(l.Epoch); ok {
+		if t, ok := s.tenures.Get(l.Epoch); ok {
 			s.attach(l, t)
 		}
 	}

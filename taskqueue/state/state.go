@@ -29,7 +29,7 @@ type State struct {
 	jobs     btree.Map[int64, *job]
 	jobByKey map[jobKey]*job
 	leases   map[api.LeaseID]*lease
-	terms    btree.Map[api.Epoch, *term]
+	tenures  btree.Map[api.Epoch, *tenure]
 	members  map[api.PilotID]*member
 	tokens   map[TokenHash]api.Grant
 	shares   map[string]*share
@@ -39,11 +39,11 @@ type State struct {
 	requestOrder []string
 
 	// Derived from the above.
-	classes    btree.Map[api.ClassID, *class]
-	siteTerms  map[string][]*term // oldest first
-	counts     [phases]int        // of all jobs' tasks
-	readyCount int
-	cpus       int
+	classes     btree.Map[api.ClassID, *class]
+	siteTenures map[string][]*tenure // oldest first
+	counts      [phases]int          // of all jobs' tasks
+	readyCount  int
+	cpus        int
 }
 
 // header is the part of the state that is plain values.
@@ -67,15 +67,15 @@ type header struct {
 // New returns the state of a new pool. The secret must be random.
 func New(secret []byte) *State {
 	return &State{
-		header:    header{Secret: secret, Level: version.Level, level2Header: level2Header{Settings: &currentSettings}},
-		garbage:   garbage.NewLedger(),
-		jobByKey:  map[jobKey]*job{},
-		leases:    map[api.LeaseID]*lease{},
-		members:   map[api.PilotID]*member{},
-		tokens:    map[TokenHash]api.Grant{},
-		shares:    map[string]*share{},
-		requests:  map[string]Result{},
-		siteTerms: map[string][]*term{},
+		header:      header{Secret: secret, Level: version.Level, level2Header: level2Header{Settings: &currentSettings}},
+		garbage:     garbage.NewLedger(),
+		jobByKey:    map[jobKey]*job{},
+		leases:      map[api.LeaseID]*lease{},
+		members:     map[api.PilotID]*member{},
+		tokens:      map[TokenHash]api.Grant{},
+		shares:      map[string]*share{},
+		requests:    map[string]Result{},
+		siteTenures: map[string][]*tenure{},
 	}
 }
 

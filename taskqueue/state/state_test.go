@@ -58,14 +58,14 @@ func TestAStaleLeaseOrEpochCommitsNothing(t *testing.T) {
 	silent := d.master("a", 1)
 	first := silent.take(1)[0]
 	silent.start(first, 0)
-	d.pass(masterTimeout + maxPark)
+	d.pass(masterTimeout + maxSyncWait)
 	other := d.master("b", 1)
 	second := other.take(1)[0]
 
 	if silent.end(first, 0, api.Succeeded); !silent.last.Deposed {
 		t.Error("a master whose term had ended was not told so")
 	}
-	// Nor does it help to come back in a new term, or to go round the leader.
+	// Nor does it help to come back in a new tenure, or to go round the leader.
 	back := d.master("a", 1)
 	back.end(first, 0, api.Succeeded)
 	d.decide(&Schedule{Reports: []report{{Epoch: silent.epoch, Serial: 99, Report: api.Report{Outcomes: []api.Outcome{silent.outcome(second, 0, api.Succeeded)}}}}})
@@ -84,7 +84,7 @@ func TestWorkOfASilentSiteCountsIfNobodyHasTakenItOver(t *testing.T) {
 	m := d.master("a", 1)
 	l := m.take(1)[0]
 	m.start(l, 0)
-	d.pass(masterTimeout + maxPark)
+	d.pass(masterTimeout + maxSyncWait)
 	d.wantStates("1", "ready")
 	d.failOver()
 	d.master("a", 1).end(l, 0, api.Succeeded)

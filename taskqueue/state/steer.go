@@ -64,7 +64,7 @@ func (s *State) steerPilots(c *api.Steer) Result {
 		default:
 			m.Banned, m.AsideUntil, m.TimesAside = false, s.now.UnixNano(), 0
 		}
-		m.term.announceMember(m)
+		m.tenure.announceMember(m)
 	}
 	return Result{Count: len(members)}
 }
@@ -76,7 +76,7 @@ func (s *State) findMembers(c *api.Steer) (members []*member, refused *Refusal) 
 	if err := api.CheckName("site", c.Site); c.Site != "" && err != nil {
 		return nil, refusal(Invalid, "%v", err)
 	}
-	for _, t := range s.terms.Values() {
+	for _, t := range s.tenures.Values() {
 		for _, m := range t.members.Values() {
 			if t.Site == c.Site || (len(c.Pilot) >= s.settings().MinPilotSuffix && strings.HasSuffix(string(m.Pilot.ID), string(c.Pilot))) {
 				members = append(members, m)
@@ -91,7 +91,7 @@ func (s *State) findMembers(c *api.Steer) (members []*member, refused *Refusal) 
 
 // recallSite asks for all that waits at a site, or at every site if it is "".
 func (s *State) recallSite(site string) {
-	for _, t := range s.terms.Values() {
+	for _, t := range s.tenures.Values() {
 		if site == "" || t.Site == site {
 			for _, l := range t.leases.Values() {
 				l.recall()

@@ -9,13 +9,13 @@ import (
 // The queue ends an attempt at once when its task is cancelled, but the attempt's
 // logs come only with its pilot's outcome. This file gives them to the task.
 
-// stoppedTask is the task that a void lease was for.
+// stoppedTask is the task that a revoked lease was for.
 type stoppedTask struct {
 	Job  int64 `cbor:"1,keyasint"`
 	Task int32 `cbor:"2,keyasint"`
 }
 
-// stoppedJob returns the job that a void lease was for, unless that has been purged.
+// stoppedJob returns the job that a revoked lease was for, unless that has been purged.
 func (s *State) stoppedJob(l *lease) *job {
 	if l.Stopped == nil {
 		return nil
@@ -24,7 +24,7 @@ func (s *State) stoppedJob(l *lease) *job {
 	return j
 }
 
-// countStopping counts a void lease in or out of those that its task waits to hear from.
+// countStopping counts a revoked lease in or out of those that its task waits to hear from.
 func (s *State) countStopping(l *lease, change int) {
 	j := s.stoppedJob(l)
 	if j == nil {
@@ -36,7 +36,7 @@ func (s *State) countStopping(l *lease, change int) {
 	}
 }
 
-// keepLogs adds what a void lease's pilot reports to the record of that attempt.
+// keepLogs adds what a revoked lease's pilot reports to the record of that attempt.
 func (s *State) keepLogs(l *lease, o *api.Outcome) {
 	j := s.stoppedJob(l)
 	if j == nil || o.Started == 0 {

@@ -13,7 +13,7 @@ import (
 // Pilots lists the live pilots by site and id.
 func (s *State) Pilots() []api.PilotStatus {
 	list := []api.PilotStatus{}
-	for _, t := range s.terms.Values() {
+	for _, t := range s.tenures.Values() {
 		busy := map[api.PilotID]int{}
 		cpus := t.busyCpus()
 		for _, l := range t.leases.Values() {
@@ -34,7 +34,7 @@ func (s *State) Pilots() []api.PilotStatus {
 
 // busyCpus counts the cores of each pilot's tasks, up to all that it has: a task
 // whose outputs are being stored has passed its cores on already.
-func (t *term) busyCpus() map[api.PilotID]int {
+func (t *tenure) busyCpus() map[api.PilotID]int {
 	busy := map[api.PilotID]int{}
 	for _, l := range t.leases.Values() {
 		if m, ok := t.members.Get(l.Pilot); ok && l.job != nil {
@@ -55,16 +55,16 @@ func (s *State) future(nanoseconds int64) time.Time {
 // Sites lists the sites that have live pilots or are barred, by name.
 func (s *State) Sites() []api.SiteStatus {
 	list := []api.SiteStatus{}
-	names := slices.AppendSeq(s.barredSites(s.now), maps.Keys(s.siteTerms))
+	names := slices.AppendSeq(s.barredSites(s.now), maps.Keys(s.siteTenures))
 	slices.Sort(names)
 	for _, name := range slices.Compact(names) {
-		terms := s.siteTerms[name]
+		tenures := s.siteTenures[name]
 		site := api.SiteStatus{Name: name, Masters: []api.PilotID{}, Banned: s.Bars[name].Banned, AsideUntil: s.future(s.Bars[name].AsideUntil)}
-		if len(terms) > 0 {
-			site.Master = terms[0].Master.ID
-			site.Epoch = terms[0].Epoch
+		if len(tenures) > 0 {
+			site.Master = tenures[0].Master.ID
+			site.Epoch = tenures[0].Epoch
 		}
-		for _, t := range terms {
+		for _, t := range tenures {
 			site.Masters = append(site.Masters, t.Master.ID)
 			site.Pilots += t.members.Len()
 			busy := t.busyCpus()
@@ -106,13 +106,13 @@ func (s *State) Usage(owner string) []api.Usage {
 func (s *State) Demand(now time.Time) []api.Demand {
 	list := []api.Demand{}
 	barred := s.barredSites(now)
-	index := map[laneKey]int{}
+	index := map[bucketKey]int{}
 	room := map[*limit]int{}
 	add := func(st *step, c *class, p place, count int) {
 		if count <= 0 || s.Paused.Dispatch || now.Before(st.spec.NotBefore) {
 			return
 		}
-		key := laneKey{step: st, class: c, place: place{Only: p.Only}}
+		key := bucketKey{step: st, class: c, place: place{Only: p.Only}}
 		if _, ok := index[key]; !ok {
 			index[key], list = len(list), append(list, api.Demand{
 				Job: st.job.ID, Step: st.spec.Name, Class: c.Class, Sites: p.sites(st), Barred: barred,
@@ -125,7 +125,7 @@ func (s *State) Demand(now time.Time) []api.Demand {
 		for _, l := range c.unstarted.Values() {
 			add(l.job.stepOf(l.Task), c, l.Place, 1)
 		}
-		c.eachLane(func(l *lane) bool {
+		c.eachBucket(func(l *bucket) bool {
 			count := l.tasksAhead()
 			if limit := l.step.limit; limit != nil {
 				count = max(0, min(count, limit.most-limit.leased-room[limit]))
@@ -139,8 +139,8 @@ func (s *State) Demand(now time.Time) []api.Demand {
 	return list
 }
 
-// tasksAhead counts a lane's tasks; for chunks, as many as its items would make at the size of the latest.
-func (l *lane) tasksAhead() int {
+// tasksAhead counts a bucket's tasks; for chunks, as many as its items would make at the size of the latest.
+func (l *bucket) tasksAhead() int {
 	st := l.step
 	j := l.step.job
 	if st.spec.Split == nil {

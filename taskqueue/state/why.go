@@ -83,7 +83,7 @@ func (s *State) why(j *job, task int32, now time.Time) api.Wait {
 	}
 	wait := because(api.CausePilot, "it waits for a pilot")
 	if j.phases[task] == ready {
-		l := j.lanes[task]
+		l := j.buckets[task]
 		wait.Class, wait.Sites = &l.class.Class, l.sites(st)
 	} else {
 		wait.Class, wait.Sites = &j.leases[task].class.Class, j.leases[task].Place.sites(st)
@@ -144,7 +144,7 @@ func (s *State) behind(j *job, task int32, now time.Time) *api.Behind {
 			rival(l.job.stepOf(l.Task), l.job.priority(l.Task))
 			return true
 		})
-		c.eachLane(func(l *lane) bool {
+		c.eachBucket(func(l *bucket) bool {
 			if l.step.counts[running] > 0 && !l.step.full() {
 				rival(l.step, l.priority)
 			}

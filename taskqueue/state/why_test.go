@@ -24,7 +24,7 @@ func TestWhyTellsALeasedTaskFromOneThatIsHeldBack(t *testing.T) {
 		}
 	}
 	want("1 pilot, 2 max_running")
-	// A job restored with no ready task has no lanes.
+	// A job restored with no ready task has no buckets.
 	d.control("hold", "1/a/1..2")
 	d.failOver()
 	want("1 pilot, 2 hold")

@@ -19,28 +19,28 @@ type class struct {
 	steps int
 	// level is the lowest that knows all the keys of its steps.
 	level int
-	// lanes are by home.
-	lanes     btree.Map[string, *btree.BTreeG[*lane]]
+	// buckets are by home.
+	buckets   btree.Map[string, *btree.BTreeG[*bucket]]
 	unstarted btree.Map[api.LeaseID, *lease]
 	backedUp  []*step // those that allow backup attempts
 }
 
-// lane holds the ready tasks of one step that have the same class, priority and place.
-type lane struct {
-	laneKey
+// bucket holds the ready tasks of one step that have the same class, priority and place.
+type bucket struct {
+	bucketKey
 	tasks btree.Set[int32]
 }
 
-type laneKey struct {
+type bucketKey struct {
 	step     *step
 	class    *class
 	priority int
 	place
 }
 
-// compareLanes puts the most urgent first. Within a job that is the step furthest
+// compareBuckets puts the most urgent first. Within a job that is the step furthest
 // down its pipeline, so that files do not pile up between steps.
-func compareLanes(a, b *lane) int {
+func compareBuckets(a, b *bucket) int {
 	if order := cmp.Or(cmp.Compare(b.priority, a.priority), cmp.Compare(a.step.job.ID, b.step.job.ID),
 		cmp.Compare(b.step.depth, a.step.depth), cmp.Compare(a.step.index, b.step.index), cmp.Compare(a.Only, b.Only)); order != 0 || a.Firm == b.Firm {
 		return order
@@ -98,54 +98,54 @@ func (s *State) releaseClass(c *class) {
 	}
 }
 
-func (s *State) enterLane(j *job, task int32) {
-	if j.lanes == nil {
-		j.lanes = make([]*lane, len(j.phases))
+func (s *State) enterBucket(j *job, task int32) {
+	if j.buckets == nil {
+		j.buckets = make([]*bucket, len(j.phases))
 	}
-	key := laneKey{step: j.stepOf(task), class: s.taskClass(j, task), priority: j.priority(task), place: s.placeOf(j, task)}
-	l := j.lanes[max(task, 1)-1] // tasks mostly become ready in runs
-	if l == nil || l.laneKey != key {
-		l = key.class.lane(&lane{laneKey: key})
+	key := bucketKey{step: j.stepOf(task), class: s.taskClass(j, task), priority: j.priority(task), place: s.placeOf(j, task)}
+	l := j.buckets[max(task, 1)-1] // tasks mostly become ready in runs
+	if l == nil || l.bucketKey != key {
+		l = key.class.bucket(&bucket{bucketKey: key})
 	}
 	l.tasks.Load(task)
-	j.lanes[task] = l
+	j.buckets[task] = l
 	s.readyCount++
 }
 
-// lane returns the lane that equals want, which it adds if there is none.
-func (c *class) lane(want *lane) *lane {
-	lanes, ok := c.lanes.Get(want.Home)
+// bucket returns the bucket that equals want, which it adds if there is none.
+func (c *class) bucket(want *bucket) *bucket {
+	buckets, ok := c.buckets.Get(want.Home)
 	if !ok {
-		lanes = btree.NewBTreeGOptions(func(a, b *lane) bool { return compareLanes(a, b) < 0 }, btree.Options{NoLocks: true})
-		c.lanes.Set(want.Home, lanes)
+		buckets = btree.NewBTreeGOptions(func(a, b *bucket) bool { return compareBuckets(a, b) < 0 }, btree.Options{NoLocks: true})
+		c.buckets.Set(want.Home, buckets)
 	}
-	if l, ok := lanes.Get(want); ok {
+	if l, ok := buckets.Get(want); ok {
 		return l
 	}
-	lanes.Set(want)
+	buckets.Set(want)
 	return want
 }
 
-// eachLane visits a class's lanes until visit returns false.
-func (c *class) eachLane(visit func(*lane) bool) {
+// eachBucket visits a class's buckets until visit returns false.
+func (c *class) eachBucket(visit func(*bucket) bool) {
 	more := true
-	c.lanes.Scan(func(_ string, lanes *btree.BTreeG[*lane]) bool {
-		lanes.Scan(func(l *lane) bool { more = visit(l); return more })
+	c.buckets.Scan(func(_ string, buckets *btree.BTreeG[*bucket]) bool {
+		buckets.Scan(func(l *bucket) bool { more = visit(l); return more })
 		return more
 	})
 }
 
-func (s *State) leaveLane(j *job, task int32) {
-	l := j.lanes[task]
-	j.lanes[task] = nil
+func (s *State) leaveBucket(j *job, task int32) {
+	l := j.buckets[task]
+	j.buckets[task] = nil
 	s.readyCount--
 	l.tasks.Delete(task)
 	if l.tasks.Len() > 0 {
 		return
 	}
-	lanes, _ := l.class.lanes.Get(l.Home)
-	lanes.Delete(l)
-	if lanes.Len() == 0 {
-		l.class.lanes.Delete(l.Home)
+	buckets, _ := l.class.buckets.Get(l.Home)
+	buckets.Delete(l)
+	if buckets.Len() == 0 {
+		l.class.buckets.Delete(l.Home)
 	}
 }

@@ -35,8 +35,8 @@ func (l *Leader) Join(ticket Ticket, request *api.JoinRequest) {
 	l.joins = append(l.joins, &joinRequest{ticket: ticket, request: request})
 }
 
-// holdBallots answers the pilots that have a master to try, and elects one for those that do not.
-func (l *Leader) holdBallots(schedule *Schedule) {
+// runElections answers the pilots that have a master to try, and elects one for those that do not.
+func (l *Leader) runElections(schedule *Schedule) {
 	var sites []string
 	candidates := map[string][]*joinRequest{}
 	l.joins = slices.DeleteFunc(l.joins, func(j *joinRequest) bool {
@@ -51,44 +51,44 @@ func (l *Leader) holdBallots(schedule *Schedule) {
 		candidates[site] = append(candidates[site], j)
 		return false
 	})
-	for site := range l.ballots {
+	for site := range l.elections {
 		if candidates[site] == nil {
-			delete(l.ballots, site)
+			delete(l.elections, site)
 		}
 	}
 	for _, site := range sites {
-		l.holdBallot(site, candidates[site], schedule)
+		l.runElection(site, candidates[site], schedule)
 	}
 }
 
 func (l *Leader) hasMasterToTry(request *api.JoinRequest) bool {
-	terms := l.state.siteTerms[request.Site]
-	if slices.ContainsFunc(terms, func(t *term) bool { return t.Master.ID == request.Pilot.ID }) {
+	tenures := l.state.siteTenures[request.Site]
+	if slices.ContainsFunc(tenures, func(t *tenure) bool { return t.Master.ID == request.Pilot.ID }) {
 		return true
 	}
 	if request.Alone && len(request.Unreachable) >= hopeless {
 		return false
 	}
-	return slices.ContainsFunc(terms, func(t *term) bool { return !slices.Contains(request.Unreachable, t.Epoch) })
+	return slices.ContainsFunc(tenures, func(t *tenure) bool { return !slices.Contains(request.Unreachable, t.Epoch) })
 }
 
-func (l *Leader) holdBallot(site string, candidates []*joinRequest, schedule *Schedule) {
-	if len(l.state.siteTerms[site]) == 0 {
+func (l *Leader) runElection(site string, candidates []*joinRequest, schedule *Schedule) {
+	if len(l.state.siteTenures[site]) == 0 {
 		schedule.Elections = append(schedule.Elections, election{Master: *candidates[0].request.Pilot})
 		return
 	}
-	b := l.ballots[site]
+	b := l.elections[site]
 	if b == nil {
-		l.ballots[site] = l.challenge(site)
+		l.elections[site] = l.challenge(site)
 		return
 	}
 	if l.now.Before(b.closes) {
 		return
 	}
-	delete(l.ballots, site)
+	delete(l.elections, site)
 
 	var silent []api.Epoch
-	for _, t := range l.state.siteTerms[site] {
+	for _, t := range l.state.siteTenures[site] {
 		k, _ := l.links.Get(t.Epoch)
 		syncs, accused := b.accused[t.Epoch]
 		missed := slices.ContainsFunc(candidates, func(j *joinRequest) bool { return slices.Contains(j.request.Unreachable, t.Epoch) })
@@ -96,7 +96,7 @@ func (l *Leader) holdBallot(site string, candidates []*joinRequest, schedule *Sc
 			silent = append(silent, t.Epoch)
 		}
 	}
-	// The lowest id wins. Beside masters that live, only a pilot that insists gets a term.
+	// The lowest id wins. Beside masters that live, only a pilot that insists gets a tenure.
 	slices.SortStableFunc(candidates, func(a, b *joinRequest) int {
 		return cmp.Compare(a.request.Pilot.ID, b.request.Pilot.ID)
 	})
@@ -116,7 +116,7 @@ func (l *Leader) holdBallot(site string, candidates []*joinRequest, schedule *Sc
 // challenge answers the masters' waiting syncs, so that each one alive sends another.
 func (l *Leader) challenge(site string) *ballot {
 	b := &ballot{closes: l.now.Add(challengeTime), accused: map[api.Epoch]int{}}
-	for _, t := range l.state.siteTerms[site] {
+	for _, t := range l.state.siteTenures[site] {
 		k, _ := l.links.Get(t.Epoch)
 		b.accused[t.Epoch] = k.syncs
 		if k.open != nil {
@@ -129,9 +129,9 @@ func (l *Leader) challenge(site string) *ballot {
 func (l *Leader) joinResponse(site string) *api.JoinResponse {
 	response := &api.JoinResponse{Masters: l.state.masters(site), OverlayKey: l.state.overlayKey(site),
 		Storage: l.state.Storage.ForSite(site), StorageVersion: l.state.StorageVersion}
-	if terms := l.state.siteTerms[site]; len(terms) > 0 {
+	if tenures := l.state.siteTenures[site]; len(tenures) > 0 {
 		// Successive pilots get different contacts, so that none is everybody's way in.
-		members := &terms[0].members
+		members := &tenures[0].members
 		for i := range min(contactsPerJoin, members.Len()) {
 			l.contactsGiven++
 			id, m, _ := members.GetAt((l.contactsGiven + i*members.Len()/contactsPerJoin) % members.Len())

@@ -109,7 +109,8 @@ func (l *lister) listFields(path string, t reflect.Type, level string) {
 	isArray := strings.Contains(first.Tag.Get("cbor"), "toarray")
 	for field := range t.Fields() {
 		key, options := l.tagOf(field)
-		if key == "-" || !(field.IsExported() || field.Anonymous) {
+		isEncoded := field.IsExported() || field.Anonymous
+		if key == "-" || !isEncoded {
 			continue
 		}
 		own := level

@@ -23,79 +23,85 @@ const (
 )
 
 // answer replies to a master's open sync if there is reason to.
-func (l *Leader) answer(k *link) {
+func (l *Leader) answer(master *masterState) {
 	s := l.state
-	t := k.tenure
-	request := k.open.request
-	offers := l.offers(k)
-	if !k.open.urgent && t.Seq <= request.Seen && len(offers)+len(k.tails) == 0 && l.now.Sub(k.unansweredSince) < maxSyncWait {
+	t := master.tenure
+	request := master.open.request
+	offers := l.offers(master)
+	hasNews := t.Seq > request.Seen || len(offers) > 0 || len(master.tails) > 0
+	isDue := master.open.urgent || l.now.Sub(master.unansweredSince) >= maxSyncWait
+	if !hasNews && !isDue {
 		return
 	}
-	response := &api.SyncResponse{Seq: t.Seq, Classes: offers, Scarce: s.readyCount < s.cpus, Tails: k.tails}
-	s.addLeases(t, response, request.Seen, k.known)
+	response := &api.SyncResponse{Seq: t.Seq, Classes: offers, Scarce: s.classes.readyCount < s.sites.cpus, Tails: master.tails}
+	t.addLeases(response, request.Seen, master.known)
 	t.addMembers(response, request.Seen, l.now)
 	for _, start := range request.Report.Started {
-		if lease := s.leases[start.Lease]; lease == nil || lease.tenure != t {
+		if lease := s.leases.byID[start.Lease]; lease == nil || lease.tenure != t {
 			response.Refused = append(response.Refused, start.Lease)
 		}
 	}
-	for _, other := range s.siteTenures[t.Site] {
+	for _, other := range s.sites.bySite[t.Site] {
 		if other.Epoch < t.Epoch && len(response.Masters) < maxOlderMasters {
 			response.Masters = append(response.Masters, other.Master)
 		}
 	}
-	if len(k.known) > spareClasses {
-		for id := range k.known {
-			if c, ok := s.classes.Get(id); !ok || (c.buckets.Len() == 0 && !c.wantedElsewhere(t.Site)) {
+	if len(master.known) > spareClasses {
+		for id := range master.known {
+			if c, ok := s.classes.byID.Get(id); !ok || (c.buckets.Len() == 0 && !c.wantedElsewhere(t.Site)) {
 				response.Retired = append(response.Retired, id)
 			}
 		}
 		slices.Sort(response.Retired)
 	}
-	l.reply(response, k.open.tickets...)
-	k.open = nil
-	k.tails = nil
+	l.reply(response, master.open.tickets...)
+	master.open = nil
+	master.tails = nil
 }
 
 // offers returns classes that the master does not know and whose tasks its site may run now.
-func (l *Leader) offers(k *link) (classes []api.Class) {
-	level := l.state.masterLevel(k.tenure)
-	l.state.classes.Scan(func(id api.ClassID, c *class) bool {
-		if !k.known[id] && c.level <= level && l.offered(c, k.tenure.Site) {
+func (l *Leader) offers(master *masterState) (classes []api.Class) {
+	level := l.state.sites.masterLevel(master.tenure)
+	l.state.classes.byID.Scan(func(id api.ClassID, c *class) bool {
+		if !master.known[id] && c.level <= level && l.offered(c, master.tenure.Site) {
 			classes = append(classes, c.Class)
 		}
-		return len(classes) < min(maxClassesPerAnswer, maxSiteClasses-len(k.known))
+		return len(classes) < min(maxClassesPerAnswer, maxSiteClasses-len(master.known))
 	})
-	return classes[:min(len(classes), max(0, maxSiteClasses-len(k.known)))]
+	return classes[:min(len(classes), max(0, maxSiteClasses-len(master.known)))]
 }
 
-func (l *Leader) offered(c *class, site string) (found bool) {
-	c.eachBucket(func(bucket *bucket) bool {
-		found = l.eligible(bucket, site)
-		return !found
-	})
-	return found || c.wantedElsewhere(site)
+// offered says whether a site could run any task of a class now.
+func (l *Leader) offered(c *class, site string) bool {
+	for b := range c.allBuckets() {
+		if b.eligible(site, l.now) {
+			return true
+		}
+	}
+	return c.wantedElsewhere(site)
 }
 
 // wantedElsewhere says whether a site could take over tasks that another has leased, or back them up.
 func (c *class) wantedElsewhere(site string) bool {
-	_, l, ok := c.unstarted.Max()
-	return (ok && l.Place.mayMove(l.job.stepOf(l.Task), site)) || slices.ContainsFunc(c.backedUp, func(st *step) bool { return st.counts[running] > 0 })
+	if _, l, ok := c.unstarted.Max(); ok && l.mayMoveTo(site) {
+		return true
+	}
+	return slices.ContainsFunc(c.backupSteps, func(st *step) bool { return st.counts[running] > 0 })
 }
 
 // addLeases adds the leases that changed after seen. If not all fit, it lowers response.Seq.
-func (s *State) addLeases(t *tenure, response *api.SyncResponse, seen int64, known map[api.ClassID]bool) {
+func (t *tenure) addLeases(response *api.SyncResponse, seen int64, known map[api.ClassID]bool) {
 	size := 0
 	sent := map[api.ClassID]bool{}
 	for _, c := range response.Classes {
 		sent[c.ID] = true
 	}
-	t.news.Ascend(seen+1, func(seq int64, l *lease) bool {
+	t.changedLeases.Ascend(seen+1, func(seq int64, l *lease) bool {
 		if len(response.Leases) == maxLeasesPerAnswer || size >= maxAnswerBytes {
 			response.Seq = seq - 1
 			return false
 		}
-		shown := s.show(l)
+		shown := l.shown()
 		response.Leases = append(response.Leases, shown)
 		size += shown.Task.Size()
 		if l.job != nil && !known[shown.Class] && !sent[shown.Class] {
@@ -106,7 +112,7 @@ func (s *State) addLeases(t *tenure, response *api.SyncResponse, seen int64, kno
 	})
 }
 
-// maxAnswerBytes is passed by one task at most.
+// maxAnswerBytes ends an answer: it takes no more leases once it is this large.
 const maxAnswerBytes = 8 << 20
 
 func (t *tenure) addMembers(response *api.SyncResponse, seen int64, now time.Time) {
@@ -123,15 +129,15 @@ func (t *tenure) addMembers(response *api.SyncResponse, seen int64, now time.Tim
 				response.Replaces = append(response.Replaces, m.From)
 			}
 		}
-		if standing, tell := m.standing(now); tell {
-			response.Standings = append(response.Standings, standing)
+		if m.hasStanding() {
+			response.Standings = append(response.Standings, m.standing(now))
 		}
 		return true
 	})
 }
 
-// show returns a lease as its master sees it, with the task expanded.
-func (s *State) show(l *lease) api.Lease {
+// shown returns a lease as its master sees it, with the task expanded.
+func (l *lease) shown() api.Lease {
 	shown := api.Lease{
 		ID: l.ID, Pilot: l.Pilot, For: l.For, Backup: l.Backup,
 		Inherited: l.Inherited, Recalled: l.Recalled, Migrate: l.Migrate, Revoked: l.job == nil,
@@ -140,7 +146,10 @@ func (s *State) show(l *lease) api.Lease {
 	if j == nil {
 		return shown
 	}
-	shown.Class, shown.Attempt, shown.Priority, shown.Turn = l.class.ID, l.Attempt, j.priority(l.Task), l.Turn
+	shown.Class = l.class.ID
+	shown.Attempt = l.Attempt
+	shown.Priority = j.priority(l.Task)
+	shown.Turn = l.Turn
 	shown.Feeds = len(j.graph.Feeds(int(j.node(l.Task)))) > 0
 	if l.Inherited || l.Pilot != "" {
 		return shown // it will not be assigned
@@ -155,7 +164,7 @@ func (s *State) show(l *lease) api.Lease {
 	}
 	task, err := j.expand(l.Task)
 	if err == nil {
-		_, err = s.readers(&task, j.stepOf(l.Task).spec.Sites)
+		_, err = sitesThatRead(j.state.Storage, &task, j.stepOf(l.Task).spec.Sites)
 	}
 	switch {
 	case err != nil:
@@ -164,19 +173,8 @@ func (s *State) show(l *lease) api.Lease {
 		shown.Fault = "its command and the names of its inputs pass the limit of 32 MiB"
 	default:
 		shown.Task = task
-		shown.Task.StorageVersion, shown.Task.SoleReader = s.StorageVersion, j.soleReader(l.Task)
+		shown.Task.StorageVersion = j.state.StorageVersion
+		shown.Task.SoleReader = j.soleReader(l.Task)
 	}
 	return shown
-}
-
-// soleReader says whether a task reads from others, and nobody else reads from those.
-func (j *job) soleReader(task int32) bool {
-	if j.child(task) != nil {
-		return false
-	}
-	gates := j.graph.Needs(int(task))
-	return len(gates) > 0 && !slices.ContainsFunc(gates, func(gate int32) bool {
-		return len(j.graph.Consumers(gate)) > 1 ||
-			slices.ContainsFunc(j.graph.Producers(gate), func(producer int32) bool { return len(j.graph.Feeds(int(producer))) > 1 })
-	})
 }

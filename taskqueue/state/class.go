@@ -5,6 +5,8 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"fmt"
+	"iter"
+	"slices"
 
 	"github.com/tidwall/btree"
 
@@ -13,16 +15,25 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/codec"
 )
 
+// classIndex holds every ready task, in a bucket of its class. A snapshot does not hold it.
+type classIndex struct {
+	byID btree.Map[api.ClassID, *class]
+	// readyCount is the number of tasks in all buckets.
+	readyCount int
+}
+
 // class indexes the ready tasks and unstarted leases of the steps that share an api.Class.
 type class struct {
 	api.Class
-	steps int
+	// users counts the steps that refer to it. At zero it leaves the index.
+	users int
 	// level is the lowest that knows all the keys of its steps.
 	level int
-	// buckets are by home.
+	// buckets are by home, and then most urgent first. None is empty.
 	buckets   btree.Map[string, *btree.BTreeG[*bucket]]
 	unstarted btree.Map[api.LeaseID, *lease]
-	backedUp  []*step // those that allow backup attempts
+	// backupSteps are those of its steps that allow backup attempts.
+	backupSteps []*step
 }
 
 // bucket holds the ready tasks of one step that have the same class, priority and place.
@@ -41,10 +52,17 @@ type bucketKey struct {
 // compareBuckets puts the most urgent first. Within a job that is the step furthest
 // down its pipeline, so that files do not pile up between steps.
 func compareBuckets(a, b *bucket) int {
-	if order := cmp.Or(cmp.Compare(b.priority, a.priority), cmp.Compare(a.step.job.ID, b.step.job.ID),
-		cmp.Compare(b.step.depth, a.step.depth), cmp.Compare(a.step.index, b.step.index), cmp.Compare(a.Only, b.Only)); order != 0 || a.Firm == b.Firm {
+	order := cmp.Or(
+		cmp.Compare(b.priority, a.priority),
+		cmp.Compare(a.step.job.ID, b.step.job.ID),
+		cmp.Compare(b.step.depth, a.step.depth),
+		cmp.Compare(a.step.index, b.step.index),
+		cmp.Compare(a.Only, b.Only),
+	)
+	if order != 0 || a.Firm == b.Firm {
 		return order
-	} else if a.Firm {
+	}
+	if a.Firm {
 		return -1
 	}
 	return +1
@@ -53,7 +71,8 @@ func compareBuckets(a, b *bucket) int {
 // stepLevel is a variable so that a test can have a key of a level to come.
 var stepLevel = version.LevelNeeded[api.Step]
 
-func (s *State) classOf(st *step, needs api.Needs) *class {
+// acquire returns the class of a step's tasks that have some needs, and counts the step among its users.
+func (x *classIndex) acquire(st *step, needs api.Needs) *class {
 	spec := st.spec
 	c := spec.Class(st.job.Owner)
 	c.Needs = needs
@@ -66,17 +85,33 @@ func (s *State) classOf(st *step, needs api.Needs) *class {
 	encoded, _ := codec.Marshal(&c) // plain values always encode
 	sum := sha256.Sum256(encoded)
 	c.ID = api.ClassID(binary.BigEndian.Uint64(sum[:]))
-	known, ok := s.classes.Get(c.ID)
+	known, ok := x.byID.Get(c.ID)
 	if !ok {
 		known = &class{Class: c, level: level}
-		s.classes.Set(c.ID, known)
+		x.byID.Set(c.ID, known)
 	}
-	known.steps++
+	known.users++
 	return known
 }
 
-// taskClass is the step's class, unless the task's needs have changed.
-func (s *State) taskClass(j *job, task int32) *class {
+// removeStep releases all classes of a step that is being purged.
+func (x *classIndex) removeStep(st *step) {
+	st.class.backupSteps = slices.DeleteFunc(st.class.backupSteps, func(other *step) bool { return other == st })
+	x.release(st.class)
+	for _, variant := range st.variants {
+		x.release(variant)
+	}
+}
+
+func (x *classIndex) release(c *class) {
+	c.users--
+	if c.users == 0 {
+		x.byID.Delete(c.ID)
+	}
+}
+
+// classOf returns the class of a task's step, unless the task's needs have changed.
+func (x *classIndex) classOf(j *job, task int32) *class {
 	st := j.stepOf(task)
 	r := j.records[task]
 	if r == nil || r.Needs == nil {
@@ -86,66 +121,65 @@ func (s *State) taskClass(j *job, task int32) *class {
 		st.variants = map[api.Needs]*class{}
 	}
 	if st.variants[*r.Needs] == nil {
-		st.variants[*r.Needs] = s.classOf(st, *r.Needs)
+		st.variants[*r.Needs] = x.acquire(st, *r.Needs)
 	}
 	return st.variants[*r.Needs]
 }
 
-func (s *State) releaseClass(c *class) {
-	c.steps--
-	if c.steps == 0 {
-		s.classes.Delete(c.ID)
-	}
-}
-
-func (s *State) enterBucket(j *job, task int32) {
+func (x *classIndex) addReady(j *job, task int32) {
 	if j.buckets == nil {
 		j.buckets = make([]*bucket, len(j.phases))
 	}
-	key := bucketKey{step: j.stepOf(task), class: s.taskClass(j, task), priority: j.priority(task), place: s.placeOf(j, task)}
-	l := j.buckets[max(task, 1)-1] // tasks mostly become ready in runs
-	if l == nil || l.bucketKey != key {
-		l = key.class.bucket(&bucket{bucketKey: key})
+	key := bucketKey{step: j.stepOf(task), class: x.classOf(j, task), priority: j.priority(task), place: j.placeOf(task)}
+	// Tasks mostly become ready in runs, so the bucket of the one before often saves a search.
+	b := j.buckets[max(task-1, 0)]
+	if b == nil || b.bucketKey != key {
+		b = key.class.findOrAddBucket(key)
 	}
-	l.tasks.Load(task)
-	j.buckets[task] = l
-	s.readyCount++
+	b.tasks.Load(task)
+	j.buckets[task] = b
+	x.readyCount++
 }
 
-// bucket returns the bucket that equals want, which it adds if there is none.
-func (c *class) bucket(want *bucket) *bucket {
-	buckets, ok := c.buckets.Get(want.Home)
-	if !ok {
-		buckets = btree.NewBTreeGOptions(func(a, b *bucket) bool { return compareBuckets(a, b) < 0 }, btree.Options{NoLocks: true})
-		c.buckets.Set(want.Home, buckets)
-	}
-	if l, ok := buckets.Get(want); ok {
-		return l
-	}
-	buckets.Set(want)
-	return want
-}
-
-// eachBucket visits a class's buckets until visit returns false.
-func (c *class) eachBucket(visit func(*bucket) bool) {
-	more := true
-	c.buckets.Scan(func(_ string, buckets *btree.BTreeG[*bucket]) bool {
-		buckets.Scan(func(l *bucket) bool { more = visit(l); return more })
-		return more
-	})
-}
-
-func (s *State) leaveBucket(j *job, task int32) {
-	l := j.buckets[task]
+func (x *classIndex) removeReady(j *job, task int32) {
+	b := j.buckets[task]
 	j.buckets[task] = nil
-	s.readyCount--
-	l.tasks.Delete(task)
-	if l.tasks.Len() > 0 {
+	x.readyCount--
+	b.tasks.Delete(task)
+	if b.tasks.Len() > 0 {
 		return
 	}
-	buckets, _ := l.class.buckets.Get(l.Home)
-	buckets.Delete(l)
+	buckets, _ := b.class.buckets.Get(b.Home)
+	buckets.Delete(b)
 	if buckets.Len() == 0 {
-		l.class.buckets.Delete(l.Home)
+		b.class.buckets.Delete(b.Home)
+	}
+}
+
+func (c *class) findOrAddBucket(key bucketKey) *bucket {
+	buckets, ok := c.buckets.Get(key.Home)
+	if !ok {
+		buckets = btree.NewBTreeGOptions(func(a, b *bucket) bool { return compareBuckets(a, b) < 0 }, btree.Options{NoLocks: true})
+		c.buckets.Set(key.Home, buckets)
+	}
+	b := &bucket{bucketKey: key}
+	if known, ok := buckets.Get(b); ok {
+		return known
+	}
+	buckets.Set(b)
+	return b
+}
+
+// allBuckets yields a class's buckets of every home.
+func (c *class) allBuckets() iter.Seq[*bucket] {
+	return func(yield func(*bucket) bool) {
+		more := true
+		c.buckets.Scan(func(_ string, buckets *btree.BTreeG[*bucket]) bool {
+			buckets.Scan(func(b *bucket) bool {
+				more = yield(b)
+				return more
+			})
+			return more
+		})
 	}
 }

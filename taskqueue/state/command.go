@@ -30,7 +30,7 @@ type Command struct {
 	Configure   *configure       `cbor:"11,keyasint,omitempty" level:"2"`
 	Sweep       *garbage.Change  `cbor:"12,keyasint,omitempty" level:"2"`
 
-	// Stamp is that of the state which its proposer had. State.Prepare sets it.
+	// Stamp identifies the state that its proposer had. State.Prepare sets it.
 	Stamp *stamp `cbor:"13,keyasint,omitempty" level:"2"`
 	// level is the one under which it is logged, or zero if that is not settled yet.
 	level int
@@ -55,7 +55,7 @@ type Submit struct {
 	Key    string  `cbor:"Key"`
 	Review bool    `cbor:"Review"`
 	Job    api.Job `cbor:"Job"`
-	// Shape is that of the job's graph where it was accepted. State.Prepare sets it.
+	// Shape is the hash of the job's graph on the replica that accepted it. State.Prepare sets it.
 	Shape uint64 `cbor:"Shape,omitempty" level:"2"`
 
 	graph *graph.Graph
@@ -90,6 +90,7 @@ type Schedule struct {
 	Verdicts []verdict `cbor:"6,keyasint,omitempty" level:"2"`
 }
 
+// report is what a master said in one sync.
 type report struct {
 	Epoch  api.Epoch  `cbor:"Epoch"`
 	Serial int64      `cbor:"Serial"`
@@ -105,6 +106,7 @@ type election struct {
 	Epoch    api.Epoch   `cbor:"Epoch,omitempty" level:"2"`
 }
 
+// grant gives a tenure a lease on a task.
 type grant struct {
 	Epoch api.Epoch `cbor:"1,keyasint"`
 	Job   int64     `cbor:"2,keyasint"`
@@ -148,15 +150,15 @@ func (s *State) schedule(c *Schedule, seen *stamp) Result {
 		s.elect(e)
 	}
 	for _, epoch := range c.Expired {
-		if t, ok := s.tenures.Get(epoch); ok {
+		if t, ok := s.sites.tenures.Get(epoch); ok {
 			s.endTenure(t, nil)
 		}
 	}
 	for _, g := range c.Grants {
-		s.grant(g)
+		s.leases.grant(g)
 	}
 	for _, id := range c.Recalls {
-		if l := s.leases[id]; l != nil {
+		if l := s.leases.byID[id]; l != nil {
 			l.recall()
 		}
 	}
@@ -174,7 +176,7 @@ func (c *Command) Encode() ([]byte, error) {
 }
 
 // Decode reads a logged command. A replica must stop on an error: to skip the
-// command, or a key of it, would part it from the others.
+// command, or a key of it, would make its state differ from the others'.
 func Decode(data []byte) (*Command, error) {
 	if len(data) == 0 {
 		return nil, errors.New("the log holds an empty command")

@@ -83,9 +83,9 @@ func TestACheckpointGoesWithTheInputsThatItCameFrom(t *testing.T) {
 
 func TestARemakeThatChangesAStoredFileRedoesItsReaders(t *testing.T) {
 	d := newDriver(t)
-	maker := simpleStep("make", 1, "stored")
-	maker.Outputs = append(maker.Outputs, api.Output{Name: "temp", Temp: true})
-	d.submit("ada", maker, simpleStep("a", 1, "a", "stored"), simpleStep("b", 1, "b", "temp"), simpleStep("c", 1, "c", "temp"))
+	producer := simpleStep("make", 1, "stored")
+	producer.Outputs = append(producer.Outputs, api.Output{Name: "temp", Temp: true})
+	d.submit("ada", producer, simpleStep("a", 1, "a", "stored"), simpleStep("b", 1, "b", "temp"), simpleStep("c", 1, "c", "temp"))
 	m := d.master("here", 1)
 	m.succeed(m.take(1)[0])
 	m.succeed(m.take(1)[0])
@@ -98,9 +98,9 @@ func TestARemakeThatChangesAStoredFileRedoesItsReaders(t *testing.T) {
 
 func TestReadersThatUndoEachOthersWorkGiveUp(t *testing.T) {
 	d := newDriver(t)
-	maker := simpleStep("make", 1, "stored")
-	maker.Outputs = append(maker.Outputs, api.Output{Name: "temp", Temp: true})
-	d.submit("ada", maker, simpleStep("use", 2, "u$i", "temp", "stored"))
+	producer := simpleStep("make", 1, "stored")
+	producer.Outputs = append(producer.Outputs, api.Output{Name: "temp", Temp: true})
+	d.submit("ada", producer, simpleStep("use", 2, "u$i", "temp", "stored"))
 	m := d.master("here", 1)
 	for round := 0; d.job(1).Tasks.Failed == 0; round++ {
 		if round > 4*maxDiscarded {

@@ -38,8 +38,9 @@ const (
 )
 
 type digest struct {
-	// facts is the sum of the hashes of what the command in hand has done, so their order does not count.
-	facts  uint64
+	// facts is the sum of the hashes of what the command being applied has done, so their order does not count.
+	facts uint64
+	// recent holds the latest stamps, each at its Count modulo stampsKept.
 	recent [stampsKept]stamp
 }
 
@@ -73,7 +74,7 @@ func (s *State) advance(result Result) {
 	s.Stamp.Count++
 	s.Stamp.Hash = hashOf(
 		int64(s.Stamp.Hash), int64(s.digest.facts), int64(refused), result.Job,
-		int64(s.LastEpoch), int64(len(s.leases)), int64(len(s.members)), int64(len(s.tokens)),
+		int64(s.LastEpoch), int64(len(s.leases.byID)), int64(len(s.sites.members)), int64(len(s.tokens)),
 		int64(s.counts[running]), int64(s.counts[done]), int64(s.counts[failed]), int64(s.counts[cancelled]),
 	)
 	s.digest.remember(s.Stamp)

@@ -9,25 +9,26 @@ import (
 )
 
 const (
-	// challengeTime is how long an accused master has to show that it lives. It
+	// challengeTime is how long a master that pilots cannot reach has to show that it lives. It
 	// is also the time in which the candidates to succeed it come forward.
 	challengeTime = 2 * time.Second
-	// A pilot that has tried hopeless masters in vain is taken to reach nobody.
-	hopeless        = 3
+	// A pilot that has failed to reach maxMastersTried masters is taken to reach none.
+	maxMastersTried = 3
 	contactsPerJoin = 4
 )
 
 type joinRequest struct {
 	ticket  Ticket
 	request *api.JoinRequest
-	// counted says that its ballot has closed, and that only the answer is left.
+	// counted says that its election has closed, and that only the answer is left.
 	counted bool
 }
 
-// ballot settles what becomes of masters that some pilots cannot reach.
-type ballot struct {
-	closes  time.Time
-	accused map[api.Epoch]int // each one's count of syncs when the ballot opened
+// electionRound settles what becomes of masters that some pilots cannot reach.
+type electionRound struct {
+	closes time.Time
+	// syncsBefore holds each master's count of syncs when the round opened.
+	syncsBefore map[api.Epoch]int
 }
 
 // Join takes a pilot's request for its site's masters.
@@ -62,41 +63,42 @@ func (l *Leader) runElections(schedule *Schedule) {
 }
 
 func (l *Leader) hasMasterToTry(request *api.JoinRequest) bool {
-	tenures := l.state.siteTenures[request.Site]
+	tenures := l.state.sites.bySite[request.Site]
 	if slices.ContainsFunc(tenures, func(t *tenure) bool { return t.Master.ID == request.Pilot.ID }) {
 		return true
 	}
-	if request.Alone && len(request.Unreachable) >= hopeless {
+	if reachesNoMaster(request) {
 		return false
 	}
 	return slices.ContainsFunc(tenures, func(t *tenure) bool { return !slices.Contains(request.Unreachable, t.Epoch) })
 }
 
 func (l *Leader) runElection(site string, candidates []*joinRequest, schedule *Schedule) {
-	if len(l.state.siteTenures[site]) == 0 {
+	if len(l.state.sites.bySite[site]) == 0 {
 		schedule.Elections = append(schedule.Elections, election{Master: *candidates[0].request.Pilot})
 		return
 	}
-	b := l.elections[site]
-	if b == nil {
+	round := l.elections[site]
+	if round == nil {
 		l.elections[site] = l.challenge(site)
 		return
 	}
-	if l.now.Before(b.closes) {
+	if l.now.Before(round.closes) {
 		return
 	}
 	delete(l.elections, site)
 
 	var silent []api.Epoch
-	for _, t := range l.state.siteTenures[site] {
-		k, _ := l.links.Get(t.Epoch)
-		syncs, accused := b.accused[t.Epoch]
-		missed := slices.ContainsFunc(candidates, func(j *joinRequest) bool { return slices.Contains(j.request.Unreachable, t.Epoch) })
-		if accused && missed && k.syncs == syncs && k.open == nil {
+	for _, t := range l.state.sites.bySite[site] {
+		master, _ := l.masters.Get(t.Epoch)
+		syncsBefore, challenged := round.syncsBefore[t.Epoch]
+		answered := master.syncs != syncsBefore || master.open != nil
+		unreachable := slices.ContainsFunc(candidates, func(j *joinRequest) bool { return slices.Contains(j.request.Unreachable, t.Epoch) })
+		if challenged && unreachable && !answered {
 			silent = append(silent, t.Epoch)
 		}
 	}
-	// The lowest id wins. Beside masters that live, only a pilot that insists gets a tenure.
+	// The lowest id wins. Beside masters that live, only a pilot that asks to go on alone gets a tenure.
 	slices.SortStableFunc(candidates, func(a, b *joinRequest) int {
 		return cmp.Compare(a.request.Pilot.ID, b.request.Pilot.ID)
 	})
@@ -104,8 +106,11 @@ func (l *Leader) runElection(site string, candidates []*joinRequest, schedule *S
 	for _, j := range candidates {
 		j.counted = true
 		r := j.request
+		if slices.Contains(elected, r.Pilot.ID) {
+			continue
+		}
 		wins := len(elected) == 0 && (len(silent) > 0 || r.Alone)
-		if (wins || (r.Alone && len(r.Unreachable) >= hopeless)) && !slices.Contains(elected, r.Pilot.ID) {
+		if wins || reachesNoMaster(r) {
 			schedule.Elections = append(schedule.Elections, election{Master: *r.Pilot, Replaces: silent})
 			elected = append(elected, r.Pilot.ID)
 			silent = nil
@@ -113,23 +118,27 @@ func (l *Leader) runElection(site string, candidates []*joinRequest, schedule *S
 	}
 }
 
+func reachesNoMaster(r *api.JoinRequest) bool {
+	return r.Alone && len(r.Unreachable) >= maxMastersTried
+}
+
 // challenge answers the masters' waiting syncs, so that each one alive sends another.
-func (l *Leader) challenge(site string) *ballot {
-	b := &ballot{closes: l.now.Add(challengeTime), accused: map[api.Epoch]int{}}
-	for _, t := range l.state.siteTenures[site] {
-		k, _ := l.links.Get(t.Epoch)
-		b.accused[t.Epoch] = k.syncs
-		if k.open != nil {
-			k.open.urgent = true
+func (l *Leader) challenge(site string) *electionRound {
+	round := &electionRound{closes: l.now.Add(challengeTime), syncsBefore: map[api.Epoch]int{}}
+	for _, t := range l.state.sites.bySite[site] {
+		master, _ := l.masters.Get(t.Epoch)
+		round.syncsBefore[t.Epoch] = master.syncs
+		if master.open != nil {
+			master.open.urgent = true
 		}
 	}
-	return b
+	return round
 }
 
 func (l *Leader) joinResponse(site string) *api.JoinResponse {
-	response := &api.JoinResponse{Masters: l.state.masters(site), OverlayKey: l.state.overlayKey(site),
+	response := &api.JoinResponse{Masters: l.state.sites.masters(site), OverlayKey: overlayKey(l.state.Secret, site),
 		Storage: l.state.Storage.ForSite(site), StorageVersion: l.state.StorageVersion}
-	if tenures := l.state.siteTenures[site]; len(tenures) > 0 {
+	if tenures := l.state.sites.bySite[site]; len(tenures) > 0 {
 		// Successive pilots get different contacts, so that none is everybody's way in.
 		members := &tenures[0].members
 		for i := range min(contactsPerJoin, members.Len()) {

@@ -30,8 +30,8 @@ func (s *State) Files(id int64) Files {
 // Files stored since then may belong to results that are yet to be reported.
 func (s *State) Pending() map[string]time.Time {
 	pending := map[string]time.Time{}
-	for _, l := range s.leases {
-		j := cmp.Or(l.job, s.stoppedJob(l))
+	for _, l := range s.leases.byID {
+		j := cmp.Or(l.job, s.leases.stoppedJob(l))
 		if j == nil {
 			continue
 		}

@@ -90,7 +90,7 @@ func (d *driver) pump() {
 // decide applies a schedule that the leader has not chosen.
 func (d *driver) decide(schedule *Schedule) {
 	d.t.Helper()
-	d.leader.number(schedule)
+	d.leader.assignIDs(schedule)
 	c := Command{Schedule: schedule}
 	d.state.stampCommand(&c)
 	d.apply(c)
@@ -164,7 +164,7 @@ func (d *driver) failOver() {
 	if err != nil {
 		d.t.Fatalf("%v", err)
 	}
-	if err := restored.Snapshot()(&after); err != nil || !bytes.Equal(before.Bytes(), after.Bytes()) || restored.readyCount != d.state.readyCount {
+	if err := restored.Snapshot()(&after); err != nil || !bytes.Equal(before.Bytes(), after.Bytes()) || restored.classes.readyCount != d.state.classes.readyCount {
 		for _, j := range d.state.jobs.Values() {
 			other, _ := restored.jobs.Get(j.ID)
 			if !slices.Equal(j.phases, other.phases) {

@@ -3,12 +3,9 @@ package state
 import (
 	"maps"
 	"time"
-
-	"github.com/gaggle-sched/gaggle/taskqueue/api"
-	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/health"
 )
 
-// siteBar is what keeps work from a site.
+// siteBar says why a site gets no tasks: an admin has banned it, or the queue has set it aside.
 type siteBar struct {
 	Banned bool `cbor:"Banned"`
 	// These are the fields of a health.Site.
@@ -28,46 +25,43 @@ func (s *State) setBar(site string, bar siteBar) {
 	s.Bars = bars
 }
 
+// barred says whether a site is banned or set aside.
 func (s *State) barred(site string, now time.Time) bool {
 	bar := s.Bars[site]
 	return bar.Banned || now.UnixNano() < bar.AsideUntil
 }
 
-// rest keeps tasks from a pilot until a time.
-func (s *State) rest(pilot api.PilotID, until time.Time) {
-	if m := s.members[pilot]; m != nil {
-		m.AsideUntil = until.UnixNano()
-		m.tenure.announceMember(m)
-	}
-}
-
 // applyHealth carries out what the leader's review of an attempt has decided.
-func (s *State) applyHealth(j *job, changes *health.Changes) {
+func (s *settlement) applyHealth() {
+	j := s.job
+	pool := j.state
+	changes := s.verdict.Health
 	for i := range changes.Suspects {
 		j.Suspects = changes.Suspects[i].Apply(j.Suspects)
 	}
 	j.Flaky = j.Flaky || changes.Flaky
 	for _, pause := range changes.Pauses {
-		s.rest(pause.Pilot, time.Unix(0, pause.Until))
-		if m := s.members[pause.Pilot]; m != nil && pause.Broken {
+		pool.sites.setAsideUntil(pause.Pilot, time.Unix(0, pause.Until))
+		if m := pool.sites.members[pause.Pilot]; m != nil && pause.Broken {
 			m.TimesAside++
 			m.Succeeded = false
 		}
 	}
 	for _, change := range changes.Sites {
-		bar := s.Bars[change.Name]
+		bar := pool.Bars[change.Name]
 		if change.Site.AsideUntil > bar.AsideUntil {
-			s.recallSite(change.Name)
+			pool.sites.recall(change.Name)
 		}
-		s.setBar(change.Name, siteBar{Banned: bar.Banned, AsideUntil: change.Site.AsideUntil, Broken: change.Site.Broken, Times: change.Site.Times})
+		pool.setBar(change.Name, siteBar{Banned: bar.Banned, AsideUntil: change.Site.AsideUntil, Broken: change.Site.Broken, Times: change.Site.Times})
 	}
 	if len(changes.Refunds) > 0 {
-		s.refund(j, changes.Refunds)
+		s.refund(changes.Refunds)
 	}
 }
 
 // refund takes back one failure of each task, and runs again those that it had ended.
-func (s *State) refund(j *job, tasks []int32) {
+func (s *settlement) refund(tasks []int32) {
+	j := s.job
 	for _, task := range tasks {
 		r := j.edit(task)
 		r.Failures = max(0, r.Failures-1)
@@ -79,7 +73,7 @@ func (s *State) refund(j *job, tasks []int32) {
 		if !r.Remake {
 			r.Outputs = nil
 		}
-		s.reopen(j, task)
+		j.reopen(task)
 	}
-	s.rebuild(j)
+	j.rebuild()
 }

@@ -1,58 +1,45 @@
 package state
 
 import (
-	"iter"
 	"slices"
 	"time"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/graph"
+	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/depend"
 	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/health"
 )
 
-// phase is a task's state as stored. Snapshots hold these numbers.
-type phase = uint8
-
-const (
-	waiting phase = iota
-	ready
-	leased // shown as ready
-	running
-	held
-	done
-	failed
-	cancelled
-	skipped // shown as cancelled: something that it waits for will never be done
-	phases
-)
-
-// job holds a task as one byte until it has run. Tasks go by their number in the
-// graph; children (see grow.go) come after those.
+// job holds the tasks of one job. A task is a number: those of the graph come
+// first, and then the children that the job gets while it runs (see growth).
 type job struct {
 	jobHeader
-	spec     *api.Job
-	graph    *graph.Graph
-	phases   []phase
-	records  []*record // nil where no lease has ended
-	children []child
-	// holds has a 1 for each task that its user holds. It may be shorter than phases.
-	holds []byte
+	state *State
+	spec  *api.Job
+	graph *graph.Graph
 	steps []*step
 
-	// Derived.
-	counted       bool // the sums have been made
-	counts        [phases]int
-	poolCounts    *[phases]int  // the sums of all jobs' counts
-	stopping      map[int32]int // for each task, the revoked leases whose outcomes have yet to come
-	leases        map[int32]*lease
-	lastChances   int // leases of tasks that have only one
-	backups       map[int32]*lease
-	families      map[int32]*family // by parent
-	watchers      map[int32][]int32 // for a gate, the parents that get a child for each of its files
-	buckets       []*bucket         // of each ready task
-	producersLeft []int32           // for each gate, its producers that are not done
-	gatesLeft     []int32           // for each task, the gates it waits for that are shut
-	lost          []bool            // for each gate, whether a producer will never be done
+	// phases and records have an entry for each task. A record is nil until a lease of the task has ended.
+	phases  []phase
+	records []*record
+	// holds has a 1 for each task that its user holds. It may be shorter than phases.
+	holds  []byte
+	growth growth
+
+	// The rest follows from the above and from the pool's leases, so a snapshot does not hold it.
+	depends *depend.Counters
+	// counts is the number of tasks in each phase, without parents. It is right once counted is set.
+	counts  [phases]int
+	counted bool
+	// buckets holds the bucket of each ready task, and nil for any other.
+	buckets []*bucket
+	// leases holds each task's live or dormant lease, and backups its second one.
+	leases  map[int32]*lease
+	backups map[int32]*lease
+	// lastChances counts the live leases that have LastChance set.
+	lastChances int
+	// stopping counts, for each task, the revoked leases whose outcomes have yet to come.
+	stopping map[int32]int
 }
 
 type jobHeader struct {
@@ -67,9 +54,10 @@ type jobHeader struct {
 	// Suspects and Flaky serve to find broken pilots: see package health.
 	Suspects []health.Suspect `cbor:"Suspects"`
 	Flaky    bool             `cbor:"Flaky"`
-	// Cleared is how many more than one of its tasks may have their last chance at once.
-	Cleared int `cbor:"Cleared"`
-	// Shape is that of its graph.
+	// ExtraLastChances lets that many more than one of its tasks run at once on their last chance
+	// (see record.onLastChance). Each such run that succeeds adds one, and each that is lost halves it.
+	ExtraLastChances int `cbor:"Cleared"`
+	// Shape is the hash of its graph, by which a later build sees that it reads the job the same way.
 	Shape uint64 `cbor:"Shape,omitempty" level:"2"`
 }
 
@@ -77,23 +65,25 @@ type jobKey struct{ owner, key string }
 
 type step struct {
 	stepHeader
-	spec         *api.Step
-	job          *job
-	index        int
+	spec  *api.Step
+	job   *job
+	index int
+	// Its tasks in the graph are numbered from first.
 	first, count int32
-	class        *class
-	variants     map[api.Needs]*class // of tasks whose needs have changed
-	depth        int                  // the longest chain of steps before it
-	children     []int32              // by index, if it grows
-	limit        *limit
-	followers    []*step // those that wait for the whole of this one
+	// children holds its tasks by index, if it grows.
+	children []int32
+	// depth is the length of the longest chain of steps before it.
+	depth int
+	class *class
+	// variants holds the classes of tasks whose needs have changed.
+	variants map[api.Needs]*class
+	// limit is nil if it has no max_running.
+	limit *limit
 
-	// Derived from the tasks' phases.
-	counts   [phases]int
-	closed   int // parents that are done
-	unmet    int // steps that it waits for and that are not done
-	lost     bool
-	failures []api.Failure
+	// These follow from the tasks' phases.
+	counts      [phases]int
+	parentsDone int
+	failures    []api.Failure
 }
 
 type stepHeader struct {
@@ -115,6 +105,9 @@ type priorityRange struct {
 // limit is a bound on the leases of the steps that share it.
 type limit struct{ most, leased int }
 
+// atLimit says whether the step has as many leases as max_running allows.
+func (st *step) atLimit() bool { return st.limit != nil && st.limit.leased >= st.limit.most }
+
 func (s *State) submit(c *Submit) Result {
 	if earlier := s.jobByKey[jobKey{c.Owner, c.Key}]; earlier != nil {
 		return Result{Job: earlier.ID, Repeat: true}
@@ -133,26 +126,29 @@ func (s *State) submit(c *Submit) Result {
 	if c.Review {
 		j.Review = api.ReviewPending
 	}
-	s.rebuild(j)
+	j.rebuild()
 	return Result{Job: j.ID}
 }
 
-// addJob makes a job whose tasks all wait. The caller owes a rebuild.
+// addJob makes a job whose tasks all wait. The caller must rebuild it.
 func (s *State) addJob(h jobHeader, spec *api.Job, g *graph.Graph) *job {
 	j := &job{
-		jobHeader: h, spec: spec, graph: g,
-		phases: make([]phase, g.Size()), records: make([]*record, g.Size()), leases: map[int32]*lease{},
-		backups: map[int32]*lease{}, families: map[int32]*family{}, watchers: map[int32][]int32{},
-		poolCounts: &s.counts, stopping: map[int32]int{},
+		jobHeader: h, state: s, spec: spec, graph: g,
+		phases: make([]phase, g.Size()), records: make([]*record, g.Size()),
+		depends: depend.New(g, len(spec.Steps)),
+		leases:  map[int32]*lease{}, backups: map[int32]*lease{}, stopping: map[int32]int{},
 	}
+	j.growth = newGrowth(j)
 	groups := map[string]*limit{}
 	for i := range spec.Steps {
 		first, count := g.Span(i)
 		st := &step{spec: &spec.Steps[i], job: j, index: i, first: int32(first), count: int32(count)}
-		st.class = s.classOf(st, st.spec.Needs)
-		st.addFamilies()
+		st.class = s.classes.acquire(st, st.spec.Needs)
+		if st.spec.Grows() {
+			j.growth.addFamilies(st)
+		}
 		if st.spec.Adapt.Backup {
-			st.class.backedUp = append(st.class.backedUp, st)
+			st.class.backupSteps = append(st.class.backupSteps, st)
 		}
 		if most := st.spec.MaxRunning; most > 0 {
 			st.limit = groups[st.spec.Group]
@@ -164,13 +160,8 @@ func (s *State) addJob(h jobHeader, spec *api.Job, g *graph.Graph) *job {
 		}
 		j.steps = append(j.steps, st)
 	}
-	for i, st := range j.steps {
-		for _, before := range g.After(i) {
-			j.steps[before].followers = append(j.steps[before].followers, st)
-		}
-	}
 	j.measureDepths()
-	s.shareOf(j.Owner)
+	s.shares.Account(j.Owner)
 	s.jobs.Set(j.ID, j)
 	if j.Key != "" {
 		s.jobByKey[jobKey{j.Owner, j.Key}] = j
@@ -196,15 +187,11 @@ func (s *State) purge(id int64) Result {
 		s.counts[p] -= count
 	}
 	for _, st := range j.steps {
-		st.class.backedUp = slices.DeleteFunc(st.class.backedUp, func(other *step) bool { return other == st })
-		s.releaseClass(st.class)
-		for _, variant := range st.variants {
-			s.releaseClass(variant)
-		}
+		s.classes.removeStep(st)
 	}
 	s.jobs.Delete(id)
 	delete(s.jobByKey, jobKey{j.Owner, j.Key})
-	s.shareOf(j.Owner).keepUsage(j.Usage)
+	s.shares.Account(j.Owner).KeepUsage(j.Usage)
 	return Result{Count: len(j.phases)}
 }
 
@@ -225,6 +212,32 @@ func (s *State) findJob(id int64) (*job, *Refusal) {
 	return nil, refusal(NotFound, "there is no job %d", id)
 }
 
+func (j *job) isParent(task int32) bool { return j.growth.families[task] != nil }
+
+// child returns nil for a task of the graph.
+func (j *job) child(task int32) *child {
+	if n := int(task) - j.graph.Size(); n >= 0 {
+		return &j.growth.children[n]
+	}
+	return nil
+}
+
+// node returns the task that stands for this one in the graph: its parent, or else itself.
+func (j *job) node(task int32) int32 {
+	if c := j.child(task); c != nil {
+		return c.Parent
+	}
+	return task
+}
+
+func (j *job) nodes(tasks []int32) []int32 {
+	nodes := make([]int32, len(tasks))
+	for i, task := range tasks {
+		nodes[i] = j.node(task)
+	}
+	return nodes
+}
+
 func (j *job) stepOf(task int32) *step { return j.steps[j.graph.StepOf(int(j.node(task)))] }
 
 // indexOf returns a task's index in its step.
@@ -235,7 +248,7 @@ func (j *job) indexOf(task int32) int32 {
 	return task - j.stepOf(task).first
 }
 
-// size is the number of tasks that users see in a step, and task returns the one at an index.
+// size is the number of tasks that users see in a step.
 func (st *step) size() int32 {
 	if st.spec.Grows() {
 		return int32(len(st.children))
@@ -243,6 +256,7 @@ func (st *step) size() int32 {
 	return st.count
 }
 
+// task returns the one at an index.
 func (st *step) task(index int32) int32 {
 	if st.spec.Grows() {
 		return st.children[index]
@@ -253,7 +267,7 @@ func (st *step) task(index int32) int32 {
 // complete says whether the step is wholly done.
 func (st *step) complete() bool {
 	if st.spec.Grows() {
-		return st.closed == int(st.count)
+		return st.parentsDone == int(st.count)
 	}
 	return st.counts[done] == int(st.count)
 }
@@ -278,7 +292,8 @@ func (j *job) priority(task int32) int {
 
 // stepsBefore returns the steps that st waits for wholly, and those whose files
 // its first task reads, which stands for the others.
-func (j *job) stepsBefore(st *step) []int {
+func (st *step) stepsBefore() []int {
+	j := st.job
 	before := slices.Clone(j.graph.After(st.index))
 	for _, gate := range j.graph.Needs(int(st.first)) {
 		for producers := j.graph.Producers(gate); len(producers) > 0; {
@@ -296,10 +311,12 @@ func (j *job) measureDepths() {
 	measured := make([]bool, len(j.steps))
 	var measure func(*step) int
 	measure = func(st *step) int {
-		if firstTime(&measured[st.index]) {
-			for _, before := range j.stepsBefore(st) {
-				st.depth = max(st.depth, 1+measure(j.steps[before]))
-			}
+		if measured[st.index] {
+			return st.depth
+		}
+		measured[st.index] = true
+		for _, before := range st.stepsBefore() {
+			st.depth = max(st.depth, 1+measure(j.steps[before]))
 		}
 		return st.depth
 	}
@@ -308,43 +325,4 @@ func (j *job) measureDepths() {
 	}
 }
 
-// span is the indexes [from, to) of a step. If whole, it takes in the tasks that the step has yet to get.
-type span struct {
-	*step
-	from, to int32
-	whole    bool
-}
-
-func (sp span) tasks() iter.Seq[int32] {
-	return func(yield func(int32) bool) {
-		for index := sp.from; index < sp.to && yield(sp.task(index)); index++ {
-		}
-	}
-}
-
-// find returns what a selection names.
-func (s *State) find(sel api.Selection) (j *job, spans []span, refused *Refusal) {
-	j, refused = s.findJob(sel.Job)
-	if refused != nil {
-		return nil, nil, refused
-	}
-	if sel.Step == "" {
-		for _, st := range j.steps {
-			spans = append(spans, span{st, 0, st.size(), true})
-		}
-		return j, spans, nil
-	}
-	index, ok := j.graph.Step(sel.Step)
-	if !ok {
-		return nil, nil, refusal(NotFound, "job %d has no step %q", j.ID, sel.Step)
-	}
-	st := j.steps[index]
-	r := sel.Indexes
-	if r == nil {
-		return j, []span{{st, 0, st.size(), true}}, nil
-	}
-	if r.First < 0 || r.Last < r.First || r.First >= int64(st.size()) {
-		return nil, nil, refusal(NotFound, "there is no task %s: the step has %d, counted from 0", sel, st.size())
-	}
-	return j, []span{{st, int32(r.First), int32(min(r.Last, int64(st.size())-1)) + 1, false}}, nil
-}
+func (j *job) hasTask(task int32) bool { return task >= 0 && int(task) < len(j.phases) }

@@ -21,11 +21,11 @@ const (
 	maxExcused = 100
 )
 
-// lastChance says whether one more lost pilot would end a task. Such tasks of a
-// job run one at a time at first, so that one which kills pilots takes no other
+// onLastChance says whether one more lost pilot would end a task, at a level. Such tasks
+// of a job run one at a time at first, so that one which kills pilots takes no other
 // with it, and more at a time as they succeed.
-func (s *State) lastChance(r *record) bool {
-	if s.Level == 1 {
+func (r *record) onLastChance(level int) bool {
+	if level == 1 {
 		return level1LastChance(r)
 	}
 	return r != nil && r.Blame+lossBlame >= maxBlame
@@ -61,12 +61,12 @@ func newJudge(s *State, now time.Time) *judge {
 func (g *judge) judgeAll(schedule *Schedule) []verdict {
 	for i := range schedule.Reports {
 		r := &schedule.Reports[i]
-		if t, ok := g.state.tenures.Get(r.Epoch); ok && r.Serial > t.Serial {
+		if t, ok := g.state.sites.tenures.Get(r.Epoch); ok && r.Serial > t.Serial {
 			g.judgeReport(t, &r.Report)
 		}
 	}
 	for _, epoch := range schedule.Expired {
-		if t, ok := g.state.tenures.Get(epoch); ok {
+		if t, ok := g.state.sites.tenures.Get(epoch); ok {
 			g.judgeAbandoned(t)
 		}
 	}
@@ -80,10 +80,13 @@ func (g *judge) progressOf(l *lease) *leaseProgress {
 	return g.leases[l]
 }
 
-// openLease returns the lease that a tenure's report speaks of, if the report can still addChildTask on it.
+// openLease returns the lease that a tenure's report speaks of, if the report can still affect it.
 func (g *judge) openLease(t *tenure, id api.LeaseID) *lease {
-	l := g.state.leases[id]
-	if l == nil || l.job == nil || l.Site != t.Site || g.progressOf(l).ended {
+	l := g.state.leases.byID[id]
+	if l == nil || l.job == nil || l.Site != t.Site {
+		return nil
+	}
+	if g.progressOf(l).ended {
 		return nil
 	}
 	return l
@@ -148,7 +151,7 @@ func (g *judge) judgeAbandoned(t *tenure) {
 // judgeEnd adds the verdict on one lease, unless that is the usual one.
 func (g *judge) judgeEnd(l *lease, o *api.Outcome, pilotLeft bool) {
 	j := g.jobOf(l)
-	if o.End != api.Succeeded && g.hasRunningTwin(l) {
+	if o.End != api.Succeeded && g.otherLeaseRuns(l) {
 		return // the other attempt carries the task on
 	}
 	v := verdict{Lease: l.ID, End: o.End, Move: o.Move || o.End == api.Lost}
@@ -156,7 +159,7 @@ func (g *judge) judgeEnd(l *lease, o *api.Outcome, pilotLeft bool) {
 	switch o.End {
 	case api.Succeeded:
 		if l.LastChance {
-			v.Cleared = 1
+			v.ExtraLastChances = 1
 		}
 	case api.Failed:
 		// A failure that was on its way when its pilot was set aside is the pilot's.
@@ -169,7 +172,7 @@ func (g *judge) judgeEnd(l *lease, o *api.Outcome, pilotLeft bool) {
 			v.Blame = lossBlame
 		}
 		if l.LastChance {
-			v.Cleared = j.cleared/2 - j.cleared
+			v.ExtraLastChances = j.extraLastChances/2 - j.extraLastChances
 		}
 	case api.Orphaned:
 		v.Blame = orphanBlame
@@ -195,20 +198,23 @@ func (g *judge) judgeEnd(l *lease, o *api.Outcome, pilotLeft bool) {
 
 // isUsual says whether the lease's end needs no verdict.
 func (v *verdict) isUsual() bool {
-	counts := v.Failures != 0 || v.Blame != 0 || v.Cleared != 0
+	counts := v.Failures != 0 || v.Blame != 0 || v.ExtraLastChances != 0
 	moves := v.Move || v.Pin != ""
-	return !counts && !moves && !v.Fail && v.Health == nil
-}
-
-func (g *judge) hasRunningTwin(l *lease) bool {
-	twin := l.job.backups[l.Task]
-	if l.Backup {
-		twin = l.job.leases[l.Task]
-	}
-	if twin == nil {
+	if counts || moves {
 		return false
 	}
-	progress := g.progressOf(twin)
+	return !v.Fail && v.Health == nil
+}
+
+func (g *judge) otherLeaseRuns(l *lease) bool {
+	other := l.job.backups[l.Task]
+	if l.Backup {
+		other = l.job.leases[l.Task]
+	}
+	if other == nil {
+		return false
+	}
+	progress := g.progressOf(other)
 	return !progress.ended && progress.pilot != ""
 }
 

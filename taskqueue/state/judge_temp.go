@@ -23,64 +23,63 @@ func (g *judge) judgeMissing(l *lease, r *record, missing []string, v *verdict) 
 		v.Reason = "gave up: each time that its temp inputs were made again, its other inputs came out differently: list the temp files under outputs instead"
 		return
 	}
-	makers := j.withTempOutputs(j.inputMakers(l.Task), missing)
-	if i := slices.IndexFunc(makers, func(maker int32) bool { return g.seemsStranded(l, maker) }); i >= 0 {
+	producers := j.withTempOutputs(j.inputProducers(l.Task), missing)
+	if i := slices.IndexFunc(producers, func(producer int32) bool { return g.seemsStranded(l, producer) }); i >= 0 {
 		v.Strandings = 1
-		certain := !l.Place.allows(j.stepOf(l.Task), j.records[makers[i]].last().Site) && !j.mayRunAt(makers[i], l.Site)
+		certain := !l.Place.allows(j.stepOf(l.Task), j.records[producers[i]].last().Site) && !j.mayRunAt(producers[i], l.Site)
 		if certain || r.Strandings+1 >= maxStrandings {
 			v.Fail = true
 			v.Reason = fmt.Sprintf("step %s makes its temp inputs at another site than it can run at, and temp files never leave their site: list them under outputs instead",
-				j.stepOf(makers[i]).spec.Name)
+				j.stepOf(producers[i]).spec.Name)
 			return
 		}
-		v.Unpin = makers // while that is in doubt, they try the task's site again
+		v.Unpin = producers // while that is in doubt, they try the task's site again
 	}
-	for _, maker := range makers {
-		there := j.records[maker].last().Site
-		isAway := j.boundAway(maker, l.Site)
+	for _, producer := range producers {
+		there := j.records[producer].last().Site
+		isAway := j.boundAway(producer, l.Site)
 		if len(v.Unpin) > 0 {
-			isAway = there != l.Site && !j.mayRunAt(maker, l.Site)
+			isAway = there != l.Site && !j.mayRunAt(producer, l.Site)
 		}
 		if !isAway {
 			continue
 		}
 		// The files cannot come to the task, so the task goes to them.
 		v.Pin = there
-		if g.state.siteTenures[there] != nil {
+		if g.state.sites.isLive(there) {
 			return
 		}
 		break
 	}
-	v.Remake = makers
+	v.Remake = producers
 }
 
-// seemsStranded says whether a maker cannot come to the lease's site, and the lease's task cannot go to the maker's.
-func (g *judge) seemsStranded(l *lease, maker int32) bool {
+// seemsStranded says whether a producer cannot come to the lease's site, and the lease's task cannot go to the producer's.
+func (g *judge) seemsStranded(l *lease, producer int32) bool {
 	j := l.job
-	if !j.boundAway(maker, l.Site) {
+	if !j.boundAway(producer, l.Site) {
 		return false
 	}
-	there := j.records[maker].last().Site
+	there := j.records[producer].last().Site
 	if !l.Place.allows(j.stepOf(l.Task), there) {
 		return true
 	}
 	// Had that site been willing, it would have got the task.
 	wasOffered := l.Place.Firm && l.Place.Home == there
-	return wasOffered && g.state.siteTenures[there] != nil && !g.state.barred(there, g.now)
+	return wasOffered && g.state.sites.isLive(there) && !g.state.barred(there, g.now)
 }
 
 func (j *job) mayRunAt(task int32, site string) bool { return place{}.allows(j.stepOf(task), site) }
 
-// inputMakers lists the tasks whose files a task may read, with those of the steps that its inputs name.
-func (j *job) inputMakers(task int32) []int32 {
-	makers := slices.Collect(j.makers(task))
+// inputProducers lists the tasks whose files a task may read, with those of the steps that its inputs name.
+func (j *job) inputProducers(task int32) []int32 {
+	producers := slices.Collect(j.producers(task))
 	for _, input := range j.stepOf(task).spec.Inputs {
 		for _, name := range input.Steps {
 			index, _ := j.graph.Step(name)
-			st := j.steps[index]
-			makers = slices.AppendSeq(makers, span{step: st, to: st.size()}.tasks())
+			producers = slices.AppendSeq(producers, j.steps[index].wholeSpan().tasks())
 		}
 	}
-	slices.Sort(makers)
-	return slices.Compact(makers)
+	slices.Sort(producers)
+	return slices.Compact(producers)
 }

@@ -10,7 +10,7 @@ import (
 type poolHealth struct{ *State }
 
 func (p poolHealth) Pilot(id api.PilotID) (health.Pilot, bool) {
-	m := p.members[id]
+	m := p.sites.members[id]
 	if m == nil {
 		return health.Pilot{}, false
 	}
@@ -18,8 +18,8 @@ func (p poolHealth) Pilot(id api.PilotID) (health.Pilot, bool) {
 }
 
 func (p poolHealth) PilotsAt(site string) (ids []api.PilotID) {
-	for _, t := range p.siteTenures[site] {
-		ids = append(ids, t.members.Keys()...)
+	for _, m := range p.sites.membersAt(site) {
+		ids = append(ids, m.Pilot.ID)
 	}
 	return ids
 }
@@ -33,9 +33,9 @@ func (p poolHealth) Site(name string) health.Site {
 // It does not follow dependencies, so it may count too few tasks as ready.
 type jobProgress struct {
 	*job
-	judge   *judge
-	counts  [phases]int
-	cleared int
+	judge            *judge
+	counts           [phases]int
+	extraLastChances int
 	// changed holds the new phases, and addedFailures the changes to the tasks' counts.
 	changed       map[int32]phase
 	addedFailures map[int32]int
@@ -45,7 +45,7 @@ type jobProgress struct {
 func (g *judge) jobOf(l *lease) *jobProgress {
 	if g.jobs[l.job] == nil {
 		g.jobs[l.job] = &jobProgress{
-			job: l.job, judge: g, counts: l.job.counts, cleared: l.job.Cleared,
+			job: l.job, judge: g, counts: l.job.counts, extraLastChances: l.job.ExtraLastChances,
 			changed: map[int32]phase{}, addedFailures: map[int32]int{}, succeeded: map[*step]bool{},
 		}
 	}
@@ -76,7 +76,7 @@ func (j *jobProgress) failures(task int32) int {
 func (j *jobProgress) noteStart(l *lease) { j.setPhase(l.Task, running) }
 
 func (j *jobProgress) noteEnd(l *lease, v *verdict) {
-	j.cleared += v.Cleared
+	j.extraLastChances += v.ExtraLastChances
 	j.addedFailures[l.Task] += int(v.Failures)
 	switch {
 	case v.End == api.Succeeded:

@@ -39,38 +39,52 @@ type Reply struct {
 // it drops the Leader and fails the open requests. Requests may be handed in
 // meanwhile. No method may run beside State.Apply.
 type Leader struct {
-	state     *State
-	now       time.Time
-	links     btree.Map[api.Epoch, *link]
-	joins     []*joinRequest
-	elections map[string]*ballot // by site
-	replies   []Reply
+	state   *State
+	now     time.Time
+	masters btree.Map[api.Epoch, *masterState]
+	// joins are the pilots' requests that have no answer yet, and replies the answers that Next has yet to return.
+	joins   []*joinRequest
+	replies []Reply
+	// elections are by site.
+	elections map[string]*electionRound
 
 	// commonLevel is the highest level that every replica is known to speak.
-	commonLevel   int
-	contactsGiven int
-	stragglersAt  time.Time
-	moves         []move
+	commonLevel int
+	// contactsGiven counts the contacts that joining pilots have been given.
+	contactsGiven      int
+	nextStragglerCheck time.Time
+	moves              []move
 }
 
-// link is what the leader knows of a master beyond the replicated state.
-type link struct {
+// masterState is what the leader knows of a master beyond the replicated state.
+type masterState struct {
 	tenure *tenure
-	heard  time.Time
-	// unansweredSince is since when it has had no answer, whichever of its requests waited.
+	// heard is when its latest request came.
+	heard time.Time
+	// unansweredSince is when the first of its requests since its last answer came.
 	unansweredSince time.Time
 	// lastTaskActivity is when it last reported that a task had started or run.
 	lastTaskActivity time.Time
-	// syncs counts its requests, so that a ballot can tell whether it answered.
-	syncs  int
+	// syncs counts its requests, so that an election can tell whether it lives.
+	syncs int
+
+	// These come from its latest request. Known holds the classes that it wants or declines.
 	serial int64
 	seen   int64
 	wants  []want
 	known  map[api.ClassID]bool
-	// refusing holds since when it has declined each class that it does.
-	refusing map[api.ClassID]time.Time
-	tails    []api.Tail
-	open     *openSync
+	// declinedSince holds, for each class that it declines, since when it has done so.
+	declinedSince map[api.ClassID]time.Time
+
+	// tails are the questions about logs that go with its next answer.
+	tails []api.Tail
+	// open is nil unless a request waits for its answer.
+	open *openSync
+}
+
+// hasReportedOn says whether the master has seen a lease, and its report since then is in the log.
+func (m *masterState) hasReportedOn(l *lease) bool {
+	return l.Seq <= m.seen && (m.open == nil || m.open.proposed)
 }
 
 // openSync is a request that has not been answered yet.
@@ -88,40 +102,40 @@ type openSync struct {
 
 // NewLeader returns a leader that gives every master a full period of grace.
 func NewLeader(s *State, now time.Time) *Leader {
-	l := &Leader{state: s, now: now, elections: map[string]*ballot{}}
+	l := &Leader{state: s, now: now, elections: map[string]*electionRound{}}
 	l.followTenures()
 	return l
 }
 
 // Sync takes a master's request.
 func (l *Leader) Sync(now time.Time, ticket Ticket, request *api.SyncRequest) {
-	k := l.link(request.Epoch, now)
+	master := l.masterOf(request.Epoch, now)
 	switch {
-	case k == nil || k.tenure.Site != request.Site:
+	case master == nil || master.tenure.Site != request.Site:
 		l.reply(l.deposedResponse(request.Site), ticket)
 		return
-	case request.Serial == k.serial && k.open != nil:
+	case request.Serial == master.serial && master.open != nil:
 		// Any answer acknowledges its report, which may not be in the log yet.
-		k.open.tickets = append(k.open.tickets, ticket)
+		master.open.tickets = append(master.open.tickets, ticket)
 		return
-	case request.Serial <= max(k.serial, k.tenure.Serial):
+	case request.Serial <= max(master.serial, master.tenure.Serial):
 		l.reply(&api.SyncResponse{}, ticket)
 		return
 	}
-	if k.open == nil {
-		k.unansweredSince = now
+	if master.open == nil {
+		master.unansweredSince = now
 	} else {
 		// The master has stopped listening for it, and repeats any report that it held.
-		l.reply(&api.SyncResponse{}, k.open.tickets...)
+		l.reply(&api.SyncResponse{}, master.open.tickets...)
 	}
 	quiet := request.Report.Empty()
-	k.open = &openSync{tickets: []Ticket{ticket}, request: request, proposed: quiet, urgent: !quiet}
-	k.heard = now
-	k.serial = request.Serial
-	k.seen = request.Seen
-	k.syncs++
-	k.takeWants(request, now)
-	l.dropWantsAboveLevel(k)
+	master.open = &openSync{tickets: []Ticket{ticket}, request: request, proposed: quiet, urgent: !quiet}
+	master.heard = now
+	master.serial = request.Serial
+	master.seen = request.Seen
+	master.syncs++
+	master.takeWants(request, now)
+	master.dropWantsAboveLevel(l.state)
 }
 
 // maxTails bounds the questions about logs that wait for one master.
@@ -130,33 +144,30 @@ const maxTails = 256
 // Tail passes a question to the pilot that runs a task, and returns the number of
 // that attempt, or zero if there is none. The answer does not come this way.
 func (l *Leader) Tail(id api.TaskID, tail api.Tail) (attempt int) {
-	j, spans, refused := l.state.find(id.Selection())
-	if refused != nil {
-		return 0
-	}
-	task := spans[0].task(spans[0].from)
-	if j.phases[task] != running {
+	j, task, ok := l.state.findTask(id)
+	if !ok || j.phases[task] != running {
 		return 0
 	}
 	lease := j.leases[task]
-	if k := l.link(lease.Epoch, l.now); len(k.tails) < maxTails {
+	if master := l.masterOf(lease.Epoch, l.now); len(master.tails) < maxTails {
 		tail.Lease = lease.ID
-		k.tails = append(k.tails, tail)
+		master.tails = append(master.tails, tail)
 	}
 	return lease.Attempt
 }
 
-func (l *Leader) link(epoch api.Epoch, now time.Time) *link {
-	t, ok := l.state.tenures.Get(epoch)
+// masterOf returns nil if there is no such tenure.
+func (l *Leader) masterOf(epoch api.Epoch, now time.Time) *masterState {
+	t, ok := l.state.sites.tenures.Get(epoch)
 	if !ok {
 		return nil
 	}
-	k, ok := l.links.Get(epoch)
+	master, ok := l.masters.Get(epoch)
 	if !ok {
-		k = &link{tenure: t, heard: now}
-		l.links.Set(epoch, k)
+		master = &masterState{tenure: t, heard: now}
+		l.masters.Set(epoch, master)
 	}
-	return k
+	return master
 }
 
 func (l *Leader) reply(response *api.SyncResponse, tickets ...Ticket) {
@@ -166,56 +177,56 @@ func (l *Leader) reply(response *api.SyncResponse, tickets ...Ticket) {
 }
 
 func (l *Leader) deposedResponse(site string) *api.SyncResponse {
-	return &api.SyncResponse{Deposed: true, Masters: l.state.masters(site)}
+	return &api.SyncResponse{Deposed: true, Masters: l.state.sites.masters(site)}
 }
 
-// followTenures keeps one link for each tenure in the state.
-func (l *Leader) followTenures() []*link {
-	for _, k := range l.links.Values() {
-		if _, ok := l.state.tenures.Get(k.tenure.Epoch); !ok {
-			l.links.Delete(k.tenure.Epoch)
-			if k.open != nil {
-				l.reply(l.deposedResponse(k.tenure.Site), k.open.tickets...)
+// followTenures keeps one masterState for each tenure in the state.
+func (l *Leader) followTenures() []*masterState {
+	for _, master := range l.masters.Values() {
+		if _, ok := l.state.sites.tenures.Get(master.tenure.Epoch); !ok {
+			l.masters.Delete(master.tenure.Epoch)
+			if master.open != nil {
+				l.reply(l.deposedResponse(master.tenure.Site), master.open.tickets...)
 			}
 		}
 	}
-	if l.links.Len() < l.state.tenures.Len() {
-		for _, epoch := range l.state.tenures.Keys() {
-			l.link(epoch, l.now)
+	if l.masters.Len() < l.state.sites.tenures.Len() {
+		for _, epoch := range l.state.sites.tenures.Keys() {
+			l.masterOf(epoch, l.now)
 		}
 	}
-	return l.links.Values()
+	return l.masters.Values()
 }
 
 // Next returns the replies that are due, and the next command if there is one.
 func (l *Leader) Next(now time.Time) ([]Reply, *Command) {
 	stalled := now.Sub(l.now) > stall
 	l.now = now
-	links := l.followTenures()
+	masters := l.followTenures()
 	if stalled {
-		l.resetTimeouts(links)
+		l.resetTimeouts(masters)
 	}
 	if command := l.nextConfiguration(); command != nil {
 		return l.takeReplies(), command
 	}
 	schedule := new(Schedule)
 	l.runElections(schedule)
-	granted := l.plan(links, schedule)
-	for _, k := range links {
-		open := k.open
+	served := l.plan(masters, schedule)
+	for _, master := range masters {
+		open := master.open
 		switch {
 		case open == nil:
-			if now.Sub(k.heard) > masterTimeout {
-				schedule.Expired = append(schedule.Expired, k.tenure.Epoch)
+			if now.Sub(master.heard) > masterTimeout {
+				schedule.Expired = append(schedule.Expired, master.tenure.Epoch)
 			}
 		case !open.proposed:
 			open.proposed = true
-			schedule.Reports = append(schedule.Reports, report{Epoch: k.tenure.Epoch, Serial: open.request.Serial, Report: open.request.Report})
-		case slices.Contains(granted, k) && !open.deferred:
+			schedule.Reports = append(schedule.Reports, report{Epoch: master.tenure.Epoch, Serial: open.request.Serial, Report: open.request.Report})
+		case slices.Contains(served, master) && !open.deferred:
 			// Its report may be what readied these tasks: answer with them.
 			open.deferred = true
 		default:
-			l.answer(k)
+			l.answer(master)
 		}
 	}
 	if schedule.empty() {
@@ -224,7 +235,7 @@ func (l *Leader) Next(now time.Time) ([]Reply, *Command) {
 	if l.state.Level == 1 {
 		level1{l.state}.reduce(schedule)
 	} else {
-		l.number(schedule)
+		l.assignIDs(schedule)
 		schedule.Verdicts = newJudge(l.state, now).judgeAll(schedule)
 	}
 	command := &Command{Time: now.UnixNano(), Schedule: schedule}
@@ -238,8 +249,8 @@ func (l *Leader) takeReplies() []Reply {
 	return replies
 }
 
-// number gives out the ids of the tenures and leases that a schedule may start, in the order in which it applies.
-func (l *Leader) number(schedule *Schedule) {
+// assignIDs gives out the ids of the tenures and leases that a schedule may start, in the order in which it applies.
+func (l *Leader) assignIDs(schedule *Schedule) {
 	epoch := l.state.LastEpoch
 	for i := range schedule.Reports {
 		if resign := schedule.Reports[i].Report.Resign; resign != nil && resign.Successor != "" {
@@ -257,14 +268,14 @@ func (l *Leader) number(schedule *Schedule) {
 }
 
 // resetTimeouts restarts the masters' clocks: they could not be heard.
-func (l *Leader) resetTimeouts(links []*link) {
-	for _, k := range links {
-		k.heard = l.now
-		if k.open != nil {
-			k.open.urgent = true
+func (l *Leader) resetTimeouts(masters []*masterState) {
+	for _, master := range masters {
+		master.heard = l.now
+		if master.open != nil {
+			master.open.urgent = true
 		}
 	}
-	for _, b := range l.elections {
-		b.closes = l.now.Add(challengeTime)
+	for _, round := range l.elections {
+		round.closes = l.now.Add(challengeTime)
 	}
 }

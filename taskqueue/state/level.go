@@ -77,7 +77,7 @@ func (s *State) configure(c *configure) Result {
 	s.LastDecision = s.Stamp.Count + 1
 	if raised {
 		for _, j := range s.jobs.Values() {
-			s.rebuild(j)
+			j.rebuild()
 		}
 	}
 	return Result{}
@@ -119,16 +119,6 @@ func (s *State) Prepare(c *Command) error {
 		c.Submit.Shape = c.Submit.graph.Shape()
 	}
 	return nil
-}
-
-// masterLevel is the level of a tenure's master. An older one would drop a task's newer keys on the way to its worker.
-func (s *State) masterLevel(t *tenure) int {
-	var attributes map[string]string
-	if m := s.members[t.Master.ID]; m != nil {
-		attributes = m.Pilot.Attributes
-	}
-	_, level := version.OfPilot(attributes)
-	return level
 }
 
 // requireLevel returns requirements that only pilots of a level or above meet.

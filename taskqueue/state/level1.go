@@ -43,7 +43,7 @@ func level1LastChance(r *record) bool { return r != nil && r.Blame+level1LossBla
 // mayGrant bounds the tasks of a job that have their last chance at once.
 func (s level1) mayGrant(j *job, g *grant) bool {
 	g.LastChance = !g.Backup && level1LastChance(j.records[g.Task])
-	return !g.LastChance || j.lastChances <= j.Cleared
+	return !g.LastChance || j.lastChances <= j.ExtraLastChances
 }
 
 // completeGrant derives what a later level logs. The task is the one to lease, after any cut.
@@ -57,7 +57,7 @@ func (s level1) completeGrant(j *job, task int32, site string, g *grant) {
 	}
 	g.Place = j.buckets[task].place
 	if r := j.records[task]; r != nil && r.Pin != "" && r.Pin != site {
-		g.Pin = s.siteTenures[r.Pin] == nil || s.barred(r.Pin, s.now)
+		g.Pin = !s.sites.isLive(r.Pin) || s.barred(r.Pin, s.now)
 	}
 }
 
@@ -81,10 +81,13 @@ func (s level1) upgrade() {
 		for task := range int32(len(j.phases)) {
 			if j.phases[task] == held {
 				j.setHold(task, true)
-				s.setPhase(j, task, waiting)
+				j.setPhase(task, waiting)
 			}
 			// A task that is not done, and has outputs that no failure left, is making a lost temp file again.
-			if r := j.records[task]; r != nil && len(r.Outputs) > 0 && j.phases[task] != done && j.phases[task] != failed {
+			if r := j.records[task]; r == nil || len(r.Outputs) == 0 {
+				continue
+			}
+			if j.phases[task] != done && j.phases[task] != failed {
 				j.edit(task).Remake = true
 			}
 		}

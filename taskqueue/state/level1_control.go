@@ -9,7 +9,7 @@ import (
 // This file holds what users' commands do at level 1.
 
 // level1Pick returns the tasks of some spans that are in one of the phases. A whole
-// step brings its parents too, through which the word reaches its later tasks.
+// step brings its parents too, through which a command reaches its later tasks.
 func level1Pick(spans []span, wanted ...phase) (tasks []int32) {
 	for _, sp := range spans {
 		add := func(task int32) {
@@ -20,10 +20,15 @@ func level1Pick(spans []span, wanted ...phase) (tasks []int32) {
 		for task := range sp.tasks() {
 			add(task)
 		}
-		for parent := sp.first; sp.whole && sp.spec.Grows() && parent < sp.first+sp.count; parent++ {
-			// A parent is skipped once one of its producers fails, and still gets the others' files.
+		if !sp.whole || !sp.spec.Grows() {
+			continue
+		}
+		j := sp.job
+		for parent := sp.first; parent < sp.first+sp.count; parent++ {
 			add(parent)
-			if sp.job.phases[parent] == skipped && sp.job.families[parent].source != noGate && slices.Contains(wanted, waiting) && sp.job.active() {
+			// A parent is skipped once one of its producers fails, and still gets the others' files.
+			stillGrows := j.phases[parent] == skipped && j.growth.families[parent].source != noGate && j.active()
+			if stillGrows && slices.Contains(wanted, waiting) {
 				tasks = append(tasks, parent)
 			}
 		}
@@ -31,30 +36,27 @@ func level1Pick(spans []span, wanted ...phase) (tasks []int32) {
 	return tasks
 }
 
-func (s level1) control(c *api.Control) Result {
-	j, spans, refused := s.find(c.Selection)
-	if refused != nil {
-		return Result{Refusal: refused}
-	}
-	var tasks []int32
+func (s level1) run(c *userCommand) (tasks []int32, refused *Refusal) {
+	j := c.job
+	spans := c.spans
 	switch c.Action {
 	case api.Cancel:
 		tasks = level1Pick(spans, waiting, ready, leased, running, held)
 		for _, task := range tasks {
-			s.interrupt(j, task, "cancelled", cancelled)
+			j.interrupt(task, "cancelled", cancelled)
 		}
-		s.rebuild(j)
+		j.rebuild()
 	case api.Hold:
 		tasks = level1Pick(spans, waiting, ready, leased)
 		for _, task := range tasks {
-			s.setPhase(j, task, held)
+			j.setPhase(task, held)
 		}
 	case api.Release:
 		tasks = level1Pick(spans, held)
 		for _, task := range tasks {
-			s.setPhase(j, task, waiting)
+			j.setPhase(task, waiting)
 		}
-		s.rebuild(j)
+		j.rebuild()
 	case api.Retry:
 		tasks = level1Pick(spans, failed, cancelled)
 		if c.Indexes != nil {
@@ -66,27 +68,24 @@ func (s level1) control(c *api.Control) Result {
 		}
 	case api.Migrate:
 		tasks = level1Pick(spans, running)
-		j.migrate(tasks)
+		c.migrate(tasks)
 	case api.Accept, api.Reject:
 		tasks = level1Pick(spans, done)
-		refused = j.review(c, func() { s.reset(j, tasks, cancelled, rejectedReason) })
+		refused = c.review(func() { s.reset(j, tasks, cancelled, rejectedReason) })
 	case api.SetPriority:
 		tasks = level1Pick(spans, waiting, ready, leased, held)
-		refused = s.setPriority(j, spans, tasks, c.Priority)
+		refused = c.setPriority(tasks)
 	default:
 		refused = unknownAction(c.Action)
 	}
-	if refused != nil {
-		return Result{Refusal: refused}
-	}
-	return Result{Count: len(slices.DeleteFunc(tasks, func(task int32) bool { return j.families[task] != nil }))}
+	return tasks, refused
 }
 
 // reset wipes all but the history of some tasks and puts them in a phase. Whatever
 // was made from their files waits again.
 func (s level1) reset(j *job, tasks []int32, to phase, reason string) {
 	wipe := func(task int32, to phase, reason string) {
-		s.interrupt(j, task, "an input is being made again", to)
+		j.interrupt(task, "an input is being made again", to)
 		if r := j.records[task]; r != nil {
 			j.records[task] = &record{History: r.History, Needs: r.Needs, Reason: reason}
 		}
@@ -97,29 +96,26 @@ func (s level1) reset(j *job, tasks []int32, to phase, reason string) {
 		seen[task] = true
 		wipe(task, to, reason)
 		if parent := j.node(task); parent != task && j.phases[parent] == done {
-			s.setPhase(j, parent, waiting)
+			j.setPhase(parent, waiting)
 		}
 	}
 	var visit func(task int32) bool
 	visit = func(task int32) bool {
-		// The user's word on a held or cancelled task stands.
-		if p := j.phases[task]; !firstTime(&seen[task]) || p == held || p == cancelled {
+		if seen[task] {
+			return false
+		}
+		seen[task] = true
+		// What its user has held or cancelled stays so.
+		if p := j.phases[task]; p == held || p == cancelled {
 			return false
 		}
 		wipe(task, waiting, "")
-		if f := j.families[task]; f != nil {
-			for _, child := range f.children {
-				visit(child)
-			}
+		for _, child := range j.growth.childrenOf(task) {
+			visit(child)
 		}
 		return true
 	}
-	gates := make([]bool, j.graph.Gates())
-	steps := make([]bool, len(j.steps))
-	j.walkDependents(stale,
-		func(gate int32) bool { return firstTime(&gates[gate]) },
-		func(st *step) bool { return firstTime(&steps[st.index]) },
-		visit)
+	j.depends.Walk(j.nodes(stale), visit)
 	j.Suspects = nil
-	s.rebuild(j)
+	j.rebuild()
 }

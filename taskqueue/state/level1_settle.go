@@ -14,15 +14,16 @@ func (s level1) settle(j *job, l *lease, o *api.Outcome) {
 	task := l.Task
 	r := j.edit(task)
 	if l.LastChance && o.End == api.Succeeded {
-		j.Cleared++
+		j.ExtraLastChances++
 	} else if l.LastChance && o.End == api.Lost {
-		j.Cleared /= 2
+		j.ExtraLastChances /= 2
 	}
 	if o.End != api.Returned && o.End != api.Orphaned {
-		s.recordAttempt(j, r, l, o)
+		j.recordAttempt(r, l, o)
 		r.Move = o.Move || l.Migrate || o.End == api.Lost
 		if r.Move {
-			r.MovedAt, r.Stay = s.now.UnixNano(), o.Move && !l.Migrate && j.stepOf(task).spec.Adapt.RankGain > 0
+			r.MovedAt = s.now.UnixNano()
+			r.Stay = o.Move && !l.Migrate && j.stepOf(task).spec.Adapt.RankGain > 0
 		}
 	}
 	if o.Needs != nil {
@@ -34,19 +35,19 @@ func (s level1) settle(j *job, l *lease, o *api.Outcome) {
 		r.Checkpoint = nil
 		r.Blame = 0
 		r.Strandings = 0
-		s.complete(j, task)
+		j.complete(task)
 		s.succeeded(j, task, r.last().Pilot)
 		return
 	case api.Failed:
 		if s.isAside(o.Pilot) {
-			break // it was on its way when the pilot was found out
+			break // it was on its way when the pilot was set aside
 		}
 		defer s.failedOn(j, task, r.last().Pilot)
 		r.Failures++
 		if int(r.Failures) > j.stepOf(task).spec.Retries {
 			r.Reason = o.Reason
 			r.Outputs = o.Outputs
-			s.fail(j, task)
+			j.fail(task)
 			return
 		}
 	case api.Lost:
@@ -56,12 +57,12 @@ func (s level1) settle(j *job, l *lease, o *api.Outcome) {
 	}
 	gaveUp := fmt.Sprintf("gave up: its pilot died or could not run it %d times, so the task may be what kills them", level1MaxLosses)
 	if len(o.Missing) > 0 {
-		r.Blame = r.Blame + level1MissBlame
+		r.Blame += level1MissBlame
 		r.Pin = l.Site
 		gaveUp = "gave up: its temp inputs were gone each time that they had been made again"
 		if why := s.stranded(j, l, r, o.Missing); why != "" {
 			r.Reason = why
-			s.fail(j, task)
+			j.fail(task)
 			return
 		}
 	}
@@ -70,13 +71,13 @@ func (s level1) settle(j *job, l *lease, o *api.Outcome) {
 		if o.Reason != "" {
 			r.Reason += " (last: " + o.Reason + ")"
 		}
-		s.fail(j, task)
+		j.fail(task)
 		return
 	}
 	if len(o.Missing) > 0 {
 		s.remake(j, task, l.Site, o.Missing)
 	}
-	s.requeue(j, task)
+	j.requeue(task)
 }
 
 // excuse takes off in advance the blame for a loss that tells nothing of the task:
@@ -85,9 +86,15 @@ func (s level1) excuse(t *tenure, o *api.Outcome, left []api.PilotID) {
 	if o.End != api.Lost {
 		return
 	}
-	l := s.leases[o.Lease]
-	m := s.members[o.Pilot]
-	if l == nil || l.tenure != t || l.job == nil || l.job.backups[l.Task] != nil || m == nil || m.Succeeded || slices.Contains(left, o.Pilot) {
+	l := s.leases.byID[o.Lease]
+	m := s.sites.members[o.Pilot]
+	if l == nil || l.tenure != t || l.job == nil {
+		return
+	}
+	if l.job.backups[l.Task] != nil {
+		return
+	}
+	if m == nil || m.Succeeded || slices.Contains(left, o.Pilot) {
 		return
 	}
 	if l.Attempt < level1MaxExcused && l.job.counts[done]+l.job.counts[running] > 1 {
@@ -96,24 +103,25 @@ func (s level1) excuse(t *tenure, o *api.Outcome, left []api.PilotID) {
 }
 
 // stranded gives a reason if a lease's task missed temp inputs that can be made only
-// where it cannot run. While that is in doubt, it has their makers try its site again.
+// where it cannot run. While that is in doubt, it has their producers try its site again.
 func (s level1) stranded(j *job, l *lease, r *record, missing []string) string {
-	for _, maker := range level1MakersOf(j, l.Task, missing) {
-		there := j.records[maker].last().Site
+	for _, producer := range level1ProducersOf(j, l.Task, missing) {
+		there := j.records[producer].last().Site
 		barred := !l.Place.allows(j.stepOf(l.Task), there)
 		// Had that site been willing, it would have got the task.
-		refused := l.Place.Firm && l.Place.Home == there && s.siteTenures[there] != nil && !s.barred(there, s.now)
-		if !j.boundAway(maker, l.Site) || (!refused && !barred) {
+		wasOffered := l.Place.Firm && l.Place.Home == there
+		refused := wasOffered && s.sites.isLive(there) && !s.barred(there, s.now)
+		if !j.boundAway(producer, l.Site) || (!refused && !barred) {
 			continue
 		}
-		certain := barred && !place{}.allows(j.stepOf(maker), l.Site)
+		certain := barred && !place{}.allows(j.stepOf(producer), l.Site)
 		r.Strandings++
 		if certain || r.Strandings >= level1MaxStrandings {
 			return fmt.Sprintf("step %s makes its temp inputs at another site than it can run at, and temp files never leave their site: list them under outputs instead",
-				j.stepOf(maker).spec.Name)
+				j.stepOf(producer).spec.Name)
 		}
-		for _, maker := range level1MakersOf(j, l.Task, missing) {
-			j.edit(maker).Pin = ""
+		for _, producer := range level1ProducersOf(j, l.Task, missing) {
+			j.edit(producer).Pin = ""
 		}
 		break
 	}
@@ -123,29 +131,29 @@ func (s level1) stranded(j *job, l *lease, r *record, missing []string) string {
 // remake runs again, at a site, the tasks whose temp outputs a task could not find
 // there. If one of them cannot run there, the task goes to that one's site instead.
 func (s level1) remake(j *job, task int32, site string, missing []string) {
-	makers := level1MakersOf(j, task, missing)
-	if i := slices.IndexFunc(makers, func(maker int32) bool { return j.boundAway(maker, site) }); i >= 0 {
-		site = j.records[makers[i]].last().Site
+	producers := level1ProducersOf(j, task, missing)
+	if i := slices.IndexFunc(producers, func(producer int32) bool { return j.boundAway(producer, site) }); i >= 0 {
+		site = j.records[producers[i]].last().Site
 		j.edit(task).Pin = site
-		if s.siteTenures[site] != nil {
+		if s.sites.isLive(site) {
 			return
 		}
 	}
-	for _, maker := range makers {
-		if j.phases[maker] == done {
-			j.edit(maker).Pin = site
-			s.undo(j, maker)
-			s.requeue(j, maker)
+	for _, producer := range producers {
+		if j.phases[producer] == done {
+			j.edit(producer).Pin = site
+			j.undo(producer)
+			j.requeue(producer)
 		}
 	}
 	for child := int32(j.graph.Size()); int(child) < len(j.phases); child++ {
 		if j.phases[child] == ready && j.blocked(child) {
-			s.setPhase(j, child, waiting)
+			j.setPhase(child, waiting)
 		}
 	}
 }
 
-// level1MakersOf returns the done tasks that made some temp inputs of a task.
-func level1MakersOf(j *job, task int32, cids []string) []int32 {
-	return j.withTempOutputs(slices.Collect(j.makers(task)), cids)
+// level1ProducersOf returns the done tasks that made some temp inputs of a task.
+func level1ProducersOf(j *job, task int32, cids []string) []int32 {
+	return j.withTempOutputs(slices.Collect(j.producers(task)), cids)
 }

@@ -14,36 +14,36 @@ func level1AsideFor(times int) time.Duration {
 	return min(level1FirstAside<<min(times, 20), level1MaxAside)
 }
 
-// isAside says whether a pilot has been found broken and has not served its time.
+// isAside says whether a pilot has been found broken and is still set aside.
 func (s level1) isAside(pilot api.PilotID) bool {
-	m := s.members[pilot]
+	m := s.sites.members[pilot]
 	return m != nil && m.TimesAside > 0 && s.now.UnixNano() < m.AsideUntil
 }
 
-// pauseSuspect rests a pilot on tested, and with it its whole site if no pilot there has ever succeeded.
-func (s level1) pauseSuspect(x *health.Suspect, rest time.Duration) {
+// pauseSuspect keeps tasks from a pilot under test, and with it its whole site if no pilot there has ever succeeded.
+func (s level1) pauseSuspect(x *health.Suspect, pause time.Duration) {
 	pilots := []api.PilotID{x.Pilot}
 	if !s.works(x.Site) {
-		for _, t := range s.siteTenures[x.Site] {
+		for _, t := range s.sites.bySite[x.Site] {
 			pilots = append(pilots, t.members.Keys()...)
 		}
 	}
 	for _, pilot := range pilots {
 		if !s.isAside(pilot) {
-			s.rest(pilot, s.now.Add(rest))
+			s.sites.setAsideUntil(pilot, s.now.Add(pause))
 		}
 	}
 }
 
 func (s level1) failedOn(j *job, task int32, pilot api.PilotID) {
-	m := s.members[pilot]
+	m := s.sites.members[pilot]
 	if m == nil {
 		return
 	}
 	own := slices.IndexFunc(j.Suspects, func(x health.Suspect) bool { return x.Pilot == pilot })
 	underTest := own >= 0 && j.Suspects[own].Probes > 0
 	if underTest && m.AsideUntil <= s.now.UnixNano() {
-		s.rest(pilot, s.now.Add(level1FirstAside)) // its tested has outlasted its rest
+		s.sites.setAsideUntil(pilot, s.now.Add(level1FirstAside)) // its test takes longer than its pause
 	}
 	if i := level1TestOf(j, task); i >= 0 {
 		// A failure on a pilot that has never succeeded may be a second broken node.
@@ -109,12 +109,18 @@ func (s level1) startTests(j *job, failing api.PilotID) {
 	for i := range j.Suspects {
 		x := &j.Suspects[i]
 		streak := level1LongStreak + x.Excused
-		m := s.members[x.Pilot]
-		if unproven := m == nil || !m.Succeeded; unproven && ((m != nil && m.TimesAside > 0) || (exhausted && !j.Flaky)) {
+		m := s.sites.members[x.Pilot]
+		unproven := m == nil || !m.Succeeded
+		wasAside := m != nil && m.TimesAside > 0
+		noMoreEvidence := exhausted && !j.Flaky
+		if unproven && (wasAside || noMoreEvidence) {
 			streak = level1ShortStreak
 		}
+		if x.Probes > 0 || max(len(x.Tasks), bySite[x.Site]) < streak {
+			continue
+		}
 		// A task that it is running will tell more, at no cost.
-		if x.Probes > 0 || max(len(x.Tasks), bySite[x.Site]) < streak || (x.Pilot != failing && level1RunsOn(j, x.Pilot)) {
+		if x.Pilot != failing && level1RunsOn(j, x.Pilot) {
 			continue
 		}
 		// A retry that has passed tells nothing: tasks fail once and then pass for reasons of their own.
@@ -148,7 +154,7 @@ func level1RunsOn(j *job, pilot api.PilotID) bool {
 
 // works says whether a site has a pilot in working order.
 func (s level1) works(site string) (found bool) {
-	for _, t := range s.siteTenures[site] {
+	for _, t := range s.sites.bySite[site] {
 		t.members.Scan(func(_ api.PilotID, m *member) bool {
 			found = found || m.Succeeded
 			return !found
@@ -158,7 +164,7 @@ func (s level1) works(site string) (found bool) {
 }
 
 func (s level1) succeeded(j *job, task int32, pilot api.PilotID) {
-	if m := s.members[pilot]; m != nil {
+	if m := s.sites.members[pilot]; m != nil {
 		m.Succeeded = true
 		if bar := s.Bars[m.Pilot.Site]; bar.Broken+bar.Times > 0 {
 			s.setBar(m.Pilot.Site, siteBar{Banned: bar.Banned})
@@ -178,12 +184,12 @@ func (s level1) succeeded(j *job, task int32, pilot api.PilotID) {
 	s.startTests(j, "")
 }
 
-// setAside sets a pilot aside and forgives its failures. If that shows its site to be broken, it forgives all failures there.
+// setAside sets a pilot aside and refunds its failures. If that shows its site to be broken, it refunds all failures there.
 func (s level1) setAside(j *job, x health.Suspect) {
 	refunded := slices.Clone(x.Tasks[1:])
-	if m := s.members[x.Pilot]; m != nil {
-		s.rest(x.Pilot, s.now.Add(level1AsideFor(m.TimesAside)))
-		m.TimesAside = m.TimesAside + 1
+	if m := s.sites.members[x.Pilot]; m != nil {
+		s.sites.setAsideUntil(x.Pilot, s.now.Add(level1AsideFor(m.TimesAside)))
+		m.TimesAside++
 		m.Succeeded = false
 	}
 	if !s.works(x.Site) {
@@ -196,7 +202,7 @@ func (s level1) setAside(j *job, x health.Suspect) {
 			bar.AsideUntil = s.now.Add(level1AsideFor(bar.Times)).UnixNano()
 			bar.Broken = 0
 			bar.Times++
-			s.recallSite(x.Site)
+			s.sites.recall(x.Site)
 		}
 		s.setBar(x.Site, bar)
 		j.Suspects = slices.DeleteFunc(j.Suspects, func(other health.Suspect) bool {
@@ -219,8 +225,8 @@ func (s level1) refund(j *job, tasks []int32) {
 		if j.phases[task] == failed {
 			r.Reason = ""
 			r.Outputs = nil
-			s.setPhase(j, task, waiting)
+			j.setPhase(task, waiting)
 		}
 	}
-	s.rebuild(j)
+	j.rebuild()
 }

@@ -133,11 +133,11 @@ func TestAFormerLeadersLateCommandChangesNothing(t *testing.T) {
 	d.submit("ada", simpleStep("main", 2, ""))
 	m := d.master("a", 1)
 	late := Command{Schedule: &Schedule{Grants: []grant{{Epoch: m.epoch, Job: 1, Task: 1}}}}
-	d.leader.number(late.Schedule)
+	d.leader.assignIDs(late.Schedule)
 	d.state.stampCommand(&late)
 	m.take(1)
-	if d.try(late).Refusal == nil || len(d.state.leases) != 1 {
-		t.Errorf("the leases are %v", d.state.leases)
+	if d.try(late).Refusal == nil || len(d.state.leases.byID) != 1 {
+		t.Errorf("the leases are %v", d.state.leases.byID)
 	}
 }
 
@@ -204,7 +204,7 @@ func TestATaskWithANewKeyGoesOnlyWhereThatKeyIsKnown(t *testing.T) {
 	if leases := m.take(1); len(leases)+len(m.classes) > 0 {
 		t.Fatalf("a master of level 1 gets %+v and the classes %v", leases, m.classes)
 	}
-	m.classes = d.state.classes.Keys()
+	m.classes = d.state.classes.byID.Keys()
 	if leases := m.take(1); len(leases) > 0 {
 		t.Fatalf("by asking for it, a master of level 1 gets %+v", leases)
 	}
@@ -213,7 +213,7 @@ func TestATaskWithANewKeyGoesOnlyWhereThatKeyIsKnown(t *testing.T) {
 		t.Fatal("a master of level 2 gets nothing")
 	}
 	// Its workers of any level then judge for themselves.
-	class := matcher.Compile(d.state.classes.Values()[0].Class)
+	class := matcher.Compile(d.state.classes.byID.Values()[0].Class)
 	for level, want := range map[string]matcher.Verdict{"": matcher.Declines, "1": matcher.Declines, "2": matcher.Accepts} {
 		worker := matcher.Bidder{Resources: matcher.Offered(&api.Pilot{Cpus: 1}), Ad: new(classad.Ad)}
 		worker.SetAttributes(map[string]string{"Cpus": "1", version.LevelAttribute: level})

@@ -22,7 +22,7 @@ type move struct {
 	taskRef
 	to api.Epoch
 	// waited is how long it was stuck. It must be stuck twice as long to move again,
-	// lest it follow the free slots from site to site and always come too late.
+	// or it could follow the free slots from site to site and always come too late.
 	waited time.Duration
 }
 
@@ -33,11 +33,14 @@ func (p *planner) finishMoves(demands []demand) {
 		if m.job.phases[m.task] != ready {
 			continue
 		}
-		bucket := m.job.buckets[m.task]
-		i := slices.IndexFunc(demands, func(d demand) bool { return d.tenure.Epoch == m.to && slices.Contains(d.Classes, bucket.class.ID) })
-		if i >= 0 && p.eligible(bucket, demands[i].tenure.Site) && p.mayGrantStep(bucket.step) && p.mayGrantTask(m.job, m.task) {
-			p.add(demands[i], bucket.step, grant{Task: m.task})
-			demands[i].count(bucket.priority, false)
+		b := m.job.buckets[m.task]
+		i := slices.IndexFunc(demands, func(d demand) bool { return d.tenure.Epoch == m.to && slices.Contains(d.Classes, b.class.ID) })
+		if i < 0 || !b.eligible(demands[i].tenure.Site, p.now) {
+			continue
+		}
+		if p.mayGrantStep(b.step) && p.mayGrantTask(m.job, m.task) {
+			p.add(demands[i], b.step, grant{Task: m.task})
+			demands[i].countGrant(b.priority, false)
 		}
 	}
 }
@@ -56,12 +59,12 @@ func (p *planner) stuckIn(id api.ClassID) []stuckLease {
 		return stuck
 	}
 	var stuck []stuckLease
-	if c, ok := p.state.classes.Get(id); ok && c.Split == "" {
+	if c, ok := p.state.classes.byID.Get(id); ok && c.Split == "" {
 		c.unstarted.Scan(func(_ api.LeaseID, l *lease) bool {
 			if l.Recalled || l.Backup || l.Place.Home != "" {
 				return true
 			}
-			holder, _ := p.links.Get(l.Epoch)
+			holder, _ := p.masters.Get(l.Epoch)
 			if waited := min(p.now.Sub(holder.lastTaskActivity), p.now.Sub(time.Unix(0, l.Granted))); waited >= stuckAfter {
 				stuck = append(stuck, stuckLease{l, waited, l.job.priority(l.Task)})
 			}
@@ -69,9 +72,6 @@ func (p *planner) stuckIn(id api.ClassID) []stuckLease {
 		})
 	}
 	slices.SortStableFunc(stuck, func(a, b stuckLease) int { return cmp.Compare(b.priority, a.priority) })
-	if p.stuck == nil {
-		p.stuck = map[api.ClassID][]stuckLease{}
-	}
 	p.stuck[id] = stuck
 	return stuck
 }
@@ -84,11 +84,15 @@ func (p *planner) startMoves(d demand) {
 	moved := 0
 	for _, id := range d.Classes {
 		for _, l := range p.stuckIn(id) {
-			if d.short(l.priority) <= moved {
+			if d.shortfall(l.priority) <= moved {
 				break
 			}
-			if p.now.Sub(d.lastTaskActivity) < l.waited && !p.recalled[l.ID] && l.Place.mayMove(l.job.stepOf(l.Task), d.tenure.Site) &&
-				p.noteMove(move{taskRef{l.job, l.Task}, d.tenure.Epoch, l.waited}) {
+			startedTaskMeanwhile := p.now.Sub(d.lastTaskActivity) < l.waited
+			if !startedTaskMeanwhile || p.recalled[l.ID] || !l.mayMoveTo(d.tenure.Site) {
+				continue
+			}
+			added := p.addMove(move{taskRef{l.job, l.Task}, d.tenure.Epoch, l.waited})
+			if added {
 				moved++
 				p.recalled[l.ID] = true
 				p.schedule.Recalls = append(p.schedule.Recalls, l.ID)
@@ -97,15 +101,16 @@ func (p *planner) startMoves(d demand) {
 	}
 }
 
-// noteMove says whether a task may move now.
-func (p *planner) noteMove(next move) bool {
-	switch i := slices.IndexFunc(p.moves, func(m move) bool { return m.taskRef == next.taskRef }); {
-	case i >= 0 && next.waited >= 2*p.moves[i].waited:
+// addMove notes a move, unless there are too many or the task's last one was too recent.
+func (p *planner) addMove(next move) (added bool) {
+	i := slices.IndexFunc(p.moves, func(m move) bool { return m.taskRef == next.taskRef })
+	if i >= 0 && next.waited >= 2*p.moves[i].waited {
 		p.moves[i] = next
-	case i < 0 && len(p.moves) < maxMoves:
-		p.moves = append(p.moves, next)
-	default:
-		return false
+		return true
 	}
-	return true
+	if i < 0 && len(p.moves) < maxMoves {
+		p.moves = append(p.moves, next)
+		return true
+	}
+	return false
 }

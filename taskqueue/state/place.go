@@ -22,8 +22,12 @@ type place struct {
 	Only string `cbor:"Only,omitempty"`
 }
 
+// allows says whether a task of a step may run at a site at all.
 func (p place) allows(st *step, site string) bool {
-	return (len(st.spec.Sites) == 0 || slices.Contains(st.spec.Sites, site)) && (p.Only == "" || strings.Contains(p.Only, " "+site+" "))
+	if len(st.spec.Sites) > 0 && !slices.Contains(st.spec.Sites, site) {
+		return false
+	}
+	return p.Only == "" || strings.Contains(p.Only, " "+site+" ")
 }
 
 // mayMove says whether another site may take a task from the one that has it.
@@ -39,46 +43,53 @@ func (p place) sites(st *step) []string {
 	return strings.Fields(p.Only)
 }
 
-func (s *State) placeOf(j *job, task int32) place {
+func (j *job) placeOf(task int32) place {
 	related := maxRelated
-	if s.Level == 1 {
+	if j.state.Level == 1 {
 		related = level1MaxRelated // its leases take their place from here
 	}
 	p := j.home(task, related)
-	restricted := slices.ContainsFunc(s.Storage, func(entry api.Storage) bool { return len(entry.Sites) > 0 })
-	if st := j.stepOf(task); restricted && (len(st.spec.Inputs) > 0 || st.spec.Each != nil) {
-		// A task that no site can serve is offered to all, to be failed with the reason.
-		if expanded, err := j.expand(task); err == nil {
-			if sites, err := s.readers(&expanded, st.spec.Sites); err == nil && len(sites) > 0 {
-				p.Only = " " + strings.Join(sites, " ") + " "
-			}
-		}
+	storage := j.state.Storage
+	st := j.stepOf(task)
+	restricted := slices.ContainsFunc(storage, func(entry api.Storage) bool { return len(entry.Sites) > 0 })
+	hasInputs := len(st.spec.Inputs) > 0 || st.spec.Each != nil
+	if !restricted || !hasInputs {
+		return p
+	}
+	// A task that no site can serve is offered to all, to be failed with the reason.
+	expanded, err := j.expand(task)
+	if err != nil {
+		return p
+	}
+	if sites, err := sitesThatRead(storage, &expanded, st.spec.Sites); err == nil && len(sites) > 0 {
+		p.Only = " " + strings.Join(sites, " ") + " "
 	}
 	return p
 }
 
-// readers narrows a list of sites, in which none means all, to those that can read all of a task's inputs.
-func (s *State) readers(task *api.Task, sites []string) ([]string, error) {
+// sitesThatRead narrows a list of sites, in which none means all, to those that can read all of a task's inputs.
+func sitesThatRead(storage api.StorageList, task *api.Task, sites []string) ([]string, error) {
 	for _, input := range task.Inputs {
-		able, ok := s.Storage.SitesOfStore(input.Store)
+		able, ok := storage.SitesOfStore(input.Store)
 		if !ok {
 			return nil, fmt.Errorf("input %s is in storage %s, which the pool no longer has", input.Name, input.Store)
 		}
 		if input.URL != "" {
 			var err error
-			if able, err = s.Storage.SitesOfURL(input.URL); err != nil {
+			if able, err = storage.SitesOfURL(input.URL); err != nil {
 				return nil, fmt.Errorf("input %s: %w", input.Name, err)
 			}
 		}
-		switch {
-		case len(able) == 0:
-		case len(sites) == 0:
+		if len(able) == 0 {
+			continue // every site can read it
+		}
+		if len(sites) == 0 {
 			sites = able
-		default:
-			sites = slices.DeleteFunc(slices.Clone(sites), func(site string) bool { return !slices.Contains(able, site) })
-			if len(sites) == 0 {
-				return nil, fmt.Errorf("input %s can be read only at %s, where the task's other inputs or its sites do not let it run", input.Name, strings.Join(able, ", "))
-			}
+			continue
+		}
+		sites = slices.DeleteFunc(slices.Clone(sites), func(site string) bool { return !slices.Contains(able, site) })
+		if len(sites) == 0 {
+			return nil, fmt.Errorf("input %s can be read only at %s, where the task's other inputs or its sites do not let it run", input.Name, strings.Join(able, ", "))
 		}
 	}
 	return sites, nil
@@ -90,7 +101,7 @@ func (s *State) CheckInputs(c *Submit) error {
 		step := &c.Job.Steps[i]
 		first, _ := c.graph.Span(i)
 		if task, err := c.graph.Task(first, nil); err == nil {
-			if _, err := s.readers(&task, step.Sites); err != nil {
+			if _, err := sitesThatRead(s.Storage, &task, step.Sites); err != nil {
 				return refusal(Invalid, "step %s: %v", step.Name, err)
 			}
 		}
@@ -98,7 +109,7 @@ func (s *State) CheckInputs(c *Submit) error {
 	return nil
 }
 
-// home looks at no more than related producers, and at related files of each.
+// home finds the site that made most of a task's input bytes. It looks at no more than related producers, and at related files of each.
 func (j *job) home(task int32, related int) (p place) {
 	own := j.records[task]
 	if own != nil && own.Pin != "" {
@@ -109,12 +120,12 @@ func (j *job) home(task int32, related int) (p place) {
 	}
 	var bytes map[string]int64
 	seen := 0
-	for maker := range j.makers(task) {
+	for producer := range j.producers(task) {
 		seen++
 		if seen > related {
 			break
 		}
-		r := j.records[maker]
+		r := j.records[producer]
 		if r == nil {
 			continue
 		}
@@ -126,7 +137,7 @@ func (j *job) home(task int32, related int) (p place) {
 			bytes[site] += file.Size + 1
 			if file.Temp {
 				// A temp file outweighs any that could be read from storage instead.
-				bytes[site] = bytes[site] + 1<<50
+				bytes[site] += 1 << 50
 				p.Firm = true
 			}
 		}
@@ -181,47 +192,12 @@ func (j *job) boundAway(task int32, site string) bool {
 	return r.last().Site != site && (r.Pin == site || !place{}.allows(j.stepOf(task), site))
 }
 
-// Needed says, for each task, whether one that has not ended may read its outputs.
-func (s *State) Needed(ids []api.TaskID) []bool {
-	needed := make([]bool, len(ids))
-	type jobGate struct {
-		job  *job
-		gate int32
-	}
-	open := map[jobGate]bool{}
-	for i, id := range ids {
-		j, spans, refused := s.find(id.Selection())
-		if refused != nil {
-			continue
-		}
-		task := spans[0].task(spans[0].from)
-		for _, gate := range j.graph.Feeds(int(j.node(task))) {
-			if _, known := open[jobGate{j, gate}]; !known {
-				open[jobGate{j, gate}] = slices.ContainsFunc(j.graph.Consumers(gate), func(consumer int32) bool {
-					return j.phases[consumer] != done && !isLost(j.phases[consumer])
-				})
-			}
-			needed[i] = needed[i] || (j.active() && open[jobGate{j, gate}] && j.unread(task, gate))
-		}
-	}
-	return needed
-}
-
-// unread is false if only children of Each read a gate's files, and those of this task's are done.
-func (j *job) unread(task, gate int32) bool {
-	parents := j.watchers[gate]
-	if len(parents) < len(j.graph.Consumers(gate)) || j.phases[task] != done {
-		return true
-	}
-	return slices.ContainsFunc(parents, func(parent int32) bool { return j.needs(parent, task) })
-}
-
 func (s *State) setStorage(list api.StorageList) Result {
 	s.Storage = list
 	s.StorageVersion++
 	for _, j := range s.jobs.Values() {
 		if j.active() {
-			s.rebuild(j)
+			j.rebuild()
 		}
 	}
 	return Result{Count: len(list)}

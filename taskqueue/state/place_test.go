@@ -9,9 +9,9 @@ import (
 
 // tempPair has east make a temp file for a second step.
 func tempPair(d *driver, east *fakeMaster, makeAt, useAt []string) {
-	maker, user := simpleStep("make", 1, "t"), simpleStep("use", 1, "", "t")
-	maker.Outputs[0].Temp, maker.Sites, user.Sites = true, makeAt, useAt
-	d.submit("ada", maker, user)
+	producer, user := simpleStep("make", 1, "t"), simpleStep("use", 1, "", "t")
+	producer.Outputs[0].Temp, producer.Sites, user.Sites = true, makeAt, useAt
+	d.submit("ada", producer, user)
 	east.end(east.take(1)[0], 0, api.Succeeded)
 }
 
@@ -69,7 +69,7 @@ func TestOneRefusalOfAMakerDoesNotStrandItsReader(t *testing.T) {
 		tempPair(d, east, nil, []string{"west"})
 		for range refusals {
 			west.missTemp()
-			// This is what the leader grants once the west has declined the maker's class for a while.
+			// This is what the leader grants once the west has declined the producer's class for a while.
 			d.decide(&Schedule{Grants: []grant{{Epoch: east.epoch, Job: 1}}})
 			east.end(east.take(1)[0], 0, api.Succeeded)
 		}

@@ -13,109 +13,30 @@ const (
 	// maxGrants bounds one command, and maxTenureLeases what one master can hold.
 	maxGrants       = 8192
 	maxTenureLeases = 1 << 20
-	// A master that has no sync open still gets leases for this long after its last.
-	wantsLast = 2 * time.Second
-	// returnTime is how long the pilots of such a site take to find their master.
-	returnTime = 12 * time.Second
-	// refusalTime tells a site that cannot run a class from one that is still bidding on it.
-	refusalTime = 3 * time.Second
+	// wantLifetime is how long after its last sync a master with none open still gets leases.
+	wantLifetime = 2 * time.Second
+	maxPriority  = int(^uint(0) >> 1)
 )
 
-// want is an api.Want, lessened by the leases granted since the master sent it.
-type want struct {
-	api.Want
-}
-
-// short says how many more tasks of a priority the master would have waiting.
-func (w *want) short(priority int) int {
-	short := w.Target
-	for _, backlog := range w.Waiting {
-		if backlog.Priority >= priority {
-			short -= backlog.Count
-		}
-	}
-	return short
-}
-
-func (w *want) count(priority int, fromHome bool) {
-	w.Room--
-	if fromHome && w.Room >= 0 && w.Idle <= 0 {
-		return // it will wait for the pilot that holds its inputs, not for any
-	}
-	w.Idle--
-	i := slices.IndexFunc(w.Waiting, func(b api.Backlog) bool { return b.Priority == priority })
-	if i < 0 {
-		i = len(w.Waiting)
-		w.Waiting = append(w.Waiting, api.Backlog{Priority: priority})
-	}
-	w.Waiting[i].Count++
-}
-
-func (k *link) takeWants(request *api.SyncRequest, now time.Time) {
-	k.wants = make([]want, len(request.Wants))
-	k.known = map[api.ClassID]bool{}
-	wantOf := map[api.ClassID]*want{}
-	for i, w := range request.Wants {
-		w.Waiting = slices.Clone(w.Waiting)
-		w.Slots = slices.Clone(w.Slots)
-		k.wants[i] = want{w}
-		for _, id := range w.Classes {
-			k.known[id] = true
-			wantOf[id] = &k.wants[i]
-		}
-	}
-	refusing := map[api.ClassID]time.Time{}
-	for _, id := range request.Declined {
-		k.known[id] = true
-		refusing[id] = k.refusing[id]
-		if refusing[id].IsZero() {
-			refusing[id] = now
-		}
-	}
-	k.refusing = refusing
-	if len(request.Report.Started) > 0 || slices.ContainsFunc(request.Report.Outcomes, func(o api.Outcome) bool { return o.Started != 0 }) {
-		k.lastTaskActivity = now
-	}
-	k.tenure.news.Ascend(request.Seen+1, func(_ int64, l *lease) bool {
-		if l.job != nil && l.Pilot == "" && !l.Inherited && !l.Recalled && wantOf[l.class.ID] != nil {
-			w := wantOf[l.class.ID]
-			w.count(l.job.priority(l.Task), false)
-			if i := slices.IndexFunc(w.Slots, func(slot api.Slot) bool { return slot.Pilot == l.For }); i >= 0 {
-				w.Slots = slices.Delete(w.Slots, i, i+1)
-			}
-		}
-		return true
-	})
-}
-
-// dropWantsAboveLevel covers the classes that a master knows only from leases that it has inherited.
-func (l *Leader) dropWantsAboveLevel(k *link) {
-	level := l.state.masterLevel(k.tenure)
-	tooNew := func(id api.ClassID) bool {
-		c, ok := l.state.classes.Get(id)
-		return ok && c.level > level
-	}
-	for i := range k.wants {
-		if w := &k.wants[i]; slices.ContainsFunc(w.Classes, tooNew) {
-			w.Classes = slices.DeleteFunc(slices.Clone(w.Classes), tooNew)
-		}
-	}
-}
-
-// planner chooses one command's leases. The state does not show them yet, so it
-// keeps its own account of what it has given away.
+// planner chooses one command's grants and recalls. The state does not show them
+// yet, so the planner keeps its own account of what it has given away.
 type planner struct {
 	*Leader
 	schedule *Schedule
-	granted  []*link
-	risked   map[*job]int
-	stuck    map[api.ClassID][]stuckLease
-	taken    map[taskRef]bool
-	cuts     map[taskRef]int64
-	cursors  map[*bucket]int32
-	limits   map[*limit]int
-	costs    map[string]float64
+	// served lists the masters that get leases.
+	served []*masterState
+
+	// These count the grants so far: by task, by chunk in items, by max_running limit,
+	// by owner in core-seconds, and by job those that are a task's last chance.
+	granted     map[taskRef]bool
+	itemsCut    map[taskRef]int64
+	limitUsed   map[*limit]int
+	costs       map[string]float64
+	lastChances map[*job]int
+	// nextTask holds, for a bucket, the lowest task that has not been looked at.
+	nextTask map[*bucket]int32
 	recalled map[api.LeaseID]bool
+	stuck    map[api.ClassID][]stuckLease
 }
 
 type taskRef struct {
@@ -125,7 +46,7 @@ type taskRef struct {
 
 // demand is one want of one master.
 type demand struct {
-	*link
+	*masterState
 	*want
 }
 
@@ -133,95 +54,120 @@ type demand struct {
 //
 // Tasks go first to the site that made their inputs, then to idle pilots
 // anywhere, and last into the backlogs that keep pilots from going idle.
-func (l *Leader) plan(links []*link, schedule *Schedule) []*link {
-	var demands []demand
-	for _, k := range links {
-		listening := k.open != nil && k.open.request.Report.Resign == nil
-		if (listening || (k.open == nil && l.now.Sub(k.heard) < wantsLast)) && k.tenure.leases.Len() < maxTenureLeases && !l.state.Paused.Dispatch && !l.state.barred(k.tenure.Site, l.now) {
-			for i := range k.wants {
-				if len(k.wants[i].Classes) > 0 {
-					demands = append(demands, demand{k, &k.wants[i]})
-				}
-			}
-		}
-	}
+func (l *Leader) plan(masters []*masterState, schedule *Schedule) []*masterState {
 	p := &planner{
-		Leader: l, schedule: schedule, taken: map[taskRef]bool{}, cuts: map[taskRef]int64{}, cursors: map[*bucket]int32{},
-		limits: map[*limit]int{}, risked: map[*job]int{}, costs: map[string]float64{}, recalled: map[api.LeaseID]bool{},
+		Leader: l, schedule: schedule,
+		granted: map[taskRef]bool{}, itemsCut: map[taskRef]int64{}, limitUsed: map[*limit]int{},
+		costs: map[string]float64{}, lastChances: map[*job]int{}, nextTask: map[*bucket]int32{},
+		recalled: map[api.LeaseID]bool{}, stuck: map[api.ClassID][]stuckLease{},
 	}
+	demands := p.demandsOf(masters)
 	p.finishMoves(demands)
-	if l.state.readyCount > 0 {
+	if l.state.classes.readyCount > 0 {
 		for _, d := range demands {
 			if len(d.Slots) > 0 && d.Slots[0].Pilot != "" {
 				p.cutChunks(d, demands)
 			}
-			p.fill(d, homeOnly, func(priority int) int { return max(d.Room, d.short(priority)) })
+			p.fill(d, homeOnly, func(priority int) int { return max(d.Room, d.shortfall(priority)) })
 		}
 		for _, d := range demands {
-			p.fill(d, anywhere, func(int) int { return d.Idle })
+			p.fill(d, anyHome, func(int) int { return d.Idle })
 		}
 		for _, d := range demands {
 			if len(d.Slots) > 0 && d.Slots[0].Pilot == "" {
 				p.cutChunks(d, demands)
 			}
-			p.fill(d, unclaimed, d.short)
+			p.fill(d, surplusOnly, d.shortfall)
 		}
 	}
-	if len(links) > 1 {
+	if len(masters) > 1 {
 		for _, d := range demands {
-			p.recall(d)
+			p.recallForIdle(d)
 		}
 	}
-	if !l.now.Before(l.stragglersAt) {
-		l.stragglersAt = l.now.Add(stragglersEvery)
+	if !l.now.Before(l.nextStragglerCheck) {
+		l.nextStragglerCheck = l.now.Add(stragglersEvery)
 		for _, d := range demands {
 			p.startMoves(d)
 			p.backUp(d)
 		}
 	}
-	return p.granted
+	return p.served
 }
 
-// reach says from which homes a master may take tasks.
+func (p *planner) demandsOf(masters []*masterState) (demands []demand) {
+	for _, master := range masters {
+		if !p.mayServe(master) {
+			continue
+		}
+		for i := range master.wants {
+			if len(master.wants[i].Classes) > 0 {
+				demands = append(demands, demand{master, &master.wants[i]})
+			}
+		}
+	}
+	return demands
+}
+
+// mayServe says whether a master may get leases now.
+func (p *planner) mayServe(master *masterState) bool {
+	if p.state.Paused.Dispatch || p.state.barred(master.tenure.Site, p.now) {
+		return false
+	}
+	if master.tenure.leases.Len() >= maxTenureLeases {
+		return false
+	}
+	if master.open == nil {
+		return p.now.Sub(master.heard) < wantLifetime
+	}
+	return master.open.request.Report.Resign == nil
+}
+
+// reach says which tasks a master may take besides those whose home is its own site.
 type reach uint8
 
 const (
-	homeOnly  reach = iota
-	unclaimed       // also from no home, and from one that has plenty
-	anywhere
+	homeOnly    reach = iota
+	surplusOnly       // also those with no live home, and those of which their home has plenty
+	anyHome
 )
 
 // fill grants tasks in order of urgency while room says that more of their priority are wanted.
 func (p *planner) fill(d demand, from reach, room func(priority int) int) {
+	site := d.tenure.Site
 	var buckets []*bucket
+	// collect adds enough of one home's buckets to fill the room.
+	collect := func(_ string, ofHome *btree.BTreeG[*bucket]) bool {
+		found := 0
+		ofHome.Scan(func(b *bucket) bool {
+			wanted := room(b.priority)
+			if found >= wanted {
+				return false
+			}
+			mayLeaveHome := from == anyHome || b.tasks.Len() > d.Target
+			if p.hasTasksFor(b, site) && p.mayTakeFromHome(b, site, mayLeaveHome) {
+				buckets = append(buckets, b)
+				found += b.tasks.Len()
+			}
+			return found < wanted
+		})
+		return true
+	}
 	for _, id := range d.Classes {
-		c, ok := p.state.classes.Get(id)
+		c, ok := p.state.classes.byID.Get(id)
 		if !ok || c.Split != "" {
 			continue
 		}
-		collect := func(home string, all *btree.BTreeG[*bucket]) bool {
-			found := 0
-			all.Scan(func(bucket *bucket) bool {
-				wanted := room(bucket.priority)
-				foreign := home != "" && home != d.tenure.Site && p.state.siteTenures[home] != nil
-				if found < wanted && p.open(bucket, d.tenure.Site) && (!foreign || p.mayTake(bucket, from == anywhere || bucket.tasks.Len() > d.Target)) {
-					buckets = append(buckets, bucket)
-					found = found + bucket.tasks.Len()
-				}
-				return found < wanted
-			})
-			return true
-		}
 		if from == homeOnly {
-			if all, ok := c.buckets.Get(d.tenure.Site); ok {
-				collect(d.tenure.Site, all)
+			if ofHome, ok := c.buckets.Get(site); ok {
+				collect(site, ofHome)
 			}
 		} else if room(maxPriority) > 0 {
 			c.buckets.Scan(collect)
 		}
 	}
-	distance := func(l *bucket) int {
-		if l.Home == "" || l.Home == d.tenure.Site {
+	distance := func(b *bucket) int {
+		if b.Home == "" || b.Home == site {
 			return 0
 		}
 		return 1
@@ -232,82 +178,38 @@ func (p *planner) fill(d demand, from reach, room func(priority int) int) {
 		}
 		return compareBuckets(a, b)
 	})
-	for _, bucket := range buckets {
-		p.drain(d, bucket, room)
+	for _, b := range buckets {
+		p.grantFrom(b, d, room)
 	}
 }
 
-const maxPriority = int(^uint(0) >> 1)
+// hasTasksFor says whether a bucket has tasks left that a site may take.
+func (p *planner) hasTasksFor(b *bucket, site string) bool {
+	last, _ := b.tasks.Max()
+	return p.nextTask[b] <= last && b.eligible(site, p.now) && p.mayGrantStep(b.step)
+}
 
-// mayTake says whether a site may take tasks whose home is another, live one. If
-// they have temp inputs there, it may only when that site will not run them.
-func (p *planner) mayTake(bucket *bucket, inNeed bool) bool {
-	if !bucket.Firm {
-		return inNeed
+// grantFrom grants a bucket's tasks in order while there is room.
+func (p *planner) grantFrom(b *bucket, d demand, room func(priority int) int) {
+	j := b.step.job
+	tryGrant := func(task int32) {
+		if j.buckets[task] != b || p.granted[taskRef{j, task}] {
+			return
+		}
+		if p.mayGrantStep(b.step) && p.mayGrantTask(j, task) {
+			p.add(d, b.step, grant{Task: task})
+			d.countGrant(b.priority, b.Home == d.tenure.Site)
+		}
 	}
-	if !bucket.allows(bucket.step, bucket.Home) || p.state.barred(bucket.Home, p.now) {
-		return true
-	}
-	return !slices.ContainsFunc(p.state.siteTenures[bucket.Home], func(t *tenure) bool {
-		k, _ := p.links.Get(t.Epoch)
-		since, refuses := k.refusing[bucket.class.ID]
-		return !refuses || p.now.Sub(since) < refusalTime
-	})
-}
-
-func (l *Leader) eligible(bucket *bucket, site string) bool {
-	st := bucket.step
-	return bucket.allows(st, site) && !st.full() && !l.now.Before(st.spec.NotBefore)
-}
-
-// open says whether a bucket has tasks left that a site may take.
-func (p *planner) open(bucket *bucket, site string) bool {
-	last, _ := bucket.tasks.Max()
-	return p.cursors[bucket] <= last && p.eligible(bucket, site) && p.mayGrantStep(bucket.step)
-}
-
-func (p *planner) mayGrantStep(st *step) bool {
-	if len(p.schedule.Grants) >= maxGrants || p.state.fenced(st.job.Owner) || p.state.congested(st, p.now) {
-		return false
-	}
-	return st.limit == nil || st.limit.leased+p.limits[st.limit] < st.limit.most
-}
-
-// mayGrantTask keeps back a task that a site which has just come back may still be
-// running, and bounds the tasks of a job that have their last chance at once.
-func (p *planner) mayGrantTask(j *job, task int32) bool {
-	if dormant := j.leases[task]; dormant != nil {
-		if tenures := p.state.siteTenures[dormant.Site]; len(tenures) > 0 && p.now.Sub(time.Unix(0, tenures[0].Returned)).Abs() < returnTime {
+	b.tasks.Ascend(p.nextTask[b], func(task int32) bool {
+		if room(b.priority) <= 0 || !p.mayGrantStep(b.step) || p.keepsAway(j.records[task], d.tenure) {
 			return false
 		}
-	}
-	if !p.state.lastChance(j.records[task]) {
-		return true
-	}
-	may := j.lastChances+p.risked[j] <= j.Cleared
-	if may {
-		p.risked[j]++
-	}
-	return may
-}
-
-func (p *planner) drain(d demand, bucket *bucket, room func(priority int) int) {
-	j := bucket.step.job
-	give := func(task int32) {
-		if j.buckets[task] == bucket && !p.taken[taskRef{j, task}] && p.mayGrantStep(bucket.step) && p.mayGrantTask(j, task) {
-			p.add(d, bucket.step, grant{Task: task})
-			d.count(bucket.priority, bucket.Home == d.tenure.Site)
-		}
-	}
-	bucket.tasks.Ascend(p.cursors[bucket], func(task int32) bool {
-		if room(bucket.priority) <= 0 || !p.mayGrantStep(bucket.step) || p.state.keepsAway(j.records[task], d.tenure, p.now) {
-			return false
-		}
-		p.cursors[bucket] = task + 1
-		give(task)
-		if len(p.state.siteTenures) > 1 && j.records[task] == nil {
+		p.nextTask[b] = task + 1
+		tryGrant(task)
+		if len(p.state.sites.bySite) > 1 && j.records[task] == nil {
 			// Files that are read together are best made at one site.
-			j.siblings(task, give)
+			j.siblings(task, tryGrant)
 		}
 		return true
 	})
@@ -318,49 +220,53 @@ func (p *planner) add(d demand, st *step, g grant) {
 	j := st.job
 	g.Epoch = d.tenure.Epoch
 	g.Job = j.ID
-	g.Turn = p.state.turn(j.Owner, p.now, p.costs[j.Owner])
+	g.Turn = j.turn(p.costs[j.Owner], p.now)
 	g.Cost = st.expectedCost()
 	if g.Backup {
 		g.Place = j.leases[g.Task].Place
 	} else {
 		r := j.records[g.Task]
 		g.Place = j.buckets[g.Task].place
-		g.LastChance = p.state.lastChance(r)
+		g.LastChance = r.onLastChance(p.state.Level)
 		// That it runs elsewhere while its site is away must not pass for proof that it cannot run there.
 		if r != nil && r.Pin != "" && r.Pin != d.tenure.Site {
-			g.Pin = p.state.siteTenures[r.Pin] == nil || p.state.barred(r.Pin, p.now)
+			g.Pin = !p.state.sites.isLive(r.Pin) || p.state.barred(r.Pin, p.now)
 		}
 	}
 	p.schedule.Grants = append(p.schedule.Grants, g)
-	p.taken[taskRef{j, g.Task}] = true
+	p.granted[taskRef{j, g.Task}] = true
 	p.costs[j.Owner] += g.Cost
-	p.limits[st.limit]++
-	if !slices.Contains(p.granted, d.link) {
-		p.granted = append(p.granted, d.link)
+	p.limitUsed[st.limit]++
+	if g.LastChance {
+		p.lastChances[j]++
+	}
+	if !slices.Contains(p.served, d.masterState) {
+		p.served = append(p.served, d.masterState)
 	}
 }
 
-// recall asks other masters for the leases that they leave waiting while this one's pilots idle.
-func (p *planner) recall(d demand) {
+// recallForIdle asks other masters for the leases that they leave waiting while this one's pilots idle.
+func (p *planner) recallForIdle(d demand) {
 	idle := d.Idle
 	for _, id := range d.Classes {
-		c, ok := p.state.classes.Get(id)
+		c, ok := p.state.classes.byID.Get(id)
 		if !ok || idle <= 0 {
 			continue
 		}
 		c.unstarted.Reverse(func(_ api.LeaseID, l *lease) bool {
-			holder, _ := p.links.Get(l.Epoch)
-			// Until its master has seen it and said what it started, it may be running.
-			settled := l.Seq <= holder.seen && (holder.open == nil || holder.open.proposed)
-			if holder == d.link || p.recalled[l.ID] || !l.Place.mayMove(l.job.stepOf(l.Task), d.tenure.Site) || (!l.Recalled && !settled) {
+			holder, _ := p.masters.Get(l.Epoch)
+			if holder == d.masterState || p.recalled[l.ID] || !l.mayMoveTo(d.tenure.Site) {
 				return true
 			}
-			p.recalled[l.ID] = true
 			if !l.Recalled {
+				if !holder.hasReportedOn(l) {
+					return true // it may be running
+				}
 				p.schedule.Recalls = append(p.schedule.Recalls, l.ID)
 				// An earlier move would send it straight back.
 				p.moves = slices.DeleteFunc(p.moves, func(m move) bool { return m.taskRef == taskRef{l.job, l.Task} })
 			}
+			p.recalled[l.ID] = true
 			idle--
 			return idle > 0
 		})

@@ -10,15 +10,21 @@ import (
 // record is a task's past. It is never changed, only replaced, so that a
 // snapshot can go on reading it.
 type record struct {
-	History    []attempt  `cbor:"1,keyasint,omitempty"`
-	Outputs    []api.File `cbor:"2,keyasint,omitempty"`
-	Reason     string     `cbor:"3,keyasint,omitempty"` // why it failed or was cancelled
-	Failures   int32      `cbor:"4,keyasint,omitempty"`
-	Blame      int16      `cbor:"5,keyasint,omitempty"`
-	Move       bool       `cbor:"6,keyasint,omitempty"` // its next attempt is to be on another pilot
+	History []attempt  `cbor:"1,keyasint,omitempty"`
+	Outputs []api.File `cbor:"2,keyasint,omitempty"`
+	// Reason says why it failed or was cancelled.
+	Reason string `cbor:"3,keyasint,omitempty"`
+	// Failures counts the attempts that have used up one of its retries.
+	Failures int32 `cbor:"4,keyasint,omitempty"`
+	// Blame grows each time that it loses its pilot or its temp inputs. At maxBlame it fails.
+	Blame int16 `cbor:"5,keyasint,omitempty"`
+	// Move says that its next attempt is to be on another pilot.
+	Move bool `cbor:"6,keyasint,omitempty"`
+	// BackedUp says that it has had two attempts at once, and so gets no other backup.
 	BackedUp   bool       `cbor:"7,keyasint,omitempty"`
 	Checkpoint []api.File `cbor:"8,keyasint,omitempty"`
-	Needs      *api.Needs `cbor:"9,keyasint,omitempty"`
+	// Needs, if set, takes the place of its step's needs.
+	Needs *api.Needs `cbor:"9,keyasint,omitempty"`
 	// Pin is the site at which temp files that it makes or reads are wanted.
 	Pin string `cbor:"10,keyasint,omitempty"`
 	// MovedAt is when Move was set. Stay says that its site may have a better pilot for it.
@@ -57,30 +63,26 @@ func (r *record) last() attempt {
 
 // attempts is the highest number so far, which a backup that lost may hold.
 func (r *record) attempts() (n int) {
-	for i := 0; r != nil && i < len(r.History); i++ {
+	if r == nil {
+		return 0
+	}
+	for i := range r.History {
 		n = max(n, int(r.History[i].Number))
 	}
 	return n
 }
 
-func (r *record) everSucceeded() bool {
-	return slices.ContainsFunc(r.History, func(a attempt) bool { return a.End == api.Succeeded })
+// divisible says whether a chunk may be cut. One that has failed, saved its work or been done stays whole.
+func (r *record) divisible() bool {
+	if r == nil {
+		return true
+	}
+	hasFiles := len(r.Checkpoint) > 0 || len(r.Outputs) > 0
+	return !hasFiles && r.Failures == 0 && !r.everSucceeded()
 }
 
-// keepsAway says whether a task that has just been moved is to be kept from a tenure for a
-// moment: from its last pilot, or from other sites than the one with a better pilot.
-func (s *State) keepsAway(r *record, t *tenure, now time.Time) bool {
-	if r == nil || !r.Move || s.tenures.Len() == 1 || now.Sub(time.Unix(0, r.MovedAt)).Abs() >= refusalTime {
-		return false
-	}
-	switch last := s.members[r.last().Pilot]; {
-	case last == nil:
-		return false
-	case last.tenure.members.Len() == 1:
-		return last.tenure == t
-	default:
-		return last.tenure != t && r.Stay
-	}
+func (r *record) everSucceeded() bool {
+	return slices.ContainsFunc(r.History, func(a attempt) bool { return a.End == api.Succeeded })
 }
 
 // edit replaces a task's record with a copy that the caller may change.
@@ -93,36 +95,29 @@ func (j *job) edit(task int32) *record {
 	return r
 }
 
-func (s *State) fail(j *job, task int32) {
-	s.setPhase(j, task, failed)
-	s.skipDependents(j, []int32{task})
-	if r := j.records[task]; len(j.watchers) > 0 && (r.Pin != "" || r.everSucceeded()) {
-		s.rebuild(j) // it was done once, so children may be waiting for it
-	}
-}
-
-func (s *State) recordAttempt(j *job, r *record, l *lease, o *api.Outcome) {
+func (j *job) recordAttempt(r *record, l *lease, o *api.Outcome) {
 	a := attempt{
 		Number: int32(l.Attempt), End: o.End, Reason: o.Reason, Site: l.Site, Pilot: l.Pilot,
 		Started: o.Started, Finished: o.Finished,
 	}
 	a.takeDetails(o)
 	if o.End == api.Succeeded {
-		a.End = api.Succeeded // a constant, and not a million decoded copies
+		a.End = api.Succeeded // the constant's bytes, which all records can share
 	}
 	if o.Pilot != "" {
-		a.Pilot = s.pilotID(o.Pilot)
+		a.Pilot = j.state.sites.sharedID(o.Pilot)
 	}
 	if a.Started == 0 {
-		a.Started, a.Finished = l.Started, s.now.UnixNano()
+		a.Started = l.Started
+		a.Finished = j.state.now.UnixNano()
 	}
-	r.History = s.appendAttempt(r.History, a)
-	s.charge(j.stepOf(l.Task), l.class.Needs.Cpus, &a, o)
+	r.History = j.appendAttempt(r.History, a)
+	j.stepOf(l.Task).charge(l.class.Needs.Cpus, &a, o)
 }
 
 // appendAttempt returns a new history, without the attempts that are too old to keep.
-func (s *State) appendAttempt(history []attempt, a attempt) []attempt {
-	dropped := max(0, len(history)+1-s.settings().MaxHistory)
+func (j *job) appendAttempt(history []attempt, a attempt) []attempt {
+	dropped := max(0, len(history)+1-j.state.settings().MaxHistory)
 	return slices.Concat(history[dropped:], []attempt{a})
 }
 

@@ -187,7 +187,7 @@ func playStrandings(d *driver, snapshot func()) {
 	snapshot()
 	tempPair(d, east, nil, []string{"west"})
 	for west.missTemp(); d.job(3).State == api.JobActive; west.missTemp() {
-		// The west refuses the maker for long enough that the east may take it.
+		// The west refuses the producer for long enough that the east may take it.
 		refuse := &api.SyncRequest{Site: west.site, Epoch: west.epoch, Seen: west.seen, Declined: west.classes}
 		west.serial++
 		refuse.Serial = west.serial

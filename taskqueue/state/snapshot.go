@@ -2,7 +2,6 @@ package state
 
 import (
 	"bufio"
-	"bytes"
 	"cmp"
 	"fmt"
 	"io"
@@ -15,6 +14,7 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/codec"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/garbage"
+	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/fairshare"
 )
 
 // A snapshot is the level's number, then a sequence of CBOR values: a
@@ -22,16 +22,16 @@ import (
 const recordsPerBlock = 4096
 
 type poolImage struct {
-	Header   header         `cbor:"Header"`
-	Tokens   []AddToken     `cbor:"Tokens"`
-	Shares   []share        `cbor:"Shares"`
-	Requests []requestImage `cbor:"Requests"`
-	Tenures  []tenureHeader `cbor:"Terms"`
-	Members  []memberHeader `cbor:"Members"`
-	Leases   []leaseHeader  `cbor:"Leases"`
-	Jobs     int            `cbor:"Jobs"`
-	Garbage  []garbage.File `cbor:"Garbage,omitempty" level:"2"`
-	Fence    garbage.Fence  `cbor:"Fence,omitzero" level:"2"`
+	Header   header              `cbor:"Header"`
+	Tokens   []AddToken          `cbor:"Tokens"`
+	Shares   []fairshare.Account `cbor:"Shares"`
+	Requests []requestImage      `cbor:"Requests"`
+	Tenures  []tenureHeader      `cbor:"Terms"`
+	Members  []memberHeader      `cbor:"Members"`
+	Leases   []leaseHeader       `cbor:"Leases"`
+	Jobs     int                 `cbor:"Jobs"`
+	Garbage  []garbage.File      `cbor:"Garbage,omitempty" level:"2"`
+	Fence    garbage.Fence       `cbor:"Fence,omitzero" level:"2"`
 }
 
 type requestImage struct {
@@ -50,16 +50,17 @@ type jobImage struct {
 	records []*record
 }
 
-// Snapshot takes a view of the state, which costs nine bytes a task. The
-// function that it returns writes the view out, and may run beside Apply.
+// Snapshot takes a view of the state, which copies each task's phase and the pointer to its record.
+// The function that it returns writes the view out, and may run beside Apply.
 // Equal states give equal bytes.
 func (s *State) Snapshot() func(io.Writer) error {
 	pool := s.poolImage()
 	var jobs []jobImage
 	for _, j := range s.jobs.Values() {
-		image := jobImage{Header: j.jobHeader, Spec: j.spec, Phases: slices.Clone(j.phases), Children: slices.Clone(j.children), records: slices.Clone(j.records)}
+		image := jobImage{Header: j.jobHeader, Spec: j.spec, Phases: slices.Clone(j.phases), Children: slices.Clone(j.growth.children), records: slices.Clone(j.records)}
 		image.Holds = slices.Clone(j.holds)
-		image.Header.Usage, image.Header.Suspects = slices.Clone(j.Usage), slices.Clone(j.Suspects)
+		image.Header.Usage = slices.Clone(j.Usage)
+		image.Header.Suspects = slices.Clone(j.Suspects)
 		for _, st := range j.steps {
 			image.Steps = append(image.Steps, st.stepHeader)
 		}
@@ -90,26 +91,20 @@ func (s *State) Snapshot() func(io.Writer) error {
 
 func (s *State) poolImage() poolImage {
 	pool := poolImage{Header: s.header, Jobs: s.jobs.Len(), Garbage: s.garbage.All(), Fence: s.garbage.Fence}
-	for hash, grant := range s.tokens {
-		pool.Tokens = append(pool.Tokens, AddToken{Hash: hash, Grant: grant})
+	for _, hash := range s.tokens.Hashes() {
+		pool.Tokens = append(pool.Tokens, AddToken{Hash: hash, Grant: s.tokens[hash]})
 	}
-	slices.SortFunc(pool.Tokens, func(a, b AddToken) int { return bytes.Compare(a.Hash[:], b.Hash[:]) })
-	for _, sh := range s.shares {
-		image := *sh
-		image.Purged = slices.Clone(sh.Purged)
-		pool.Shares = append(pool.Shares, image)
+	pool.Shares = s.shares.Accounts()
+	for _, id := range s.requests.order {
+		pool.Requests = append(pool.Requests, requestImage{id, s.requests.results[id]})
 	}
-	slices.SortFunc(pool.Shares, func(a, b share) int { return cmp.Compare(a.User, b.User) })
-	for _, id := range s.requestOrder {
-		pool.Requests = append(pool.Requests, requestImage{id, s.requests[id]})
-	}
-	for _, t := range s.tenures.Values() {
+	for _, t := range s.sites.tenures.Values() {
 		pool.Tenures = append(pool.Tenures, t.tenureHeader)
 		for _, m := range t.members.Values() {
 			pool.Members = append(pool.Members, m.memberHeader)
 		}
 	}
-	for _, l := range s.leases {
+	for _, l := range s.leases.byID {
 		pool.Leases = append(pool.Leases, l.leaseHeader)
 	}
 	slices.SortFunc(pool.Leases, func(a, b leaseHeader) int { return cmp.Compare(a.ID, b.ID) })
@@ -164,14 +159,15 @@ func (s *State) restoreJob(decoder *cbor.Decoder) error {
 	}
 	j := s.addJob(image.Header, image.Spec, g)
 	j.phases = image.Phases
-	j.children = image.Children
+	j.growth.children = image.Children
 	j.records = make([]*record, len(image.Phases))
 	j.holds = image.Holds
-	for i, c := range j.children {
-		if j.families[c.Parent] == nil || c.Index < 0 || int(c.Index) >= len(j.children) || c.Producer < 0 || int(c.Producer) >= len(j.phases) {
+	for i, c := range j.growth.children {
+		hasIndex := c.Index >= 0 && int(c.Index) < len(image.Children)
+		if !j.isParent(c.Parent) || !hasIndex || !j.hasTask(c.Producer) {
 			return fmt.Errorf("job %d has a task that belongs to no step", j.ID)
 		}
-		j.register(int32(g.Size() + i))
+		j.growth.register(int32(g.Size() + i))
 	}
 	for i, st := range j.steps {
 		st.stepHeader = image.Steps[i]
@@ -184,16 +180,27 @@ func (s *State) restoreJob(decoder *cbor.Decoder) error {
 		copy(place, block)
 	}
 	for task, r := range j.records {
-		if p := j.phases[task]; p >= phases || (r == nil && (p == failed || (p == done && j.families[int32(task)] == nil))) {
+		p := j.phases[task]
+		needsRecord := p == failed || (p == done && !j.isParent(int32(task)))
+		if p >= phases || (needsRecord && r == nil) {
 			return fmt.Errorf("task %s has no valid record", j.taskID(int32(task)))
 		}
-		for i := 0; r != nil && i < len(r.History); i++ {
-			a := &r.History[i]
-			a.End, a.Site, a.Pilot = unique.Make(a.End).Value(), unique.Make(a.Site).Value(), unique.Make(a.Pilot).Value()
+		if r != nil {
+			r.shareStrings()
 		}
 	}
-	s.rebuild(j)
+	j.rebuild()
 	return nil
+}
+
+// shareStrings replaces the strings that many decoded records repeat by one copy of each.
+func (r *record) shareStrings() {
+	for i := range r.History {
+		a := &r.History[i]
+		a.End = unique.Make(a.End).Value()
+		a.Site = unique.Make(a.Site).Value()
+		a.Pilot = unique.Make(a.Pilot).Value()
+	}
 }
 
 func (s *State) restorePool(pool *poolImage) error {
@@ -205,31 +212,31 @@ func (s *State) restorePool(pool *poolImage) error {
 		s.shares[pool.Shares[i].User] = &pool.Shares[i]
 	}
 	for _, request := range pool.Requests {
-		s.remember(request.ID, request.Result)
+		s.requests.remember(request.ID, request.Result, s.settings().MaxRequests)
 	}
 	for _, h := range pool.Tenures {
-		s.addTenure(h)
+		s.sites.addTenure(h)
 	}
 	for _, h := range pool.Members {
-		t, ok := s.tenures.Get(h.Epoch)
+		t, ok := s.sites.tenures.Get(h.Epoch)
 		if !ok {
 			return fmt.Errorf("pilot %s belongs to no master", h.Pilot.ID)
 		}
-		s.addMember(t, &member{memberHeader: h})
+		s.sites.addMember(t, &member{memberHeader: h})
 	}
 	for _, h := range pool.Leases {
 		l := &lease{leaseHeader: h}
-		s.leases[l.ID] = l
+		s.leases.byID[l.ID] = l
 		if l.Job != 0 {
 			j, ok := s.jobs.Get(l.Job)
-			if !ok || l.Task < 0 || int(l.Task) >= len(j.phases) {
+			if !ok || !j.hasTask(l.Task) {
 				return fmt.Errorf("lease %d belongs to no task", l.ID)
 			}
 			l.job = j
-			l.holder()[l.Task] = l
+			l.jobMap()[l.Task] = l
 		}
-		if t, ok := s.tenures.Get(l.Epoch); ok {
-			s.attach(l, t)
+		if t, ok := s.sites.tenures.Get(l.Epoch); ok {
+			s.leases.attach(l, t)
 		}
 	}
 	return nil

@@ -18,35 +18,6 @@ func (j *job) hasResult(task int32) bool {
 	return j.phases[task] == done || (r != nil && r.Remake)
 }
 
-// downstream returns the tasks of the graph that wait for any of some tasks, however indirectly.
-func (j *job) downstream(from []int32) (nodes []int32) {
-	seen := make([]bool, j.graph.Size())
-	gates := make([]bool, j.graph.Gates())
-	steps := make([]bool, len(j.steps))
-	j.walkDependents(slices.Clone(from),
-		func(gate int32) bool { return firstTime(&gates[gate]) },
-		func(st *step) bool { return firstTime(&steps[st.index]) },
-		func(node int32) bool {
-			if !firstTime(&seen[node]) {
-				return false
-			}
-			nodes = append(nodes, node)
-			return true
-		})
-	return nodes
-}
-
-// withChildren returns tasks of the graph, each followed by the children that it stands for.
-func (j *job) withChildren(nodes []int32) (tasks []int32) {
-	for _, node := range nodes {
-		tasks = append(tasks, node)
-		if f := j.families[node]; f != nil {
-			tasks = append(tasks, f.children...)
-		}
-	}
-	return tasks
-}
-
 // reopenPhase returns the phase in which a task is to wait for another run. What its user has cancelled stays so.
 func (j *job) reopenPhase(task int32) phase {
 	if j.phases[task] == cancelled {
@@ -55,31 +26,31 @@ func (j *job) reopenPhase(task int32) phase {
 	return waiting
 }
 
-// reopen has a task wait for another run. The caller owes a rebuild.
-func (s *State) reopen(j *job, task int32) { s.interrupt(j, task, staleReason, j.reopenPhase(task)) }
+// reopen has a task wait for another run. The caller must rebuild the job.
+func (j *job) reopen(task int32) { j.interrupt(task, staleReason, j.reopenPhase(task)) }
 
-// startOver puts a task in a phase with nothing but its history. The caller owes a rebuild.
-func (s *State) startOver(j *job, task int32, to phase, reason string) {
-	s.interrupt(j, task, staleReason, to)
+// startOver puts a task in a phase with nothing but its history. The caller must rebuild the job.
+func (j *job) startOver(task int32, to phase, reason string) {
+	j.interrupt(task, staleReason, to)
 	if r := j.records[task]; r != nil {
 		j.records[task] = &record{History: r.History, Needs: r.Needs, Reason: reason}
 	}
 	if parent := j.node(task); parent != task && j.phases[parent] == done {
-		s.setPhase(j, parent, waiting)
+		j.setPhase(parent, waiting)
 	}
 }
 
 // restartStale has all that a user's command has made stale start over, with its retries afresh.
-func (s *State) restartStale(j *job, nodes []int32) {
-	for _, task := range j.withChildren(nodes) {
+func (j *job) restartStale(nodes []int32) {
+	for _, task := range j.growth.withChildren(nodes) {
 		reason := ""
 		if r := j.records[task]; r != nil && j.phases[task] == cancelled {
 			reason = r.Reason
 		}
-		s.startOver(j, task, j.reopenPhase(task), reason)
+		j.startOver(task, j.reopenPhase(task), reason)
 	}
 	j.Suspects = nil
-	s.rebuild(j)
+	j.rebuild()
 }
 
 // changedFiles names what differs between two results of a task. The bytes of a temp file may differ.
@@ -106,15 +77,12 @@ func (j *job) readersOf(task int32, names []string) (nodes []int32) {
 	if len(names) == 0 {
 		return nil
 	}
-	j.walkDependents([]int32{task},
-		func(int32) bool { return true },
-		func(*step) bool { return true },
-		func(node int32) bool {
-			if j.hasBegun(node) && j.graph.Reads(int(node), names) {
-				nodes = append(nodes, node)
-			}
-			return false
-		})
+	j.depends.Walk([]int32{j.node(task)}, func(node int32) bool {
+		if j.hasBegun(node) && j.graph.Reads(int(node), names) {
+			nodes = append(nodes, node)
+		}
+		return false
+	})
 	slices.Sort(nodes)
 	return slices.Compact(nodes)
 }
@@ -130,17 +98,17 @@ func (j *job) hasBegun(task int32) bool {
 
 // dropStale discards what was made from files that came out differently when a lost temp
 // file was made again. No user asked for that, so the tasks' failures and losses still count.
-// The caller owes a rebuild.
-func (s *State) dropStale(j *job, readers []int32) {
-	nodes := slices.Concat(readers, j.downstream(readers))
+// The caller must rebuild the job.
+func (j *job) dropStale(readers []int32) {
+	nodes := slices.Concat(readers, j.depends.Downstream(j.nodes(readers)))
 	slices.Sort(nodes)
-	for _, task := range j.withChildren(slices.Compact(nodes)) {
+	for _, task := range j.growth.withChildren(slices.Compact(nodes)) {
 		if !j.hasBegun(task) {
 			continue
 		}
 		hadResult := j.hasResult(task)
 		if j.phases[task] != failed {
-			s.reopen(j, task)
+			j.reopen(task)
 		}
 		if j.records[task] == nil {
 			continue

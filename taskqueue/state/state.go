@@ -1,9 +1,3 @@
-// Package state is the queue's pure core: the replicated state machine, and the
-// decisions that its leader takes.
-//
-// State changes only through Apply. The Leader reads it and proposes commands
-// that name each lease and each verdict outright, and Apply checks them again. So
-// the log holds decisions, not requests for them, and replays the same under any policy.
 package state
 
 import (
@@ -15,35 +9,31 @@ import (
 	"github.com/gaggle-sched/gaggle/internal/version"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/garbage"
+	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/fairshare"
+	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/token"
 )
 
 // State is everything that the replicas agree on. It is not safe for concurrent
 // use, except that methods other than Apply may run together.
 type State struct {
 	header
-	// These are of the command being applied.
+	// now is the time of the command that is being applied, and verdicts are those that it carries.
 	now      time.Time
 	verdicts map[verdictKey]verdict
 	digest   digest
 
 	jobs     btree.Map[int64, *job]
 	jobByKey map[jobKey]*job
-	leases   map[api.LeaseID]*lease
-	tenures  btree.Map[api.Epoch, *tenure]
-	members  map[api.PilotID]*member
-	tokens   map[TokenHash]api.Grant
-	shares   map[string]*share
+	// counts is the sum of all jobs' counts of tasks by phase.
+	counts [phases]int
+
+	classes  classIndex
+	leases   leaseTable
+	sites    siteTable
+	shares   fairshare.Ledger
+	tokens   token.Table
 	garbage  *garbage.Ledger
-
-	requests     map[string]Result
-	requestOrder []string
-
-	// Derived from the above.
-	classes     btree.Map[api.ClassID, *class]
-	siteTenures map[string][]*tenure // oldest first
-	counts      [phases]int          // of all jobs' tasks
-	readyCount  int
-	cpus        int
+	requests requestLog
 }
 
 // header is the part of the state that is plain values.
@@ -54,10 +44,11 @@ type header struct {
 	LastEpoch api.Epoch   `cbor:"LastEpoch"`
 	Time      int64       `cbor:"Time"` // of the last command
 	Paused    api.Paused  `cbor:"Paused"`
-	// Storage is replaced as a whole, and Bars too, so that a snapshot can share them.
-	Storage        api.StorageList    `cbor:"Storage"`
-	StorageVersion int64              `cbor:"StorageVersion"`
-	Bars           map[string]siteBar `cbor:"Bars"`
+	// Storage and Bars are replaced as a whole and never changed, so that a snapshot can share them.
+	Storage        api.StorageList `cbor:"Storage"`
+	StorageVersion int64           `cbor:"StorageVersion"`
+	// Bars holds, by name, the sites that are banned or that have been set aside.
+	Bars map[string]siteBar `cbor:"Bars"`
 
 	// Level says which rules are in force. A snapshot holds it in its first byte.
 	Level int `cbor:"-"`
@@ -66,30 +57,31 @@ type header struct {
 
 // New returns the state of a new pool. The secret must be random.
 func New(secret []byte) *State {
-	return &State{
-		header:      header{Secret: secret, Level: version.Level, level2Header: level2Header{Settings: &currentSettings}},
-		garbage:     garbage.NewLedger(),
-		jobByKey:    map[jobKey]*job{},
-		leases:      map[api.LeaseID]*lease{},
-		members:     map[api.PilotID]*member{},
-		tokens:      map[TokenHash]api.Grant{},
-		shares:      map[string]*share{},
-		requests:    map[string]Result{},
-		siteTenures: map[string][]*tenure{},
+	s := &State{
+		header:   header{Secret: secret, Level: version.Level, level2Header: level2Header{Settings: &currentSettings}},
+		jobByKey: map[jobKey]*job{},
+		sites:    newSiteTable(),
+		shares:   fairshare.Ledger{},
+		tokens:   token.Table{},
+		garbage:  garbage.NewLedger(),
+		requests: requestLog{results: map[string]Result{}},
 	}
+	s.leases = leaseTable{state: s, byID: map[api.LeaseID]*lease{}}
+	return s
 }
 
 // Apply carries out a command. A command that is refused changes nothing.
 func (s *State) Apply(c *Command) Result {
-	if result, repeated := s.requests[c.Request]; repeated {
+	if result, repeated := s.requests.results[c.Request]; repeated {
 		return result
 	}
-	s.Time, s.now = c.Time, time.Unix(0, c.Time)
+	s.Time = c.Time
+	s.now = time.Unix(0, c.Time)
 	s.digest.facts = 0
 	result := s.dispatch(c)
 	s.advance(result)
 	if c.Request != "" && result.Refusal == nil {
-		s.remember(c.Request, result)
+		s.requests.remember(c.Request, result, s.settings().MaxRequests)
 	}
 	return result
 }
@@ -118,15 +110,6 @@ func (s *State) dispatch(c *Command) Result {
 		return s.revokeToken(*c.RevokeToken)
 	}
 	return refuse(Invalid, "the command is empty")
-}
-
-func (s *State) remember(request string, result Result) {
-	for len(s.requestOrder) >= s.settings().MaxRequests {
-		delete(s.requests, s.requestOrder[0])
-		s.requestOrder = s.requestOrder[1:]
-	}
-	s.requests[request] = result
-	s.requestOrder = append(s.requestOrder, request)
 }
 
 // Result is what a command did.

@@ -1,13 +1,12 @@
 package state
 
 import (
-	"strings"
 	"time"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-// forever is the rest of a banned pilot.
+// forever is how long a master is told to keep tasks from a banned pilot.
 const forever = 100 * 365 * 24 * time.Hour
 
 func (s *State) steer(c *api.Steer) Result {
@@ -21,7 +20,7 @@ func (s *State) steer(c *api.Steer) Result {
 			s.Paused.Dispatch = pause
 		}
 		if s.Paused.Dispatch {
-			s.recallSite("")
+			s.sites.recall("")
 		}
 		return Result{}
 	case api.Weigh:
@@ -31,7 +30,7 @@ func (s *State) steer(c *api.Steer) Result {
 		if !(c.Weight >= 1e-6 && c.Weight <= 1e6) {
 			return refuse(Invalid, "a weight lies between 0.000001 and 1000000")
 		}
-		s.shareOf(c.User).Weight = c.Weight
+		s.shares.Account(c.User).Weight = c.Weight
 		return Result{Count: 1}
 	case api.Drain, api.Ban, api.Unban:
 		return s.steerPilots(c)
@@ -44,16 +43,16 @@ func (s *State) steerPilots(c *api.Steer) Result {
 	if refused != nil {
 		return Result{Refusal: refused}
 	}
-	switch {
-	case c.Site == "" || c.Action == api.Drain:
-	case c.Action == api.Unban:
-		s.setBar(c.Site, siteBar{})
-	case len(s.Bars) >= s.settings().MaxBars:
-		return refuse(Conflict, "%d sites are barred, which is the limit", len(s.Bars))
-	default:
+	if c.Site != "" && c.Action == api.Ban {
+		if len(s.Bars) >= s.settings().MaxBars {
+			return refuse(Conflict, "%d sites are barred, which is the limit", len(s.Bars))
+		}
 		s.setBar(c.Site, siteBar{Banned: true})
-		s.recallSite(c.Site)
+		s.sites.recall(c.Site)
 		return Result{Count: len(members)}
+	}
+	if c.Site != "" && c.Action == api.Unban {
+		s.setBar(c.Site, siteBar{})
 	}
 	for _, m := range members {
 		switch c.Action {
@@ -61,8 +60,10 @@ func (s *State) steerPilots(c *api.Steer) Result {
 			m.Draining = true
 		case api.Ban:
 			m.Banned = true
-		default:
-			m.Banned, m.AsideUntil, m.TimesAside = false, s.now.UnixNano(), 0
+		case api.Unban:
+			m.Banned = false
+			m.AsideUntil = s.now.UnixNano()
+			m.TimesAside = 0
 		}
 		m.tenure.announceMember(m)
 	}
@@ -73,42 +74,33 @@ func (s *State) findMembers(c *api.Steer) (members []*member, refused *Refusal) 
 	if (c.Site == "") == (c.Pilot == "") {
 		return nil, refusal(Invalid, "name either a site or a pilot")
 	}
-	if err := api.CheckName("site", c.Site); c.Site != "" && err != nil {
-		return nil, refusal(Invalid, "%v", err)
-	}
-	for _, t := range s.tenures.Values() {
-		for _, m := range t.members.Values() {
-			if t.Site == c.Site || (len(c.Pilot) >= s.settings().MinPilotSuffix && strings.HasSuffix(string(m.Pilot.ID), string(c.Pilot))) {
-				members = append(members, m)
-			}
+	if c.Site != "" {
+		if err := api.CheckName("site", c.Site); err != nil {
+			return nil, refusal(Invalid, "%v", err)
 		}
+		return s.sites.membersAt(c.Site), nil
 	}
-	if c.Pilot != "" && len(members) != 1 {
+	if len(c.Pilot) >= s.settings().MinPilotSuffix {
+		members = s.sites.membersEndingIn(string(c.Pilot))
+	}
+	if len(members) != 1 {
 		return nil, refusal(NotFound, "%d live pilots have an id that ends in %.80q: `gaggle pilots` lists them", len(members), c.Pilot)
 	}
 	return members, nil
 }
 
-// recallSite asks for all that waits at a site, or at every site if it is "".
-func (s *State) recallSite(site string) {
-	for _, t := range s.tenures.Values() {
-		if site == "" || t.Site == site {
-			for _, l := range t.leases.Values() {
-				l.recall()
-			}
-		}
-	}
-}
+// hasStanding says whether a member was ever drained, banned or set aside, so that its master must be told.
+func (m *member) hasStanding() bool { return m.Draining || m.Banned || m.AsideUntil != 0 }
 
-// standing is what a member's master is told of it, if there is anything to tell.
-func (m *member) standing(now time.Time) (api.Standing, bool) {
+// standing is what a member's master is told of it.
+func (m *member) standing(now time.Time) api.Standing {
 	standing := api.Standing{Pilot: m.Pilot.ID, Drain: m.Draining}
 	if m.Banned {
 		standing.Rest = forever
 	} else if m.AsideUntil > now.UnixNano() {
 		standing.Rest = time.Duration(m.AsideUntil - now.UnixNano())
 	}
-	return standing, m.Draining || m.Banned || m.AsideUntil != 0
+	return standing
 }
 
 // Pauses says what is paused.

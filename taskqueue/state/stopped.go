@@ -16,17 +16,17 @@ type stoppedTask struct {
 }
 
 // stoppedJob returns the job that a revoked lease was for, unless that has been purged.
-func (s *State) stoppedJob(l *lease) *job {
+func (x *leaseTable) stoppedJob(l *lease) *job {
 	if l.Stopped == nil {
 		return nil
 	}
-	j, _ := s.jobs.Get(l.Stopped.Job)
+	j, _ := x.state.jobs.Get(l.Stopped.Job)
 	return j
 }
 
 // countStopping counts a revoked lease in or out of those that its task waits to hear from.
-func (s *State) countStopping(l *lease, change int) {
-	j := s.stoppedJob(l)
+func (x *leaseTable) countStopping(l *lease, change int) {
+	j := x.stoppedJob(l)
 	if j == nil {
 		return
 	}
@@ -37,8 +37,8 @@ func (s *State) countStopping(l *lease, change int) {
 }
 
 // keepLogs adds what a revoked lease's pilot reports to the record of that attempt.
-func (s *State) keepLogs(l *lease, o *api.Outcome) {
-	j := s.stoppedJob(l)
+func (x *leaseTable) keepLogs(l *lease, o *api.Outcome) {
+	j := x.stoppedJob(l)
 	if j == nil || o.Started == 0 {
 		return
 	}
@@ -57,8 +57,8 @@ func (s *State) keepLogs(l *lease, o *api.Outcome) {
 			return
 		}
 		// It was cancelled before the queue heard that it had started.
-		history = s.appendAttempt(history, attempt{
-			Number: int32(l.Attempt), End: api.Evicted, Reason: "cancelled", Site: l.Site, Pilot: s.pilotID(o.Pilot),
+		history = j.appendAttempt(history, attempt{
+			Number: int32(l.Attempt), End: api.Evicted, Reason: "cancelled", Site: l.Site, Pilot: x.state.sites.sharedID(o.Pilot),
 			Started: o.Started, Finished: o.Finished,
 		})
 		i = len(history) - 1

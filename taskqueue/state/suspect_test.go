@@ -29,7 +29,7 @@ func seatsOf(masters ...*fakeMaster) (seats []seat) {
 }
 
 func (s seat) asideFor() time.Duration {
-	return max(0, time.Duration(s.state.members[s.pilots[s.pilot]].AsideUntil-s.now.UnixNano()))
+	return max(0, time.Duration(s.state.sites.members[s.pilots[s.pilot]].AsideUntil-s.now.UnixNano()))
 }
 
 // attemptOne runs one task unless the pilot rests, and says whether it did.

@@ -1,14 +1,13 @@
 package state
 
 import (
-	"cmp"
 	"crypto/hmac"
 	"crypto/sha256"
-	"fmt"
-	"slices"
+	"errors"
 	"time"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
+	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/token"
 )
 
 // TokenHash is the SHA-256 sum of a token's secret. Secrets are long and
@@ -29,67 +28,31 @@ func (s *State) addToken(c *AddToken) Result {
 	if len(s.tokens) >= s.settings().MaxTokens {
 		return refuse(Conflict, "the pool has %d tokens, which is the limit: revoke some", len(s.tokens))
 	}
-	grant := c.Grant
-	base := cmp.Or(grant.User, string(grant.Role))
-	if grant.Site != "" {
-		base += "-" + grant.Site
-	}
-	taken := map[string]bool{}
-	for _, other := range s.tokens {
-		taken[other.Name] = true
-	}
-	grant.Name, grant.Created = base, s.now.UTC()
-	for n := 2; taken[grant.Name]; n++ {
-		grant.Name = fmt.Sprintf("%s-%d", base, n)
-	}
-	s.tokens[c.Hash] = grant
-	return Result{Name: grant.Name}
+	return Result{Name: s.tokens.Add(c.Hash, c.Grant, s.now)}
 }
 
 func (s *State) revokeToken(name string) Result {
-	var target *TokenHash
-	lastingAdmins := 0
-	for hash, grant := range s.tokens {
-		if grant.Name == name {
-			target = &hash
-		} else if grant.Role == api.RoleAdmin && grant.Expires.IsZero() {
-			lastingAdmins++
-		}
-	}
-	switch {
-	case target == nil:
+	err := s.tokens.Revoke(name)
+	if errors.Is(err, token.ErrUnknown) {
 		return refuse(NotFound, "there is no token named %q: `gaggle token list` shows the names", name)
-	case lastingAdmins == 0:
+	}
+	if errors.Is(err, token.ErrLastAdmin) {
 		return refuse(Conflict, "%q is the only admin token that never expires: create another first", name)
 	}
-	delete(s.tokens, *target)
 	return Result{Count: 1}
 }
 
 // Authenticate returns what the bearer of a secret may do.
 func (s *State) Authenticate(hash TokenHash, now time.Time) (api.Grant, error) {
-	grant, ok := s.tokens[hash]
-	switch {
-	case !ok:
-		return api.Grant{}, fmt.Errorf("the token is unknown or was revoked")
-	case !grant.Expires.IsZero() && !now.Before(grant.Expires):
-		return api.Grant{}, fmt.Errorf("token %q expired at %s", grant.Name, grant.Expires.Format(time.RFC3339))
-	}
-	return grant, nil
+	return s.tokens.Authenticate(hash, now)
 }
 
 // Tokens lists the grants by name.
-func (s *State) Tokens() []api.Grant {
-	grants := make([]api.Grant, 0, len(s.tokens))
-	for _, grant := range s.tokens {
-		grants = append(grants, grant)
-	}
-	slices.SortFunc(grants, func(a, b api.Grant) int { return cmp.Compare(a.Name, b.Name) })
-	return grants
-}
+func (s *State) Tokens() []api.Grant { return s.tokens.Grants() }
 
-func (s *State) overlayKey(site string) []byte {
-	mac := hmac.New(sha256.New, s.Secret)
+// overlayKey derives the key that a site's pilots share from the pool's secret.
+func overlayKey(secret []byte, site string) []byte {
+	mac := hmac.New(sha256.New, secret)
 	mac.Write([]byte("overlay " + site))
 	return mac.Sum(nil)
 }

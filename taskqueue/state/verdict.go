@@ -16,10 +16,10 @@ type verdict struct {
 	Fail   bool   `cbor:"3,keyasint,omitempty"`
 	Reason string `cbor:"4,keyasint,omitempty"`
 	// These are added to the counts of the same names in the task's record and in its job.
-	Failures   int32 `cbor:"5,keyasint,omitempty"`
-	Blame      int16 `cbor:"6,keyasint,omitempty"`
-	Strandings int8  `cbor:"7,keyasint,omitempty"`
-	Cleared    int   `cbor:"8,keyasint,omitempty"`
+	Failures         int32 `cbor:"5,keyasint,omitempty"`
+	Blame            int16 `cbor:"6,keyasint,omitempty"`
+	Strandings       int8  `cbor:"7,keyasint,omitempty"`
+	ExtraLastChances int   `cbor:"8,keyasint,omitempty"`
 	// Move and Stay go into the record.
 	Move bool `cbor:"9,keyasint,omitempty"`
 	Stay bool `cbor:"10,keyasint,omitempty"`
@@ -37,20 +37,52 @@ type verdictKey struct {
 	end   api.End
 }
 
-// settle records how a lease ended, and moves its task on as the verdict says.
-func (s *State) settle(j *job, l *lease, o *api.Outcome) {
-	if s.Level == 1 {
-		level1{s}.settle(j, l, o)
+// settlement moves a task on after its lease has ended, as the verdict says.
+type settlement struct {
+	job     *job
+	lease   *lease
+	outcome *api.Outcome
+	verdict verdict
+}
+
+// settle records how a lease ended, and moves its task on.
+func settle(j *job, l *lease, o *api.Outcome) {
+	if j.state.Level == 1 {
+		level1{j.state}.settle(j, l, o)
 		return
 	}
-	v := s.verdicts[verdictKey{l.ID, o.End}]
-	task := l.Task
-	r := j.edit(task)
+	s := settlement{job: j, lease: l, outcome: o, verdict: j.state.verdicts[verdictKey{l.ID, o.End}]}
+	r := s.updateRecord()
+	switch {
+	case o.End == api.Succeeded:
+		s.commit(r)
+	case s.verdict.Fail:
+		r.Reason = s.verdict.Reason
+		if !r.Remake {
+			r.Outputs = o.Outputs
+		}
+		j.fail(l.Task)
+	default:
+		s.remakeTempFiles()
+		j.requeue(l.Task)
+	}
+	if s.verdict.Health != nil {
+		s.applyHealth()
+	}
+}
+
+// updateRecord adds the attempt and the verdict's counts to the task's record, and returns that for further changes.
+func (s *settlement) updateRecord() *record {
+	j := s.job
+	l := s.lease
+	o := s.outcome
+	v := &s.verdict
+	r := j.edit(l.Task)
 	if o.End != api.Returned && o.End != api.Orphaned {
-		s.recordAttempt(j, r, l, o)
+		j.recordAttempt(r, l, o)
 		r.Move = v.Move || l.Migrate
 		if r.Move {
-			r.MovedAt = s.now.UnixNano()
+			r.MovedAt = j.state.now.UnixNano()
 			r.Stay = v.Stay
 		}
 	}
@@ -63,29 +95,15 @@ func (s *State) settle(j *job, l *lease, o *api.Outcome) {
 	r.Failures += v.Failures
 	r.Blame += v.Blame
 	r.Strandings += v.Strandings
-	j.Cleared = max(0, j.Cleared+v.Cleared)
-	switch {
-	case o.End == api.Succeeded:
-		s.commit(j, l, o)
-	case v.Fail:
-		r.Reason = v.Reason
-		if !r.Remake {
-			r.Outputs = o.Outputs
-		}
-		s.fail(j, task)
-	default:
-		s.remake(j, &v)
-		s.requeue(j, task)
-	}
-	if v.Health != nil {
-		s.applyHealth(j, v.Health)
-	}
+	j.ExtraLastChances = max(0, j.ExtraLastChances+v.ExtraLastChances)
+	return r
 }
 
-// commit makes an attempt's files the result of its task.
-func (s *State) commit(j *job, l *lease, o *api.Outcome) {
-	task := l.Task
-	r := j.records[task] // settle has made it ours to change
+// commit makes the attempt's files the result of its task.
+func (s *settlement) commit(r *record) {
+	j := s.job
+	o := s.outcome
+	task := s.lease.Task
 	var readers []int32
 	if r.Remake {
 		readers = j.readersOf(task, changedFiles(r.Outputs, o.Outputs))
@@ -95,19 +113,19 @@ func (s *State) commit(j *job, l *lease, o *api.Outcome) {
 	r.Remake = false
 	r.Blame = 0
 	r.Strandings = 0
-	if m := s.members[r.last().Pilot]; m != nil {
+	if m := j.state.sites.members[r.last().Pilot]; m != nil {
 		m.Succeeded = true
 	}
-	j.stepOf(task).noteUnreturned(o.Unreturned, s.settings().MaxUnreturned)
-	s.digest.note(committedFact, int64(l.ID), j.ID, int64(task))
+	j.stepOf(task).noteUnreturned(o.Unreturned, j.state.settings().MaxUnreturned)
+	j.state.digest.note(committedFact, int64(s.lease.ID), j.ID, int64(task))
 	if len(readers) > 0 {
-		s.dropStale(j, readers)
-		s.rebuild(j)
+		j.dropStale(readers)
+		j.rebuild()
 	}
-	s.complete(j, task)
+	j.complete(task)
 }
 
-// noteUnreturned keeps the first names, and among those the ones that have a reason.
+// noteUnreturned adds to the names of what the step's tasks left behind, up to a limit. Names with a reason go first.
 func (st *step) noteUnreturned(entries []api.Unreturned, limit int) {
 	for _, entry := range entries {
 		if slices.ContainsFunc(st.Unreturned, func(known api.Unreturned) bool { return known.Name == entry.Name }) {
@@ -128,28 +146,30 @@ func (st *step) noteUnreturned(entries []api.Unreturned, limit int) {
 	}
 }
 
-// remake runs again the tasks whose temp outputs another could not find.
-func (s *State) remake(j *job, v *verdict) {
-	for _, maker := range v.Unpin {
-		j.edit(maker).Pin = ""
+// remakeTempFiles runs again the tasks whose temp outputs the attempt could not find.
+func (s *settlement) remakeTempFiles() {
+	j := s.job
+	v := &s.verdict
+	for _, producer := range v.Unpin {
+		j.edit(producer).Pin = ""
 	}
 	if len(v.Remake) == 0 {
 		return
 	}
-	for _, maker := range v.Remake {
-		if j.phases[maker] != done {
+	for _, producer := range v.Remake {
+		if j.phases[producer] != done {
 			continue
 		}
-		r := j.edit(maker)
+		r := j.edit(producer)
 		r.Pin = v.Pin
 		r.Remake = true
-		s.undo(j, maker)
-		s.requeue(j, maker)
+		j.undo(producer)
+		j.requeue(producer)
 	}
 	// Children depend on their producers through no gate.
 	for child := int32(j.graph.Size()); int(child) < len(j.phases); child++ {
 		if j.phases[child] == ready && j.blocked(child) {
-			s.setPhase(j, child, waiting)
+			j.setPhase(child, waiting)
 		}
 	}
 }

@@ -63,7 +63,7 @@ func (s *State) Job(id int64) (api.JobStatus, error) {
 		slices.SortFunc(shown.Failures, func(a, b api.Failure) int {
 			return cmp.Or(cmp.Compare(b.Count, a.Count), cmp.Compare(a.Reason, b.Reason))
 		})
-		for _, before := range j.stepsBefore(st) {
+		for _, before := range st.stepsBefore() {
 			shown.After = append(shown.After, j.steps[before].spec.Name)
 		}
 		j.describeGrowth(st, &shown)
@@ -75,10 +75,13 @@ func (s *State) Job(id int64) (api.JobStatus, error) {
 
 func (j *job) describeGrowth(st *step, shown *api.StepStatus) {
 	shown.Growing = st.spec.Grows() && !st.complete() && j.active()
-	for i := 0; st.spec.Split != nil && i < len(st.children); i++ {
-		items := j.child(st.children[i]).items()
+	if st.spec.Split == nil {
+		return
+	}
+	for _, task := range st.children {
+		items := j.child(task).items()
 		shown.Items += items
-		if j.phases[st.children[i]] == done {
+		if j.phases[task] == done {
 			shown.ItemsDone += items
 		}
 	}
@@ -100,7 +103,7 @@ func (j *job) summary() api.JobStatus {
 	return status
 }
 
-// A cursor is a step's number above cursorBits of index.
+// A cursor holds a task's index in its low cursorBits, and its step's number above them.
 const cursorBits = 24
 
 // Tasks returns a page of a job's tasks.
@@ -137,7 +140,7 @@ func (s *State) Tasks(q api.TaskQuery) (api.TaskPage, error) {
 				status.Reason = cause
 			}
 			page.Tasks = append(page.Tasks, status)
-			files = files + len(status.Outputs)
+			files += len(status.Outputs)
 		}
 	}
 	return page, nil

@@ -13,7 +13,7 @@ import (
 // Pilots lists the live pilots by site and id.
 func (s *State) Pilots() []api.PilotStatus {
 	list := []api.PilotStatus{}
-	for _, t := range s.tenures.Values() {
+	for _, t := range s.sites.tenures.Values() {
 		busy := map[api.PilotID]int{}
 		cpus := t.busyCpus()
 		for _, l := range t.leases.Values() {
@@ -55,10 +55,10 @@ func (s *State) future(nanoseconds int64) time.Time {
 // Sites lists the sites that have live pilots or are barred, by name.
 func (s *State) Sites() []api.SiteStatus {
 	list := []api.SiteStatus{}
-	names := slices.AppendSeq(s.barredSites(s.now), maps.Keys(s.siteTenures))
+	names := slices.AppendSeq(s.barredSites(s.now), maps.Keys(s.sites.bySite))
 	slices.Sort(names)
 	for _, name := range slices.Compact(names) {
-		tenures := s.siteTenures[name]
+		tenures := s.sites.bySite[name]
 		site := api.SiteStatus{Name: name, Masters: []api.PilotID{}, Banned: s.Bars[name].Banned, AsideUntil: s.future(s.Bars[name].AsideUntil)}
 		if len(tenures) > 0 {
 			site.Master = tenures[0].Master.ID
@@ -93,8 +93,8 @@ func (s *State) barredSites(now time.Time) []string {
 // Purged jobs are summed up as job 0.
 func (s *State) Usage(owner string) []api.Usage {
 	list := []api.Usage{}
-	for _, user := range slices.Sorted(maps.Keys(s.shares)) {
-		list = append(list, s.shares[user].Purged...)
+	for _, account := range s.shares.Accounts() {
+		list = append(list, account.Purged...)
 	}
 	for _, j := range s.jobs.Values() {
 		list = append(list, j.Usage...)
@@ -114,42 +114,45 @@ func (s *State) Demand(now time.Time) []api.Demand {
 		}
 		key := bucketKey{step: st, class: c, place: place{Only: p.Only}}
 		if _, ok := index[key]; !ok {
-			index[key], list = len(list), append(list, api.Demand{
+			index[key] = len(list)
+			list = append(list, api.Demand{
 				Job: st.job.ID, Step: st.spec.Name, Class: c.Class, Sites: p.sites(st), Barred: barred,
 				Running: st.counts[running], RunTime: st.MeanRunTime,
 			})
 		}
 		list[index[key]].Ready += count
 	}
-	for _, c := range s.classes.Values() {
+	for _, c := range s.classes.byID.Values() {
 		for _, l := range c.unstarted.Values() {
 			add(l.job.stepOf(l.Task), c, l.Place, 1)
 		}
-		c.eachBucket(func(l *bucket) bool {
-			count := l.tasksAhead()
-			if limit := l.step.limit; limit != nil {
+		for b := range c.allBuckets() {
+			count := b.tasksAhead()
+			if limit := b.step.limit; limit != nil {
 				count = max(0, min(count, limit.most-limit.leased-room[limit]))
 				room[limit] += count
 			}
-			add(l.step, c, l.place, count)
-			return true
-		})
+			add(b.step, c, b.place, count)
+		}
 	}
 	slices.SortStableFunc(list, func(a, b api.Demand) int { return cmp.Or(cmp.Compare(a.Job, b.Job), cmp.Compare(a.Step, b.Step)) })
 	return list
 }
 
-// tasksAhead counts a bucket's tasks; for chunks, as many as its items would make at the size of the latest.
-func (l *bucket) tasksAhead() int {
-	st := l.step
-	j := l.step.job
+// tasksAhead counts a bucket's tasks. For chunks it counts as many as its items would make at the size of the latest.
+func (b *bucket) tasksAhead() int {
+	st := b.step
+	j := st.job
 	if st.spec.Split == nil {
-		return l.tasks.Len()
+		return b.tasks.Len()
 	}
-	var items int64
-	l.tasks.Scan(func(task int32) bool { items += j.child(task).items(); return true })
 	if st.size() == 1 {
 		return 1
 	}
-	return int(min(api.MaxTasksPerJob, 1+items/j.child(st.task(st.size()-2)).items()))
+	var items int64
+	for _, task := range b.tasks.Keys() {
+		items += j.child(task).items()
+	}
+	latest := j.child(st.task(st.size() - 2)) // the last task is the uncut rest
+	return int(min(api.MaxTasksPerJob, 1+items/latest.items()))
 }

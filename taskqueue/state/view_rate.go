@@ -30,7 +30,7 @@ func (p *pace) note(now time.Time, runTime, window time.Duration) {
 		p.Older = p.Newer
 		p.Newer = paceMark{p.Latest, p.Count}
 	}
-	p.Count = p.Count + 1
+	p.Count++
 	p.Latest = at
 }
 

@@ -13,7 +13,7 @@ import (
 const maxWaits = 200
 
 // Why says, for each step and state, what keeps the selected tasks from being done.
-// It does not hold a task against any pilot: that is left to the asker.
+// It does not evaluate a task against any pilot: that is left to the asker.
 func (s *State) Why(sel api.Selection, now time.Time) ([]api.Wait, error) {
 	j, spans, refused := s.find(sel)
 	if refused != nil {
@@ -24,22 +24,22 @@ func (s *State) Why(sel api.Selection, now time.Time) ([]api.Wait, error) {
 		if len(waits) >= maxWaits {
 			break
 		}
-		var found [phases]int // for each phase, one more than the index of its wait
+		waitOf := map[phase]int{} // the index in waits
 		for task := range sp.tasks() {
 			p := j.phases[task]
-			// A leased task differs from a ready one in nothing that users see, but in that no max_running holds it back.
-			if p == leased && !sp.full() {
+			// To users a leased task is a ready one, unless max_running keeps the ready ones back.
+			if p == leased && !sp.atLimit() {
 				p = ready
 			}
-			if found[p] > 0 {
-				waits[found[p]-1].Count++
+			if i, known := waitOf[p]; known {
+				waits[i].Count++
 			} else if p != done || !sp.whole {
 				wait := s.why(j, task, now)
 				wait.Task = j.taskID(task)
 				wait.Count = 1
 				wait.State = shownAs[p]
+				waitOf[p] = len(waits)
 				waits = append(waits, wait)
-				found[p] = len(waits)
 			}
 		}
 		if each := sp.spec.Each; each != nil && sp.size() == 0 && j.phases[sp.first] == waiting {
@@ -78,15 +78,18 @@ func (s *State) why(j *job, task int32, now time.Time) api.Wait {
 		return because(api.CausePaused, "the files of a job that %s has purged are being deleted, which takes a moment", j.Owner)
 	case now.Before(st.spec.NotBefore):
 		return because(api.CauseStartTime, "it may not start before %s", st.spec.NotBefore.Format(time.RFC3339))
-	case p == ready && st.full():
+	case p == ready && st.atLimit():
 		return because(api.CauseMaxRunning, "max_running is %d, and that many are running or about to", st.limit.most)
 	}
 	wait := because(api.CausePilot, "it waits for a pilot")
 	if j.phases[task] == ready {
-		l := j.buckets[task]
-		wait.Class, wait.Sites = &l.class.Class, l.sites(st)
+		b := j.buckets[task]
+		wait.Class = &b.class.Class
+		wait.Sites = b.sites(st)
 	} else {
-		wait.Class, wait.Sites = &j.leases[task].class.Class, j.leases[task].Place.sites(st)
+		l := j.leases[task]
+		wait.Class = &l.class.Class
+		wait.Sites = l.Place.sites(st)
 	}
 	wait.Behind = s.behind(j, task, now)
 	return wait
@@ -124,10 +127,32 @@ func (j *job) whySkipped(task int32) string {
 	return "it needs " + j.taskID(blocker).String() + ", which was cancelled"
 }
 
+// blocker returns a task that this one waits for and whose phase passes the test,
+// and whether it waits for that task's files or else for its whole step.
+func (j *job) blocker(task int32, test func(phase) bool) (blocker int32, byFile, found bool) {
+	for producer := range j.producers(task) {
+		if test(j.phases[producer]) {
+			return producer, true, true
+		}
+	}
+	for _, before := range j.graph.After(j.stepOf(task).index) {
+		st := j.steps[before]
+		if st.complete() {
+			continue
+		}
+		for other := range st.wholeSpan().tasks() {
+			if test(j.phases[other]) {
+				return other, false, true
+			}
+		}
+	}
+	return 0, false, false
+}
+
 // behind says what would get a free slot first, if anything. Work that no site is
 // taking, such as tasks that no pilot matches, stands in nobody's way.
 func (s *State) behind(j *job, task int32, now time.Time) *api.Behind {
-	ownTurn := s.turn(j.Owner, now, 0)
+	ownTurn := j.turn(0, now)
 	priority := j.priority(task)
 	var users []string
 	var urgent *step
@@ -135,21 +160,20 @@ func (s *State) behind(j *job, task int32, now time.Time) *api.Behind {
 		switch owner := st.job.Owner; {
 		case owner == j.Owner && theirs > priority:
 			urgent = st
-		case owner != j.Owner && !slices.Contains(users, owner) && s.turn(owner, now, 0) < ownTurn:
+		case owner != j.Owner && !slices.Contains(users, owner) && st.job.turn(0, now) < ownTurn:
 			users = append(users, owner)
 		}
 	}
-	s.classes.Scan(func(_ api.ClassID, c *class) bool {
+	s.classes.byID.Scan(func(_ api.ClassID, c *class) bool {
 		c.unstarted.Scan(func(_ api.LeaseID, l *lease) bool {
 			rival(l.job.stepOf(l.Task), l.job.priority(l.Task))
 			return true
 		})
-		c.eachBucket(func(l *bucket) bool {
-			if l.step.counts[running] > 0 && !l.step.full() {
-				rival(l.step, l.priority)
+		for b := range c.allBuckets() {
+			if b.step.counts[running] > 0 && !b.step.atLimit() {
+				rival(b.step, b.priority)
 			}
-			return true
-		})
+		}
 		return true
 	})
 	slices.Sort(users)

@@ -50,10 +50,12 @@ func (c *compiler) checkStepName(s *step) *Error {
 
 // IsStepName says whether text can name a step, and so a folder and part of a task's id.
 func IsStepName(text string) bool {
-	return text != "" && text != "." && text != ".." && len(text) <= maxStepName &&
-		!strings.ContainsFunc(text, func(r rune) bool {
-			return !unicode.IsLetter(r) && !unicode.IsDigit(r) && !strings.ContainsRune("_-.+", r)
-		})
+	if !isPathElement(text) || len(text) > maxStepName {
+		return false
+	}
+	return !strings.ContainsFunc(text, func(r rune) bool {
+		return !unicode.IsLetter(r) && !unicode.IsDigit(r) && !strings.ContainsRune("_-.+", r)
+	})
 }
 
 func checkText(text string) error {

@@ -26,14 +26,14 @@ func escape(name string) string { return escaper.Replace(name) }
 
 // selector is an expanded input or output: a plain name or a glob.
 type selector struct {
-	name   string
-	glob   string  // empty for a plain name
-	shapes []shape // of a glob: one for each alternative
-	file   bool
+	name     string
+	glob     string        // empty for a plain name
+	patterns []pathPattern // of a glob: one for each alternative
+	file     bool
 }
 
-// shape is a pattern without braces, cut at its slashes.
-type shape []element
+// pathPattern is a pattern without braces, cut at its slashes.
+type pathPattern []element
 
 // element is one path element of a pattern.
 type element struct {
@@ -54,18 +54,18 @@ func newGlob(name, glob string, file bool, work *budget) (selector, error) {
 	}
 	for _, text := range alternatives {
 		work.spend(40 + 8*len(text))
-		var sh shape
+		var pat pathPattern
 		for part := range strings.SplitSeq(path.Clean(text), "/") {
 			e := parseElement(part)
 			if e.pattern == "" && (e.head == "" || e.head == "..") {
 				return s, fmt.Errorf("%q can leave the job's folder or the sandbox: use a pattern inside it", name)
 			}
-			sh = append(sh, e)
+			pat = append(pat, e)
 		}
-		s.shapes = append(s.shapes, sh)
+		s.patterns = append(s.patterns, pat)
 	}
 	if s.alsoPlain() {
-		s.shapes = append(s.shapes, plainShape(name))
+		s.patterns = append(s.patterns, plainPattern(name))
 	}
 	return s, nil
 }
@@ -176,20 +176,20 @@ func parseElement(text string) element {
 	return e
 }
 
-func plainShape(name string) shape { return appendPlain(nil, name) }
+func plainPattern(name string) pathPattern { return appendPlain(nil, name) }
 
-func appendPlain(sh shape, name string) shape {
+func appendPlain(pat pathPattern, name string) pathPattern {
 	for part := range strings.SplitSeq(name, "/") {
-		sh = append(sh, element{head: part, tail: part})
+		pat = append(pat, element{head: part, tail: part})
 	}
-	return sh
+	return pat
 }
 
 // prefix returns the text that every match starts with, and text that must
 // follow somewhere in the same path element.
-func (sh shape) prefix() (start, hint string) {
+func (pat pathPattern) prefix() (start, hint string) {
 	var parts []string
-	for _, e := range sh {
+	for _, e := range pat {
 		parts = append(parts, e.head)
 		if e.pattern != "" {
 			hint = e.tail
@@ -203,42 +203,49 @@ func (sh shape) prefix() (start, hint string) {
 // have wildcards, and then it errs towards yes.
 func (e element) meets(other element, work *budget) bool {
 	work.spend(1 + (len(e.head)+len(e.tail))/64)
-	if e.pattern == "" {
-		e, other = other, e
-	}
 	switch {
-	case e.pattern == "":
+	case e.pattern == "" && other.pattern == "":
 		return e.head == other.head
+	case e.pattern == "":
+		return other.matches(e.head, work)
 	case other.pattern == "":
-		if !strings.HasPrefix(other.head, e.head) || !strings.HasSuffix(other.head, e.tail) {
-			return false
-		}
-		work.spend(4 + len(e.pattern)*len(other.head)/16)
-		return !work.spent() && doublestar.MatchUnvalidated(e.pattern, other.head)
+		return e.matches(other.head, work)
 	}
-	return (strings.HasPrefix(e.head, other.head) || strings.HasPrefix(other.head, e.head)) &&
-		(strings.HasSuffix(e.tail, other.tail) || strings.HasSuffix(other.tail, e.tail))
+	headsAgree := strings.HasPrefix(e.head, other.head) || strings.HasPrefix(other.head, e.head)
+	tailsAgree := strings.HasSuffix(e.tail, other.tail) || strings.HasSuffix(other.tail, e.tail)
+	return headsAgree && tailsAgree
 }
 
-// covers returns how many leading elements of a plain name the shape matches,
+// matches says whether an element with wildcards matches a plain one.
+func (e element) matches(name string, work *budget) bool {
+	if !strings.HasPrefix(name, e.head) || !strings.HasSuffix(name, e.tail) {
+		return false
+	}
+	work.spend(4 + len(e.pattern)*len(name)/16)
+	return !work.spent() && doublestar.MatchUnvalidated(e.pattern, name)
+}
+
+// covers returns how many leading elements of a plain name the pattern matches,
 // the fewest if there is a choice, or -1. To match a folder is to match all in it.
-func (sh shape) covers(name shape, work *budget) int {
+func (pat pathPattern) covers(name pathPattern, work *budget) int {
+	// i and j are positions in the pattern and the name. On a mismatch, the last ** (at
+	// star) takes one more element of the name, so that matching goes on from mark.
 	i := 0
 	j := 0
 	star := -1
 	mark := 0
 	for !work.spent() {
 		switch {
-		case i == len(sh) && j > 0:
+		case i == len(pat) && j > 0:
 			return j
-		case i < len(sh)-1 && sh[i].pattern == "**":
+		case i < len(pat)-1 && pat[i].pattern == "**":
 			work.spend(1)
 			star = i
 			mark = j
 			i++
-		case j < len(name) && sh[i].meets(name[j], work):
-			i = i + 1
-			j = j + 1
+		case j < len(name) && pat[i].meets(name[j], work):
+			i++
+			j++
 		case star >= 0 && mark < len(name):
 			mark++
 			i = star + 1
@@ -261,35 +268,47 @@ const (
 	likely
 )
 
-// overlap says whether a file can lie at or under a match of both shapes. A bare
+// overlap says whether a file can lie at or under a match of both patterns. A bare
 // wildcard does not look inside a name that is spelled like a file; otherwise
 // **/*.txt would wait for every output of the job.
-func overlap(a, b shape, aFile, bFile bool, work *budget) certainty {
+func overlap(a, b pathPattern, aFile, bFile bool, work *budget) certainty {
 	for i := range min(len(a), len(b)) {
 		if b[i].pattern == "**" && i < len(b)-1 {
-			a, b, aFile, bFile = b, a, bFile, aFile
+			return overlapAfterStars(b, a[i:], aFile, work)
 		}
 		if a[i].pattern == "**" && i < len(a)-1 {
-			last := a[len(a)-1]
-			if slices.ContainsFunc(b[i:], func(e element) bool { return last.meets(e, work) }) {
-				return likely
-			}
-			if bFile {
-				return never
-			}
-			return guessed
+			return overlapAfterStars(a, b[i:], bFile, work)
 		}
 		if !a[i].meets(b[i], work) {
 			return never
 		}
 	}
+	if len(a) == len(b) {
+		return likely
+	}
+	// One side goes on below the name at which the other ends.
+	longer := a
+	shorterIsFile := bFile
 	if len(a) < len(b) {
-		a, b, bFile = b, a, aFile
+		longer = b
+		shorterIsFile = aFile
 	}
 	switch {
-	case len(a) == len(b) || !a[len(b)-1].bare():
+	case !longer[min(len(a), len(b))-1].bare():
 		return likely
-	case bFile:
+	case shorterIsFile:
+		return never
+	}
+	return guessed
+}
+
+// overlapAfterStars is overlap from the place where one pattern has a **, given the rest of the other.
+func overlapAfterStars(starred, rest pathPattern, restIsFile bool, work *budget) certainty {
+	last := starred[len(starred)-1]
+	if slices.ContainsFunc(rest, func(e element) bool { return last.meets(e, work) }) {
+		return likely
+	}
+	if restIsFile {
 		return never
 	}
 	return guessed
@@ -304,8 +323,8 @@ func (s *selector) root(name string, work *budget) (string, bool) {
 	work.spend(len(name) / 4)
 	var room [8]element
 	parts := appendPlain(room[:0], name)
-	for _, sh := range s.shapes {
-		if n := sh.covers(parts, work); n > 0 {
+	for _, pat := range s.patterns {
+		if n := pat.covers(parts, work); n > 0 {
 			end := n - 1
 			for _, e := range parts[:n] {
 				end += len(e.head)

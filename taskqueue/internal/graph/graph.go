@@ -53,8 +53,8 @@ func jobError(key string, item int, format string, args ...any) *Error {
 // Compile checks a job. Its error is an *Error.
 func Compile(job *api.Job) (*Graph, error) { return compile(job, strict) }
 
-// Load is Compile for a job that a queue has accepted already. It holds the job
-// against no rule or limit, since those may have become stricter since then.
+// Load is Compile for a job that a queue has accepted already. It checks
+// no rule or limit, since those may have become stricter since then.
 func Load(job *api.Job) (*Graph, error) { return compile(job, stored) }
 
 // Draft is Compile for a job that is still being put together: files need no
@@ -91,10 +91,10 @@ const (
 	lateTask             // one task of a stored job's growing step: only its file names are new
 )
 
-// checksRules says whether the job's settings are held against today's rules.
+// checksRules says whether the job's settings must meet today's rules.
 func (m mode) checksRules() bool { return m != stored && m != lateTask }
 
-// checksNames says whether its expanded file names are.
+// checksNames says whether its expanded file names must.
 func (m mode) checksNames() bool { return m != stored }
 
 // needsFiles says whether each input must be there, with its CID.

@@ -13,7 +13,8 @@ import (
 // A step with Each or Split gets its tasks while the job runs. The graph holds an
 // outline of it: one task for each combination of For, which declares a glob for
 // each output of the tasks to come and, with Each, reads the watched glob. A task
-// to come is expanded as a job of its own, with its late variables in a table.
+// to come is expanded as a job of its own. Its late variables are those whose values
+// are known only then: the file of Each, or the first and last item of a chunk.
 
 // The variables of a chunk.
 const (
@@ -38,7 +39,7 @@ func generalise(text string, late map[string]string) (string, bool) {
 			if name, length := Reference(text[i:]); late[name] != "" {
 				out.WriteString(late[name])
 				found = true
-				i = i + length - 1
+				i += length - 1
 				continue
 			}
 		}
@@ -68,16 +69,26 @@ func (c *compiler) outline(job *api.Job) (*api.Job, *Error) {
 }
 
 func (s *step) checkGrowing() *Error {
-	switch split := s.Split; {
-	case !s.Grows():
-	case split == nil && (!IsIdentifier(s.Each.Var) || s.Each.Glob == "" || IsURL(s.Each.Glob)):
-		return s.errorf("for", -1, "each needs a variable and a glob of files that earlier steps make")
-	case split == nil:
-	case s.Each != nil:
+	switch {
+	case s.Split != nil && s.Each != nil:
 		return s.errorf("split", -1, "a step cannot have both split and each")
-	case split.Over.First < 0 || split.Over.Last < split.Over.First || split.Over.Last >= 1<<53 || split.Over.Width < 0 || split.Over.Width > maxRangeWidth:
+	case s.Split != nil:
+		return s.checkSplit()
+	case s.Each != nil:
+		if !IsIdentifier(s.Each.Var) || s.Each.Glob == "" || IsURL(s.Each.Glob) {
+			return s.errorf("for", -1, "each needs a variable and a glob of files that earlier steps make")
+		}
+	}
+	return nil
+}
+
+func (s *step) checkSplit() *Error {
+	over := s.Split.Over
+	countsUp := 0 <= over.First && over.First <= over.Last && over.Last < 1<<53
+	if !countsUp || over.Width < 0 || over.Width > maxRangeWidth {
 		return s.errorf("split", -1, "over must count up, from 0 or more to less than 2^53")
-	case split.Target <= 0:
+	}
+	if s.Split.Target <= 0 {
 		return s.errorf("split", -1, "target must say how long a chunk should take, such as 5m")
 	}
 	return nil
@@ -99,8 +110,10 @@ func (s *step) outline() *Error {
 	for item, out := range outputs {
 		name, lateName := generalise(out.Name, late)
 		as, lateAs := generalise(out.As, late)
+		if out == NoOutputs {
+			continue
+		}
 		switch {
-		case out == NoOutputs:
 		case lateAs:
 			outputs[item] = api.Output{Name: as, Temp: out.Temp}
 		case IsGlob(out.Name) || (lateName && as == ""):
@@ -142,12 +155,14 @@ func (s *step) checkAdapt() *Error {
 			return s.errorf("checkpoint", item, "%v", err)
 		}
 	}
+	lacksCheckpoint := a.CheckpointExit > 0 && len(a.Checkpoint) == 0
+	noneNegative := a.MinProgress >= 0 && a.RankGain >= 0 && a.Per >= 0 // false for NaN too
 	switch {
 	case len(a.Checkpoint) > api.MaxFilesPerTask:
 		return s.errorf("checkpoint", -1, "there are more than %d names", api.MaxFilesPerTask)
-	case a.CheckpointExit < 0 || a.CheckpointExit > 255 || (a.CheckpointExit > 0 && len(a.Checkpoint) == 0):
+	case a.CheckpointExit < 0 || a.CheckpointExit > 255 || lacksCheckpoint:
 		return s.errorf("checkpoint_exit_code", -1, "it lies between 1 and 255, and needs the key checkpoint")
-	case !(a.MinProgress >= 0) || !(a.RankGain >= 0) || a.Per < 0 || (a.MinProgress > 0) != (a.Per > 0):
+	case !noneNegative || (a.MinProgress > 0) != (a.Per > 0):
 		return s.errorf("migrate", -1, "min_progress and per go together, and no value is negative")
 	case a.Backup && s.MaxRunning > 0:
 		return s.errorf("backup", -1, "a backup attempt would pass max_running: leave out one of the two")
@@ -195,7 +210,10 @@ func (g *Graph) Source(task int) int32 {
 func (g *Graph) ReadsSource(task int) bool {
 	s := &g.steps[g.StepOf(task)]
 	source := g.Source(task)
-	for i := 0; source != noGate && i < len(s.inputs)-1; i++ {
+	if source == noGate {
+		return false
+	}
+	for i := range len(s.inputs) - 1 {
 		if s.inputs[i].gate(task-s.first) == source {
 			return true
 		}
@@ -210,7 +228,10 @@ func (g *Graph) Watched(task int, files []api.File) (names []string) {
 	index := task - s.first
 	work := maxWatchWork
 	sel, err := in.selector(in.name.expand(index), index, &work)
-	for i := 0; err == nil && i < len(files); i++ {
+	if err != nil {
+		return nil
+	}
+	for i := range files {
 		if _, ok := sel.root(files[i].Name, &work); ok && !files[i].Folder {
 			names = append(names, files[i].Name)
 		}
@@ -237,7 +258,8 @@ func (g *Graph) lateJob(parent, index int, values map[string]string, files []api
 	late := lateVariables(&s)
 	axis := api.Axis{Rows: [][]string{nil}}
 	for _, v := range outlined.vars {
-		axis.Vars, axis.Rows[0] = append(axis.Vars, v.name), append(axis.Rows[0], string(v.appendValue(nil, parent-outlined.first)))
+		axis.Vars = append(axis.Vars, v.name)
+		axis.Rows[0] = append(axis.Rows[0], string(v.appendValue(nil, parent-outlined.first)))
 	}
 	names := []string{firstItem, lastItem}
 	s.Inputs = slices.DeleteFunc(slices.Clone(s.Inputs), func(in api.Input) bool { return !isLate(in, late) })
@@ -296,7 +318,8 @@ func (g *Graph) lateTask(parent, index int, values map[string]string, files []ap
 		inputs = inputs[:len(inputs)-1]
 	}
 	for i := 0; i < len(inputs) && err == nil; i++ {
-		if err = box.add(&inputs[i]); box.work.spent() {
+		err = box.add(&inputs[i])
+		if box.work.spent() {
 			err = errTooMuchWork
 		}
 	}

@@ -45,12 +45,12 @@ func TestGatesMatchAllPairs(t *testing.T) {
 			t.Skip("two tasks declare one output")
 		}
 		c.consumers, c.feeds = c.needs.transpose(), c.producers.transpose()
-		expand := func(tr *transfer, index int) (selector, []shape) {
+		expand := func(tr *transfer, index int) (selector, []pathPattern) {
 			sel, _ := tr.selector(tr.name.expand(index), index, &c.work)
 			if sel.glob == "" {
-				return sel, []shape{plainShape(sel.name)}
+				return sel, []pathPattern{plainPattern(sel.name)}
 			}
-			return sel, sel.shapes
+			return sel, sel.patterns
 		}
 		for task := range c.size {
 			s := &c.steps[c.StepOf(task)]
@@ -61,7 +61,7 @@ func TestGatesMatchAllPairs(t *testing.T) {
 				for _, input := range s.inputs {
 					in, inShapes := expand(&input.transfer, task-s.first)
 					for _, a := range inShapes {
-						if o != s && slices.ContainsFunc(outShapes, func(b shape) bool { return overlap(a, b, in.file, out.file, &c.work) != never }) {
+						if o != s && slices.ContainsFunc(outShapes, func(b pathPattern) bool { return overlap(a, b, in.file, out.file, &c.work) != never }) {
 							want = append(want, int32(other))
 						}
 					}

@@ -35,10 +35,12 @@ func IsURL(text string) bool {
 	if !found || identifierLength(scheme) == 0 {
 		return false
 	}
-	return !strings.ContainsFunc(strings.ToLower(scheme), func(r rune) bool {
-		return (r < 'a' || r > 'z') && (r < '0' || r > '9') && r != '+' && r != '-' && r != '.'
-	})
+	const schemeLetters = "abcdefghijklmnopqrstuvwxyz0123456789+-."
+	return strings.Trim(strings.ToLower(scheme), schemeLetters) == ""
 }
+
+// isPathElement says whether text without slashes names something inside a folder.
+func isPathElement(text string) bool { return text != "" && text != "." && text != ".." }
 
 // urlName gives the name in the sandbox of what a URL holds.
 func urlName(text, as string) (string, error) {
@@ -50,7 +52,7 @@ func urlName(text, as string) (string, error) {
 		return as, nil
 	}
 	name := parsed.Path[strings.LastIndexByte(parsed.Path, '/')+1:]
-	if name == "" || name == "." || name == ".." || checkText(name) != nil {
+	if !isPathElement(name) || checkText(name) != nil {
 		return "", fmt.Errorf("%.200q does not end in a file name: write {from: URL, as: NAME}", text)
 	}
 	return name, nil
@@ -81,7 +83,8 @@ type transfer struct {
 func parseTransfer(name, as string, vars map[string]*variable) transfer {
 	t := transfer{name: parseTemplate(name, vars), as: parseTemplate(as, vars)}
 	skeleton := t.name.skeleton()
-	t.glob, t.file = IsGlob(skeleton), hasExtension(skeleton)
+	t.glob = IsGlob(skeleton)
+	t.file = hasExtension(skeleton)
 	return t
 }
 

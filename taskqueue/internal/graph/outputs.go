@@ -21,7 +21,7 @@ type plainOutput struct {
 // globOutput is a pattern in the job's tree that a run of tasks declare.
 type globOutput struct {
 	prefix      string
-	shape       shape
+	pattern     pathPattern
 	first, last int32
 	file        bool
 }
@@ -66,11 +66,12 @@ func (c *compiler) declareOutputs() *Error {
 	slices.SortStableFunc(x.globs, func(a, b globOutput) int { return cmp.Compare(a.prefix, b.prefix) })
 	x.byPrefix = map[string][]globOutput{}
 	lengths := map[int]bool{}
-	for start, i := 0, 1; i <= len(x.globs); i++ {
-		if prefix := x.globs[start].prefix; i == len(x.globs) || x.globs[i].prefix != prefix {
-			x.byPrefix[prefix] = x.globs[start:i]
-			lengths[len(prefix)] = true
-			start = i
+	start := 0 // of the run of globs that have the same prefix
+	for i, glob := range x.globs {
+		if i+1 == len(x.globs) || x.globs[i+1].prefix != glob.prefix {
+			x.byPrefix[glob.prefix] = x.globs[start : i+1]
+			lengths[len(glob.prefix)] = true
+			start = i + 1
 		}
 	}
 	x.prefixLengths = slices.Sorted(maps.Keys(lengths))
@@ -109,18 +110,18 @@ func (c *compiler) declare(s *step, out *output) *Error {
 }
 
 func (c *compiler) declareGlob(sel selector, as string, first, last int32) {
-	if sel.glob == "" { // a folder that is spilled can hold anything
-		sel = selector{shapes: []shape{{{pattern: "*"}}}}
+	if sel.glob == "" { // a folder whose content goes to the top can hold anything
+		sel = selector{patterns: []pathPattern{{{pattern: "*"}}}}
 	}
-	for _, sh := range sel.shapes {
+	for _, pat := range sel.patterns {
 		if as == "." {
-			sh = sh[len(sh)-1:]
+			pat = pat[len(pat)-1:]
 		} else if as != "" {
 			c.work.spend(8 * len(as))
-			sh = append(plainShape(as), sh[len(sh)-1])
+			pat = append(plainPattern(as), pat[len(pat)-1])
 		}
-		prefix, _ := sh.prefix()
-		c.outputs.globs = append(c.outputs.globs, globOutput{prefix, sh, first, last, sel.file})
+		prefix, _ := pat.prefix()
+		c.outputs.globs = append(c.outputs.globs, globOutput{prefix, pat, first, last, sel.file})
 	}
 }
 
@@ -164,9 +165,9 @@ func (c *compiler) declarePlain(s *step, out *output, p plainOutput) *Error {
 // find calls found for each run of tasks that can make what sel matches.
 func (x *outputIndex) find(sel *selector, work *budget, found func(first, last int32, how certainty)) {
 	if sel.glob != "" {
-		for _, sh := range sel.shapes {
-			x.findPlain(sh, sel.file, work, found)
-			x.findGlobs(sh, sel.file, work, found)
+		for _, pat := range sel.patterns {
+			x.findPlain(pat, sel.file, work, found)
+			x.findGlobs(pat, sel.file, work, found)
 		}
 		return
 	}
@@ -183,7 +184,7 @@ func (x *outputIndex) find(sel *selector, work *budget, found func(first, last i
 	}
 	if len(x.globs) > 0 {
 		work.spend(2 * len(sel.name))
-		x.findGlobs(plainShape(sel.name), sel.file, work, found)
+		x.findGlobs(plainPattern(sel.name), sel.file, work, found)
 	}
 }
 
@@ -210,15 +211,15 @@ func withPrefix[T any](items []T, prefix string, name func(T) string) []T {
 	return items[:sort.Search(len(items), func(i int) bool { return !strings.HasPrefix(name(items[i]), prefix) })]
 }
 
-func (x *outputIndex) findPlain(sh shape, file bool, work *budget, found func(first, last int32, how certainty)) {
-	prefix, hint := sh.prefix()
+func (x *outputIndex) findPlain(pat pathPattern, file bool, work *budget, found func(first, last int32, how certainty)) {
+	prefix, hint := pat.prefix()
 	for folder := parent(prefix); folder != ""; folder = parent(folder) {
 		work.spend(10 + len(folder)/16)
 		if at, ok := x.byName[folder]; ok {
 			found(x.plain[at].task, x.plain[at].task, likely)
 		}
 	}
-	var parts shape
+	var parts pathPattern
 	for _, at := range x.startingWith(prefix, work) {
 		p := &x.plain[at]
 		work.spend(len(p.name) / 32)
@@ -230,22 +231,22 @@ func (x *outputIndex) findPlain(sh shape, file bool, work *budget, found func(fi
 		}
 		work.spend(len(p.name) / 4)
 		parts = appendPlain(parts[:0], p.name)
-		if how := overlap(sh, parts, file, p.file, work); how != never {
+		if how := overlap(pat, parts, file, p.file, work); how != never {
 			found(p.task, p.task, how)
 		}
 	}
 }
 
-func (x *outputIndex) findGlobs(sh shape, file bool, work *budget, found func(first, last int32, how certainty)) {
+func (x *outputIndex) findGlobs(pat pathPattern, file bool, work *budget, found func(first, last int32, how certainty)) {
 	try := func(globs []globOutput) {
 		for i := 0; i < len(globs) && !work.spent(); i++ {
 			work.spend(1)
-			if how := overlap(sh, globs[i].shape, file, globs[i].file, work); how != never {
+			if how := overlap(pat, globs[i].pattern, file, globs[i].file, work); how != never {
 				found(globs[i].first, globs[i].last, how)
 			}
 		}
 	}
-	prefix, _ := sh.prefix()
+	prefix, _ := pat.prefix()
 	for _, length := range x.prefixLengths {
 		if length >= len(prefix) {
 			break
@@ -255,7 +256,7 @@ func (x *outputIndex) findGlobs(sh shape, file bool, work *budget, found func(fi
 	}
 	byPrefix := func(g globOutput) string { return g.prefix }
 	work.spend(50)
-	if slices.ContainsFunc(sh, func(e element) bool { return e.pattern != "" }) {
+	if slices.ContainsFunc(pat, func(e element) bool { return e.pattern != "" }) {
 		try(withPrefix(x.globs, prefix, byPrefix))
 	} else {
 		try(x.byPrefix[prefix])

@@ -102,7 +102,8 @@ func (s *step) parseAxes(maxTasks int) (map[string]*variable, *Error) {
 			for _, row := range axis.Rows {
 				v.longest = max(v.longest, len(row[column]))
 			}
-			vars[name], s.vars = v, append(s.vars, v)
+			vars[name] = v
+			s.vars = append(s.vars, v)
 		}
 	}
 	for _, v := range s.vars {
@@ -152,7 +153,9 @@ func (s *step) parseTemplates(vars map[string]*variable) (textBytes int) {
 		size += len(name)
 		s.env = append(s.env, setting{name, parse(s.Env[name])})
 	}
-	s.collect, s.stdin, s.dir = parse(s.Collect), parse(s.Stdin), parse(s.Dir)
+	s.collect = parse(s.Collect)
+	s.stdin = parse(s.Stdin)
+	s.dir = parse(s.Dir)
 	for _, name := range s.Adapt.Checkpoint {
 		s.checkpoint = append(s.checkpoint, parse(name))
 	}
@@ -201,7 +204,14 @@ func (s *step) checkPlaces(work *budget) *Error {
 		name  *template
 		clean func(string) (string, error)
 	}{{"collect", &s.collect, cleanName}, {"stdin", &s.stdin, cleanStdin}, {"dir", &s.dir, cleanDir}} {
-		for index := 0; !place.name.absent() && index < s.count && (index == 0 || place.name.varies()); index++ {
+		if place.name.absent() {
+			continue
+		}
+		expansions := 1
+		if place.name.varies() {
+			expansions = s.count
+		}
+		for index := range expansions {
 			_, err := place.clean(place.name.expand(index))
 			work.spend(place.name.cost())
 			if work.spent() {

@@ -46,7 +46,7 @@ func (t *table) transpose() table {
 	var start int32
 	for v, count := range out.ends {
 		out.ends[v] = start
-		start = start + count
+		start += count
 	}
 	for i := range t.ends {
 		for _, v := range t.row(i) {

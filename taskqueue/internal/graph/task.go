@@ -26,7 +26,7 @@ func (g *Graph) Task(task int, made func(task int) ([]api.File, api.PilotID)) (a
 	index := task - s.first
 	t := api.Task{ID: api.TaskID{Step: s.Name, Index: index}, Container: s.Container, Dir: s.dir.expand(index)}
 	if s.Shell != "" {
-		t.Argv = []string{"/bin/sh", "-c", s.Shell}
+		t.Argv = []string{"/bin/pat", "-c", s.Shell}
 	}
 	for i := range s.args {
 		t.Argv = append(t.Argv, s.args[i].expand(index))
@@ -37,7 +37,8 @@ func (g *Graph) Task(task int, made func(task int) ([]api.File, api.PilotID)) (a
 	for i := range s.env {
 		t.Env = append(t.Env, s.env[i].name+"="+s.env[i].value.expand(index))
 	}
-	t.Adapt, t.Adapt.Checkpoint = s.Adapt, nil
+	t.Adapt = s.Adapt
+	t.Adapt.Checkpoint = nil
 	for i := range s.checkpoint {
 		t.Adapt.Checkpoint = append(t.Adapt.Checkpoint, s.checkpoint[i].expand(index))
 	}
@@ -158,15 +159,18 @@ func (g *Graph) matchUploads(sel *selector, work *budget) iter.Seq[match] {
 		matcher := &selector{name: sel.name}
 		if runs == nil {
 			matcher = sel
-			for _, sh := range sel.shapes {
-				prefix, _ := sh.prefix()
+			for _, pat := range sel.patterns {
+				prefix, _ := pat.prefix()
 				runs = append(runs, starting(prefix))
 			}
 		}
 		for _, run := range runs {
 			for _, f := range run {
 				root, ok := matcher.root(f.Name, work)
-				if work.spent() || ok && !yield(match{api.TaskInput{File: f}, root}) {
+				if work.spent() {
+					return
+				}
+				if ok && !yield(match{api.TaskInput{File: f}, root}) {
 					return
 				}
 			}
@@ -269,7 +273,10 @@ func (b *sandbox) matchMade(task int, sel *selector, yield func(match) bool) boo
 	files, pilot := b.made(task)
 	for _, f := range files {
 		root, ok := sel.root(f.Name, &b.work)
-		if b.work.spent() || ok && !yield(match{api.TaskInput{File: f, Producer: pilot}, root}) {
+		if b.work.spent() {
+			return false
+		}
+		if ok && !yield(match{api.TaskInput{File: f, Producer: pilot}, root}) {
 			return false
 		}
 	}

@@ -87,7 +87,11 @@ func IsIdentifier(text string) bool { return text != "" && identifierLength(text
 func identifierLength(text string) int {
 	for i := range len(text) {
 		c := text[i]
-		if letter := c == '_' || c|0x20 >= 'a' && c|0x20 <= 'z'; !letter && (i == 0 || c < '0' || c > '9') {
+		isLower := 'a' <= c && c <= 'z'
+		isUpper := 'A' <= c && c <= 'Z'
+		isDigit := '0' <= c && c <= '9'
+		mayStart := isLower || isUpper || c == '_'
+		if !mayStart && (i == 0 || !isDigit) {
 			return i
 		}
 	}

@@ -4,10 +4,13 @@ import (
 	"slices"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-func asideFor(times int) time.Duration { return min(firstAside<<min(times, 20), maxAside) }
+func asideFor(times int) time.Duration {
+	return backoff.Doubling{First: firstAside, Max: maxAside}.Delay(times)
+}
 
 func (r *Review) suspect(id api.PilotID) (Suspect, bool) {
 	if i := indexOf(r.evidence.suspects, id); i >= 0 {

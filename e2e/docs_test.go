@@ -6,6 +6,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -27,12 +28,13 @@ func blocksOf(t *testing.T, page string) (blocks []block) {
 func pages(t *testing.T) []string {
 	list, err := filepath.Glob("../docs/*.md")
 	must(t, err)
-	return append(list, "../README.md")
+	return append(list, "../README.md", "../CONTRIBUTING.md")
 }
 
 func TestTheFirstJobGoesAsItsPageSays(t *testing.T) {
 	t.Parallel()
-	s, blocks := newShell(t), blocksOf(t, "../docs/first-job.md")
+	s := newShell(t)
+	blocks := blocksOf(t, "../docs/first-job.md")
 	must(t, os.Symlink(program, s.path("gaggle")))
 	for i, b := range blocks {
 		switch b.kind {
@@ -43,7 +45,8 @@ func TestTheFirstJobGoesAsItsPageSays(t *testing.T) {
 			defer cancel()
 			// What the page leaves in the background ends with the script's group.
 			script := exec.CommandContext(ctx, "sh", "-ec", "exec > out 2> err\n"+b.text)
-			script.Dir, script.SysProcAttr = s.dir, &syscall.SysProcAttr{Setpgid: true}
+			script.Dir = s.dir
+			script.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 			script.Env = append(os.Environ(), append(s.env, "PATH="+s.dir+":"+os.Getenv("PATH"))...)
 			err := script.Run()
 			_ = syscall.Kill(-script.Process.Pid, syscall.SIGKILL) // there may be nothing left
@@ -56,7 +59,8 @@ func TestTheFirstJobGoesAsItsPageSays(t *testing.T) {
 
 func TestEveryJobFileInTheDocsLoads(t *testing.T) {
 	t.Parallel()
-	s, loaded := newShell(t), 0
+	s := newShell(t)
+	loaded := 0
 	for _, page := range pages(t) {
 		for _, b := range blocksOf(t, page) {
 			if b.kind == "yaml" && regexp.MustCompile(`(?m)^(steps|run):`).MatchString(b.text) {
@@ -75,9 +79,11 @@ func TestEveryJobFileInTheDocsLoads(t *testing.T) {
 
 func TestTheDocsNameOnlyCommandsFlagsAndPagesThatExist(t *testing.T) {
 	t.Parallel()
-	s, help := newShell(t), map[string]string{}
+	s := newShell(t)
+	help := map[string]string{}
 	command := regexp.MustCompile("(?m)(?:^|`|\\$\\()gaggle ((?:queue |token )?[a-z]+)([^`\n|&;#)]*)")
-	flag, link := regexp.MustCompile(` --[a-z][a-z-]*`), regexp.MustCompile(`\]\(([^):#]+)[#)]`)
+	flag := regexp.MustCompile(` --[a-z][a-z-]*`)
+	link := regexp.MustCompile(`\]\(([^):#]+)[#)]`)
 	for _, page := range pages(t) {
 		data, err := os.ReadFile(page)
 		must(t, err)
@@ -105,6 +111,50 @@ func TestTheDocsNameOnlyCommandsFlagsAndPagesThatExist(t *testing.T) {
 			if _, err := os.Stat(filepath.Join(filepath.Dir(page), m[1])); err != nil {
 				t.Errorf("%s: %v", page, err)
 			}
+		}
+	}
+}
+
+// anchorsOf returns the names by which links reach a page's headings.
+func anchorsOf(t *testing.T, page string) (anchors []string) {
+	t.Helper()
+	data, err := os.ReadFile(page)
+	must(t, err)
+	prose := regexp.MustCompile("(?ms)^```.*?^```$").ReplaceAllString(string(data), "")
+	punctuation := regexp.MustCompile(`[^a-z0-9 _-]`)
+	for _, m := range regexp.MustCompile(`(?m)^#+ (.*)`).FindAllStringSubmatch(prose, -1) {
+		words := punctuation.ReplaceAllString(strings.ToLower(m[1]), "")
+		anchors = append(anchors, strings.ReplaceAll(words, " ", "-"))
+	}
+	return anchors
+}
+
+func TestLinksToSectionsReachAHeading(t *testing.T) {
+	t.Parallel()
+	link := regexp.MustCompile(`\]\(([^):#]*)#([^)]+)\)`)
+	for _, page := range pages(t) {
+		data, err := os.ReadFile(page)
+		must(t, err)
+		for _, m := range link.FindAllStringSubmatch(string(data), -1) {
+			target := page
+			if m[1] != "" {
+				target = filepath.Join(filepath.Dir(page), m[1])
+			}
+			if !slices.Contains(anchorsOf(t, target), m[2]) {
+				t.Errorf("%s links to #%s, which is no heading of %s", page, m[2], target)
+			}
+		}
+	}
+}
+
+func TestTheReadmeLinksEveryPage(t *testing.T) {
+	t.Parallel()
+	readme, err := os.ReadFile("../README.md")
+	must(t, err)
+	for _, page := range pages(t) {
+		name := strings.TrimPrefix(page, "../")
+		if name != "README.md" && !strings.Contains(string(readme), "]("+name+")") {
+			t.Errorf("the README has no link to %s", name)
 		}
 	}
 }

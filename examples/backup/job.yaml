@@ -1,4 +1,4 @@
-# The first attempt of one task hangs, as on a node with a stuck disk. An idle pilot backs it up.
+# The first attempt of one task hangs, as on a node with a stuck disk. An idle pilot starts a second attempt.
 #   gaggle run examples/backup/job.yaml --pilots 2 --cpus 1
 for: {n: 1..4}
 run: |

@@ -1,4 +1,4 @@
-# Holds a string of 64 MiB, for which its first guess of memory is too small.
+# Builds a string of 64 MiB. Its first guess of memory is too small, so it runs again with more.
 #   gaggle run examples/max-memory/job.yaml
 run: |
   awk 'BEGIN { s = "x"; while (length(s) < 2^26) s = s s; system("sleep 1"); print length(s) }' > length.txt

@@ -1,4 +1,5 @@
 # A campus cluster and a slower remote site whose storage is congested for ten minutes.
+#   gaggle sim --scenario examples/scenarios/campus.yaml
 sites:
   - name: campus
     pilots: 12

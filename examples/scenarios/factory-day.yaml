@@ -1,4 +1,5 @@
 # The factory supplies ten sites, one of them broken, through a day's varying load.
+#   gaggle sim --scenario examples/scenarios/factory-day.yaml
 sites:
   - {name: campus,    pilots: 12, cpus: 4, batch_wait: 10s..1m, lifetime: 12h, factory: {idle_exit: 1m}}
   - {name: physics,   pilots: 8,  cpus: 4, batch_wait: 30s..3m, lifetime: 6h,  factory: {idle_exit: 1m}}

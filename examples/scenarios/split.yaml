@@ -1,4 +1,5 @@
 # The split example's own job file, as if each number took 1 ms, on pilots whose speeds differ tenfold.
+#   gaggle sim --scenario examples/scenarios/split.yaml
 sites:
   - {pilots: 20, speed: 0.1..1}
 jobs:

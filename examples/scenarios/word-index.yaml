@@ -1,4 +1,5 @@
 # The word-index example's own job file, as if its tasks were long and its files large.
+#   gaggle sim --scenario examples/scenarios/word-index.yaml
 sites:
   - {pilots: 8, cpus: 2}
 jobs:

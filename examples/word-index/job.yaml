@@ -1,4 +1,5 @@
 # Which of Go's own packages use each word, and how often?
+#   gaggle run examples/word-index/job.yaml --pilots 4
 name: word-index
 steps:
   # One task for each package gathers its source from the Go installation.

@@ -2,50 +2,44 @@ package site
 
 import (
 	"time"
-
-	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-// A leaving pilot waits this long, once its tasks have ended, for its word to
-// reach the queue; longer if that word includes a result.
 const (
-	farewellTimeout = 4 * time.Second
-	deliveryTimeout = 20 * time.Second
+	// Once its tasks have ended, a leaving pilot waits byeTimeout to be dismissed,
+	// or resultTimeout if the queue has yet to commit one of its results.
+	byeTimeout    = 4 * time.Second
+	resultTimeout = 20 * time.Second
 	// maxWallMargin is the most by which a pilot leaves ahead of its wall time.
 	maxWallMargin = 30 * time.Second
 )
 
-// departure is a pilot's way out.
+// departure is how far a pilot has come in leaving. No flag is ever cleared.
 type departure struct {
-	draining  bool // it takes no more tasks
-	leaving   bool // and stops those that it has
-	dismissed bool
+	draining  bool      // it takes no more tasks
+	leaving   bool      // it also evicts those that it has
+	dismissed bool      // its master needs nothing more of it
 	since     time.Time // when it began to leave
-	// clearSince is when its last task ended while it was leaving.
-	clearSince time.Time
-	// told holds the flags already sent in this session.
-	told Update
+	// idleSince is when it was first both leaving and without a task.
+	idleSince time.Time
 }
 
-// Leave stops the pilot's tasks, so that they run elsewhere, and takes it out of its site.
+// Leave evicts the pilot's tasks, so that they run elsewhere, and takes it out of its site.
 func (p *Pilot) Leave(now time.Time, why string) {
 	p.advance(now)
 	p.leave(why)
 }
 
 func (p *Pilot) leave(why string) {
-	if p.exit.leaving {
+	d := &p.departure
+	if d.leaving {
 		return
 	}
 	p.note("leaving: " + why)
-	p.exit.draining, p.exit.leaving, p.worker.stale = true, true, true
-	p.exit.since = p.now
-	for _, r := range p.worker.runs {
-		// One that has exited has a result, which is worth the wait.
-		if !r.exited {
-			p.stop(r, Stop{Reason: "its pilot left: " + why})
-		}
-	}
+	d.draining = true
+	d.leaving = true
+	d.since = p.now
+	p.worker.bidsStale = true
+	p.worker.evictAll(Stop{Reason: "its pilot left: " + why})
 }
 
 // lastMoment returns when a pilot that starts at one time and is killed at another
@@ -54,53 +48,65 @@ func lastMoment(starts, ends time.Time) time.Time {
 	return ends.Add(-min(ends.Sub(starts)/10, maxWallMargin))
 }
 
-func (p *Pilot) flushDeparture() {
-	e := &p.exit
+// leaveIfDue makes the pilot leave at the end of its wall time, or once it is drained or has been idle for long.
+func (p *Pilot) leaveIfDue() {
 	w := &p.worker
-	if ends := w.bidder.Ends; !ends.IsZero() && !e.leaving && p.due(ends) {
+	if ends := w.bidder.Ends; !ends.IsZero() && p.due(ends) {
 		p.leave("its wall time is nearly over")
-	}
-	if len(w.runs) == 0 && !e.leaving && !w.hasResults() {
-		if e.draining {
-			p.leave("it was drained")
-		} else if idle := p.config.IdleExit; idle > 0 && p.due(w.idleSince.Add(idle)) {
-			p.leave("it was idle for " + idle.String())
-		}
-	}
-	if !e.leaving {
 		return
 	}
-	idle := len(w.runs) == 0
-	if p.link.attached {
-		bye := idle && len(w.outcomes) == 0
-		p.link.pending.Leaving = p.link.pending.Leaving || !e.told.Leaving
-		p.link.pending.Bye = p.link.pending.Bye || (bye && !e.told.Bye)
-		e.told = Update{Leaving: true, Bye: bye}
+	if len(w.runs) > 0 || w.hasResults() {
+		return
 	}
-	if !idle {
-		if p.due(e.since.Add(maxWallMargin)) {
+	if p.departure.draining {
+		p.leave("it was drained")
+		return
+	}
+	if limit := p.config.IdleExit; limit > 0 && p.due(w.idleSince.Add(limit)) {
+		p.leave("it was idle for " + limit.String())
+	}
+}
+
+func (p *Pilot) flushDeparture() {
+	d := &p.departure
+	w := &p.worker
+	if !d.leaving {
+		p.leaveIfDue()
+	}
+	if !d.leaving {
+		return
+	}
+	p.session.announceLeaving(len(w.runs) == 0 && len(w.outcomes) == 0)
+	if len(w.runs) > 0 {
+		if p.due(d.since.Add(maxWallMargin)) {
 			for _, r := range w.runs {
-				p.stop(r, Stop{Void: true, Reason: "its pilot left before it could store its files"})
+				w.stop(r, Stop{Void: true, Reason: "its pilot left before it could store its files"})
 			}
 		}
 		return
 	}
-	if e.clearSince.IsZero() {
-		e.clearSince = p.now
+	if d.idleSince.IsZero() {
+		d.idleSince = p.now
 	}
-	timeout := farewellTimeout
+	timeout := byeTimeout
 	if w.hasResults() {
-		timeout = deliveryTimeout
+		timeout = resultTimeout
 	}
-	unknown := p.config.Pilot.Session == 0 && !p.search.asking
-	p.out.Done = e.dismissed || unknown || p.due(e.clearSince.Add(timeout))
+	knownToNobody := p.config.Pilot.Session == 0 && !p.search.asking
+	p.out.Done = d.dismissed || knownToNobody || p.due(d.idleSince.Add(timeout))
 }
 
-func (w *worker) hasResults() bool {
-	for i := range w.outcomes {
-		if end := w.outcomes[i].End; end == api.Succeeded || end == api.Failed {
-			return true
-		}
+// announceLeaving tells the master that the worker is leaving, and says Bye if it has nothing left.
+func (s *session) announceLeaving(nothingLeft bool) {
+	if !s.attached {
+		return
 	}
-	return false
+	if !s.saidLeaving {
+		s.pending.Leaving = true
+	}
+	if nothingLeft && !s.saidBye {
+		s.pending.Bye = true
+	}
+	s.saidLeaving = true
+	s.saidBye = nothingLeft
 }

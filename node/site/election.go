@@ -11,229 +11,264 @@ import (
 
 // An election needs no votes. Each deputy that loses its master stands at the
 // queue, which first gives that master a moment to answer and then makes the
-// lowest id among them its heir. The others wait to be called by the winner, and
-// stand only if no call comes.
+// lowest id among them its successor. The others wait to be called by the winner,
+// and stand only if no call comes.
 const (
 	workerStandsAfter = 4 * time.Second
 	joinRetry         = 500 * time.Millisecond
 	// A deputy whose master is cut off from the queue tries the queue itself this often.
-	cutJoinEvery = 5 * time.Second
+	cutOffJoinEvery = 5 * time.Second
 	// maxUnreachable bounds the masters that one search remembers.
 	maxUnreachable = 16
+	// maxUntried bounds the masters tried between two Joins.
+	maxUntried = 3
 )
 
-// search is a pilot's hunt for a master.
+// search is the state of a pilot's search for a master. It starts afresh when one is found.
 type search struct {
-	followed    api.Epoch // the last term in which it was attached
-	candidates  []api.Contact
-	unreachable []api.Epoch
-	// insists says that the queue has vouched for masters that it could not reach.
-	insists bool
-	// standAt, unless zero, is when it asks the queue.
+	followed api.Epoch // the last tenure in which it was attached
+	// untried are the masters that the queue named and that it has yet to say Hello to.
+	untried     []api.Contact
+	unreachable []api.Epoch // the oldest failure first
+	// retrying says that the queue named only masters that it had failed to reach, and
+	// that it is trying them again. If that fails too, it asks to lead alone.
+	retrying bool
+	// standAt, unless zero, is when it sends the queue a Join.
 	standAt time.Time
-	asking  bool
+	asking  bool // a Join is open
 }
 
 func (s *search) found(epoch api.Epoch) { *s = search{followed: epoch, asking: s.asking} }
 
-func (p *Pilot) standBy(at time.Time) {
-	if p.search.standAt.IsZero() {
-		p.search.standAt = at
+// planToStand sets the time of the next Join, unless one is set.
+func (s *search) planToStand(at time.Time) {
+	if s.standAt.IsZero() {
+		s.standAt = at
 	}
+}
+
+func (s *search) isUnreachable(master api.Contact) bool {
+	return slices.Contains(s.unreachable, master.Epoch)
+}
+
+func (s *search) markUnreachable(master api.Contact) {
+	if s.isUnreachable(master) {
+		return
+	}
+	if len(s.unreachable) == maxUnreachable {
+		s.unreachable = s.unreachable[1:]
+	}
+	s.unreachable = append(s.unreachable, master.Epoch)
 }
 
 // Joined takes the answer to a Join, or nil if it failed.
 func (p *Pilot) Joined(now time.Time, response *api.JoinResponse) {
 	p.advance(now)
-	p.search.asking, p.search.standAt = false, time.Time{}
-	switch {
-	case response != nil:
-		p.consider(response.Masters)
-	case !p.link.attached:
-		p.standBy(now.Add(joinRetry))
-		// The queue may be away for long, and the master may be back before it.
-		if p.link.master.Epoch == 0 && p.lost.Epoch != 0 {
-			p.greet(p.lost)
-		}
+	p.search.asking = false
+	p.search.standAt = time.Time{}
+	if response != nil {
+		p.chooseMaster(response.Masters)
+		return
+	}
+	if p.session.attached {
+		return
+	}
+	p.search.planToStand(now.Add(joinRetry))
+	// The queue may be away for long, and the master may be back before it.
+	if p.session.master.Epoch == 0 && p.lostMaster.Epoch != 0 {
+		p.sayHello(p.lostMaster)
 	}
 }
 
-// consider acts on the queue's list of the site's masters.
-func (p *Pilot) consider(masters []api.Contact) {
-	s := &p.search
+// chooseMaster acts on the queue's list of the site's masters.
+func (p *Pilot) chooseMaster(masters []api.Contact) {
+	var others []api.Contact
 	for _, master := range masters {
 		if master.ID == p.id() {
 			p.lead(master.Epoch)
+		} else {
+			others = append(others, master)
 		}
 	}
-	current := func(c api.Contact) bool { return c.Epoch == p.link.master.Epoch }
-	if p.master != nil || (p.link.attached && slices.ContainsFunc(masters, current)) {
+	if p.master != nil {
 		return
 	}
-	masters = slices.DeleteFunc(slices.Clone(masters), func(c api.Contact) bool { return c.ID == p.id() })
-	s.candidates = slices.DeleteFunc(slices.Clone(masters), func(c api.Contact) bool { return slices.Contains(s.unreachable, c.Epoch) })
-	if len(s.candidates) == 0 && len(masters) > 0 {
-		s.candidates = masters
-		s.insists = true
+	isCurrent := func(c api.Contact) bool { return c.Epoch == p.session.master.Epoch }
+	if p.session.attached && slices.ContainsFunc(masters, isCurrent) {
+		return
 	}
-	s.candidates = s.candidates[:min(len(s.candidates), maxCandidates)]
-	p.tryNext()
-}
-
-// maxCandidates bounds the masters tried between two questions to the queue.
-const maxCandidates = 3
-
-func (p *Pilot) tryNext() {
 	s := &p.search
-	if len(s.candidates) == 0 {
-		p.link = link{deputy: p.link.deputy}
-		p.standBy(p.now)
+	s.untried = slices.DeleteFunc(slices.Clone(others), s.isUnreachable)
+	if len(s.untried) == 0 && len(others) > 0 {
+		s.untried = others
+		s.retrying = true
+	}
+	s.untried = s.untried[:min(len(s.untried), maxUntried)]
+	p.tryNextMaster()
+}
+
+// tryNextMaster says Hello to the next master that the queue named, or else stands for election.
+func (p *Pilot) tryNextMaster() {
+	s := &p.search
+	if len(s.untried) == 0 {
+		p.session = session{deputy: p.session.deputy}
+		s.planToStand(p.now)
 		return
 	}
-	next := s.candidates[0]
-	s.candidates = s.candidates[1:]
-	p.greet(next)
+	next := s.untried[0]
+	s.untried = s.untried[1:]
+	p.sayHello(next)
 }
 
-// lose acts on a master that does not answer.
-func (p *Pilot) lose() {
-	master := p.link.master
-	attached := p.link.attached
-	p.giveUpOn(master)
-	if attached {
-		p.greet(master) // it may have been only the connection
+// loseMaster acts on a master that does not answer.
+func (p *Pilot) loseMaster() {
+	p.giveUpOn(p.session.master)
+	if p.session.attached {
+		p.sayHello(p.session.master) // it may have been only the connection
 	} else {
-		p.tryNext()
+		p.tryNextMaster()
 	}
 }
 
+// giveUpOn notes that a master is unreachable. If it is the pilot's own, the pilot plans to stand.
 func (p *Pilot) giveUpOn(master api.Contact) {
 	s := &p.search
-	if !slices.Contains(s.unreachable, master.Epoch) {
-		s.unreachable = append(s.unreachable[max(0, len(s.unreachable)-maxUnreachable+1):], master.Epoch)
-	}
+	s.markUnreachable(master)
 	if master.Epoch != s.followed {
 		return
 	}
-	p.lost = master
-	if p.link.deputy || p.exit.leaving {
-		p.standBy(p.now)
-	} else if !s.insists {
-		p.standBy(p.now.Add(workerStandsAfter))
+	p.lostMaster = master
+	if p.session.deputy || p.departure.leaving {
+		s.planToStand(p.now)
+	} else if !s.retrying {
+		s.planToStand(p.now.Add(workerStandsAfter))
 	}
 }
 
-// takeRebuff takes a master's word that the session, or its term, is over.
-func (p *Pilot) takeRebuff(from api.PilotID, m *Message) {
-	l := &p.link
+// takeRefusal takes a master's word that the session, or its tenure, is over.
+func (p *Pilot) takeRefusal(from api.PilotID, m *Message) {
+	master := p.session.master
+	if from != master.ID || m.Epoch != master.Epoch {
+		return
+	}
+	if m.Signal == startOver {
+		if m.Session == p.session.number {
+			p.sayHello(master)
+		}
+		return
+	}
+	p.giveUpOn(master)
+	p.lostMaster = api.Contact{} // it answered, so it is alive, and will not lead that epoch again
 	switch {
-	case from != l.master.ID || m.Epoch != l.master.Epoch:
-	case m.Signal == startOver:
-		if m.Session == l.session {
-			p.greet(l.master)
-		}
+	case m.Next == nil || p.search.isUnreachable(*m.Next):
+		p.tryNextMaster()
+	case m.Next.ID != p.id():
+		p.sayHello(*m.Next)
 	default:
-		p.giveUpOn(l.master)
-		p.lost = api.Contact{}
-		if next := m.Next; next != nil && !slices.Contains(p.search.unreachable, next.Epoch) {
-			p.follow(*next)
-		} else {
-			p.tryNext()
+		p.lead(m.Next.Epoch)
+		if p.master == nil { // that tenure has ended already
+			p.tryNextMaster()
 		}
 	}
 }
 
-// turnAway tells a pilot that this one does not lead an epoch, and whom it follows instead.
-func (p *Pilot) turnAway(to dht.Peer, epoch api.Epoch) {
+// redirect tells a pilot that this one does not lead an epoch, and whom it follows instead.
+func (p *Pilot) redirect(to dht.Peer, epoch api.Epoch) {
 	m := &Message{Epoch: epoch, Signal: notMaster}
-	if p.link.master.Epoch != 0 {
-		m.Next = new(p.link.master)
+	if p.session.master.Epoch != 0 {
+		m.Next = new(p.session.master)
 	}
 	p.send(to, m)
 }
 
-// follow goes to a master that another pilot has named.
-func (p *Pilot) follow(master api.Contact) {
-	if master.ID != p.id() {
-		p.greet(master)
-	} else if p.lead(master.Epoch); p.master == nil {
-		p.tryNext()
-	}
-}
-
-// takeCall takes a new master's call to the pilots of the terms that it replaces.
+// takeCall takes a new master's call to the pilots of the tenures that it replaces.
 func (p *Pilot) takeCall(c *Cast) {
-	l := &p.link
-	switch {
-	case c.Master.ID == p.id() || c.Master.Epoch == l.master.Epoch:
-	case p.master != nil:
+	s := &p.session
+	if c.Master.ID == p.id() || c.Master.Epoch == s.master.Epoch {
+		return
+	}
+	if p.master != nil {
 		if slices.Contains(c.Replaces, p.master.epoch) {
 			p.stepDown([]api.Contact{*c.Master})
 		}
-	case !l.attached || slices.Contains(c.Replaces, l.master.Epoch):
-		p.greet(*c.Master)
+		return
+	}
+	if !s.attached || slices.Contains(c.Replaces, s.master.Epoch) {
+		p.sayHello(*c.Master)
 	}
 }
 
+// flushSearch sends the queue a Join if one is due.
 func (p *Pilot) flushSearch() {
 	s := &p.search
-	l := &p.link
-	if l.attached && l.cut && l.deputy && p.master == nil {
-		p.standBy(p.now.Add(cutJoinEvery))
-	} else if l.attached {
-		s.standAt = time.Time{}
+	if p.session.attached {
+		mayReplaceMaster := p.session.masterCutOff && p.session.deputy && p.master == nil
+		if mayReplaceMaster {
+			s.planToStand(p.now.Add(cutOffJoinEvery))
+		} else {
+			s.standAt = time.Time{}
+		}
 	}
-	if s.standAt.IsZero() || s.asking || p.out.Done || !p.due(s.standAt) {
+	if s.asking || p.out.Done {
+		return
+	}
+	if s.standAt.IsZero() || !p.due(s.standAt) {
 		return
 	}
 	s.standAt = time.Time{}
 	s.asking = true
-	request := &api.JoinRequest{Site: p.config.Pilot.Site, Pilot: new(p.config.Pilot), Unreachable: slices.Clone(s.unreachable), Alone: s.insists}
-	if l.attached {
-		request.Unreachable = []api.Epoch{l.master.Epoch}
+	request := &api.JoinRequest{
+		Site:        p.config.Pilot.Site,
+		Pilot:       new(p.config.Pilot),
+		Unreachable: slices.Clone(s.unreachable),
+		Alone:       s.retrying,
+	}
+	if p.session.attached {
+		request.Unreachable = []api.Epoch{p.session.master.Epoch} // the master is cut off
 	}
 	p.out.Join = request
 }
 
-// lead makes this pilot the master of an epoch, unless it has been there already.
+// lead makes this pilot the master of an epoch, unless it has led that or a later one.
 func (p *Pilot) lead(epoch api.Epoch) {
-	if epoch <= p.led {
+	if epoch <= p.lastLed {
 		return
 	}
 	if p.master != nil {
-		p.former = p.master.others()
+		p.formerMembers = p.master.members.others()
 	}
 	p.note(fmt.Sprintf("leading site %s in epoch %d", p.config.Pilot.Site, epoch))
 	p.master = newMaster(p, epoch)
-	if len(p.former) > 0 {
-		// The queue gave its last term up for lost, so nobody else will call those pilots.
-		p.master.inherit(p.former, []api.Epoch{p.led})
+	if len(p.formerMembers) > 0 {
+		// The queue gave its last tenure up for lost, so nobody else will call those pilots.
+		p.master.inheritance.callPilots(p.formerMembers, []api.Epoch{p.lastLed})
 	}
-	p.led = epoch
-	p.former = nil
-	p.search = search{followed: epoch, asking: p.search.asking}
-	p.greet(p.master.contact())
+	p.lastLed = epoch
+	p.formerMembers = nil
+	p.search.found(epoch)
+	p.sayHello(p.master.contact())
 }
 
-// stepDown ends this pilot's term.
+// stepDown ends this pilot's tenure. The masters are those that the site has now.
 func (p *Pilot) stepDown(masters []api.Contact) {
 	m := p.master
 	p.note(fmt.Sprintf("no longer leading epoch %d", m.epoch))
 	p.master = nil
-	p.link = link{deputy: true}
+	p.session = session{deputy: true}
 	if len(masters) == 0 {
-		p.former = m.others()
+		p.formerMembers = m.members.others()
 	}
-	if m.resign != nil && p.exit.leaving && m.resign.Into == 0 {
-		p.exit.dismissed = true
-		// The heir may be any of the masters; it is the youngest.
-		if n := len(masters); n > 0 {
-			p.link.master = masters[n-1]
+	handedOver := m.resign != nil && m.resign.Into == 0
+	if handedOver && p.departure.leaving {
+		p.departure.dismissed = true
+		// The deputies are redirected to the successor, which is the youngest master.
+		if len(masters) > 0 {
+			p.session.master = masters[len(masters)-1]
 		}
 	} else {
-		p.consider(masters)
+		p.chooseMaster(masters)
 	}
-	for _, deputy := range m.line {
-		p.turnAway(deputy.peer, m.epoch)
+	for _, deputy := range m.members.deputies {
+		p.redirect(deputy.peer, m.epoch)
 	}
 }

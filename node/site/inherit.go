@@ -8,45 +8,72 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-// inherit expects the pilots of earlier terms, and calls them.
-func (m *master) inherit(peers []dht.Peer, replaces []api.Epoch) {
-	p := m.pilot
-	call := &round{cast: Cast{Master: new(m.contact()), Replaces: replaces}, missing: map[api.PilotID]bool{}}
-	for _, peer := range peers {
-		if m.members[peer.ID] != nil {
-			// It has come already, and the queue may have put it down as inherited since.
-			m.uplink.memberChanged(peer.ID)
-			continue
-		}
-		w := m.enrol(peer)
-		call.missing[peer.ID] = true
-		w.awaited = peer.ID != p.lost.ID
-		if !w.awaited {
-			// Neither this pilot nor the queue could reach it.
-			w.expires = p.now.Add(rejoinTimeout)
-		}
-	}
-	m.settledAt = p.now.Add(settleTimeout)
-	m.startRound(call)
+// settleTimeout is how long a new master waits to hear who runs what.
+const settleTimeout = 3 * time.Second
+
+// inheritance is a master's wait for the pilots of earlier tenures to say what they run.
+type inheritance struct {
+	*tenure
+	broadcasts *broadcasts
+	// deadline ends the wait. It is zero while the master is not waiting.
+	deadline time.Time
+	// unclaimed are the inherited leases for which the queue knew no pilot.
+	unclaimed []*lease
 }
 
-// flushSettling hands back the inherited leases that no worker has claimed.
-func (m *master) flushSettling() {
-	if m.settledAt.IsZero() {
-		return
-	}
-	if slices.ContainsFunc(m.roster, func(w *member) bool { return w.awaited }) && !m.pilot.due(m.settledAt) {
-		return
-	}
-	for _, w := range m.roster {
-		w.awaited = false
-	}
-	for _, l := range m.unclaimed {
-		if l.stage == inherited {
-			m.end(l, api.Outcome{End: api.Orphaned})
+// callPilots makes the pilots of earlier tenures members, and calls them to say Hello.
+func (h *inheritance) callPilots(peers []dht.Peer, replaces []api.Epoch) {
+	p := h.pilot
+	called := map[api.PilotID]bool{}
+	for _, peer := range peers {
+		if h.members.byID[peer.ID] != nil {
+			// It has come already, and the queue may have put it down as inherited since.
+			h.uplink.MemberChanged(peer.ID)
+			continue
+		}
+		w := h.members.add(peer, p.now)
+		called[peer.ID] = true
+		if peer.ID == p.lostMaster.ID {
+			// Neither this pilot nor the queue could reach it.
+			w.expires = p.now.Add(rejoinTimeout)
+		} else {
+			w.awaited = true
 		}
 	}
-	m.unclaimed = nil
-	m.settledAt = time.Time{}
-	m.uplink.urge(m.pilot.now)
+	h.deadline = p.now.Add(settleTimeout)
+	h.broadcasts.start(Cast{Master: new(h.contact()), Replaces: replaces}, called)
+}
+
+// awaitClaim gives the workers until the end of the wait to claim a lease.
+func (h *inheritance) awaitClaim(l *lease) {
+	h.unclaimed = append(h.unclaimed, l)
+	if h.deadline.IsZero() {
+		h.deadline = h.pilot.now.Add(settleTimeout)
+	}
+}
+
+func (h *inheritance) resetTimeout() {
+	if !h.deadline.IsZero() {
+		h.deadline = h.pilot.now.Add(settleTimeout)
+	}
+}
+
+// flush ends the wait once every awaited member has come or the time is up. It then
+// returns the leases given to awaitClaim, of which workers may have claimed some.
+func (h *inheritance) flush() []*lease {
+	if h.deadline.IsZero() {
+		return nil
+	}
+	anyAwaited := slices.ContainsFunc(h.members.sorted, func(w *member) bool { return w.awaited })
+	if anyAwaited && !h.pilot.due(h.deadline) {
+		return nil
+	}
+	for _, w := range h.members.sorted {
+		w.awaited = false
+	}
+	leases := h.unclaimed
+	h.unclaimed = nil
+	h.deadline = time.Time{}
+	h.syncNow()
+	return leases
 }

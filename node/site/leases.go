@@ -7,8 +7,12 @@ import (
 	"time"
 
 	"github.com/gaggle-sched/gaggle/matcher"
+	"github.com/gaggle-sched/gaggle/node/site/internal/uplink"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
+
+// maxForget bounds the acknowledgements that wait for other orders to travel with.
+const maxForget = 256
 
 // stage is how far a lease has come at its master.
 type stage uint8
@@ -16,336 +20,389 @@ type stage uint8
 const (
 	waiting   stage = iota // on the board
 	inherited              // from an earlier master, and not yet claimed by a worker
-	running                // it holds its pilot's resources
+	running                // it uses its pilot's resources
 	storing                // its outputs are on their way to storage
 	ended                  // its outcome is on its way to the queue
 )
 
 // lease is a task in the master's care. One that a worker brought from another
-// term has only its ID and needs.
+// tenure has only its ID and needs.
 type lease struct {
 	api.Lease
-	stage    stage
-	class    *class
-	step     api.Selection
-	needs    matcher.Resources
-	member   *member
-	assigned time.Time
-	stopping bool
-	moving   bool
-	gain     float64 // in rank, for which it would move
+	stage stage
+	// class and step are set if this master put it on the board.
+	class *class
+	step  api.Selection
+	needs matcher.Resources
+	// member has it. Once it has ended, member is the one to tell of its commit, if any.
+	member     *member
+	assignedAt time.Time
+	// stopping and migrating say that its worker was given that order, which a new session must repeat.
+	stopping  bool
+	migrating bool
+	minGain   float64 // the least gain in rank for which it migrates
 
-	// holders were asked for their bids on it, and it is kept for them.
+	// While it waits, holders are the members that were asked for their own bids on it
+	// and have not declined. If it is closed, no other pilot may take it.
 	holders []*member
 	closed  bool
 }
 
-// takeLease acts on the queue's latest word on a lease.
-func (m *master) takeLease(update *api.Lease) {
-	l := m.leases[update.ID]
-	if l == nil {
-		l = &lease{Lease: *update, stage: inherited}
-		m.leases[l.ID] = l
-		m.admit(l)
-		return
-	}
-	switch {
-	case l.stage == running || l.stage == storing:
-		if update.Revoked {
-			m.stopLease(l)
-		} else if update.Migrate {
-			m.move(l)
-		}
-	case l.stage == ended:
-	case update.Revoked:
-		m.end(l, api.Outcome{End: api.Returned})
-	case l.stage == waiting:
-		if update.Priority != l.Priority {
-			m.unlist(l)
-			l.Priority = update.Priority
-			m.list(l)
-		}
-		l.Recalled = update.Recalled
-		if l.Recalled && !l.closed {
-			m.recalled = append(m.recalled, l)
-		}
-	}
+func (l *lease) isOnWorker() bool { return l.stage == running || l.stage == storing }
+
+// leaseTable follows each lease from the queue's grant to the commit of its outcome.
+type leaseTable struct {
+	*tenure
+	classes      *classTable
+	locality     *locality
+	reservations *reservations
+	migration    *migration
+	inheritance  *inheritance
+
+	byID map[api.LeaseID]*lease
+	// perStep counts the leases of each step that have not ended. No count is zero.
+	perStep map[api.Selection]int
+	running int // the leases at that stage
 }
 
-func (m *master) admit(l *lease) {
-	c, known := m.classes.Get(l.Class)
-	switch w := m.members[l.Pilot]; {
+func (t *leaseTable) isEmpty() bool { return len(t.byID) == 0 }
+
+func (t *leaseTable) has(id api.LeaseID) bool { return t.byID[id] != nil }
+
+func (t *leaseTable) isLive(id api.LeaseID) bool { return t.has(id) && t.byID[id].stage != ended }
+
+// sorted returns all leases by id.
+func (t *leaseTable) sorted() []*lease {
+	return slices.SortedFunc(maps.Values(t.byID), func(a, b *lease) int { return cmp.Compare(a.ID, b.ID) })
+}
+
+// take acts on the queue's latest word on a lease.
+func (t *leaseTable) take(update *api.Lease, resigning bool) {
+	l := t.byID[update.ID]
+	if l == nil {
+		t.admit(update, resigning)
+		return
+	}
+	if l.stage == ended {
+		return
+	}
+	if l.isOnWorker() {
+		if update.Revoked {
+			t.stop(l)
+		} else if update.Migrate {
+			t.migration.migrate(l)
+		}
+		return
+	}
+	if update.Revoked {
+		t.end(l, api.Outcome{End: api.Returned})
+		return
+	}
+	if l.stage != waiting {
+		return
+	}
+	if update.Priority != l.Priority {
+		t.takeOffBoard(l)
+		l.Priority = update.Priority
+		t.putOnBoard(l)
+	}
+	l.Recalled = update.Recalled
+	t.locality.noteRecall(l)
+}
+
+// admit takes a lease that is new to this master.
+func (t *leaseTable) admit(granted *api.Lease, resigning bool) {
+	l := &lease{Lease: *granted, stage: inherited}
+	t.byID[l.ID] = l
+	c, classKnown := t.classes.byID.Get(l.Class)
+	switch {
 	case l.Revoked:
 		// If a worker runs it after all, the queue will refuse its claim.
-		m.end(l, api.Outcome{End: api.Returned})
-	case l.Pilot != "" && w == nil:
-		m.end(l, api.Outcome{End: api.Lost, Reason: "its pilot stopped answering"})
-	case l.Pilot != "" && w.session != 0:
-		m.end(l, api.Outcome{End: api.Returned}) // the worker never got it
+		t.end(l, api.Outcome{End: api.Returned})
 	case l.Pilot != "":
-		l.member, w.leases = w, append(w.leases, l)
+		t.admitStarted(l)
 	case l.Inherited:
-		m.unclaimed = append(m.unclaimed, l)
-		if m.settledAt.IsZero() {
-			m.settledAt = m.pilot.now.Add(settleTimeout)
-		}
+		t.inheritance.awaitClaim(l)
 	case l.Fault != "":
-		m.end(l, api.Outcome{End: api.Failed, Reason: l.Fault})
-	case l.Recalled || !known || m.resign != nil:
-		m.end(l, api.Outcome{End: api.Returned})
+		t.end(l, api.Outcome{End: api.Failed, Reason: l.Fault})
+	case l.Recalled || !classKnown || resigning:
+		t.end(l, api.Outcome{End: api.Returned})
 	default:
-		l.stage, l.class, l.needs = waiting, c, matcher.Taken(c.Class.Needs)
+		l.stage = waiting
+		l.class = c
+		l.needs = matcher.Taken(c.Class.Needs)
 		l.step = api.Selection{Job: l.Task.ID.Job, Step: l.Task.ID.Step}
 		c.leases++
-		m.perStep[l.step]++
-		m.list(l)
+		t.perStep[l.step]++
+		t.putOnBoard(l)
 	}
 }
 
-// list puts a waiting lease on the board, and unlist takes it off.
-func (m *master) list(l *lease) {
-	task := matcher.Task{ID: l.ID, Class: l.Class, Priority: l.Priority, Turn: l.Turn}
-	if l.For == "" {
-		m.askHolders(l)
-	} else {
-		m.close(l)
+// admitStarted takes a lease that an earlier master reported as started.
+func (t *leaseTable) admitStarted(l *lease) {
+	w := t.members.byID[l.Pilot]
+	switch {
+	case w == nil:
+		t.end(l, api.Outcome{End: api.Lost, Reason: "its pilot stopped answering"})
+	case w.session != 0:
+		t.end(l, api.Outcome{End: api.Returned}) // its Hello did not list it, so the worker never got it
+	default:
+		l.member = w
+		w.leases = append(w.leases, l)
 	}
-	task.Closed = l.closed
-	m.board.Add(task)
-	m.steer(l)
-	l.count(+1)
 }
 
-func (m *master) unlist(l *lease) {
-	m.board.Remove(l.ID)
-	l.count(-1)
-	l.releaseHolders()
-	l.closed = false
+func (t *leaseTable) putOnBoard(l *lease) {
+	t.locality.keepForHolders(l)
+	t.board.Add(matcher.Task{ID: l.ID, Class: l.Class, Priority: l.Priority, Turn: l.Turn, Closed: l.closed})
+	t.migration.steer(l)
+	l.class.countWaiting(l, +1)
 }
 
-func (l *lease) count(change int) {
-	c := l.class
-	if c.chunks != nil {
-		c.chunks.cutFor[l.For] += change
-		if c.chunks.cutFor[l.For] == 0 {
-			delete(c.chunks.cutFor, l.For)
-		}
-	}
-	if len(l.holders) > 0 {
-		c.kept += change
-		return
-	}
-	c.waiting = addBacklog(c.waiting, api.Backlog{Priority: l.Priority, Count: change})
+func (t *leaseTable) takeOffBoard(l *lease) {
+	t.board.Remove(l.ID)
+	l.class.countWaiting(l, -1)
+	t.locality.release(l)
 }
 
-func addBacklog(list []api.Backlog, more api.Backlog) []api.Backlog {
-	i := slices.IndexFunc(list, func(b api.Backlog) bool { return b.Priority == more.Priority })
-	if i < 0 {
-		return append(list, more)
-	}
-	list[i].Count += more.Count
-	if list[i].Count == 0 {
-		return slices.Delete(list, i, i+1)
-	}
-	return list
-}
-
-func (m *master) returnWaiting(test func(*lease) bool) {
-	for _, id := range slices.Sorted(maps.Keys(m.leases)) {
-		if l := m.leases[id]; l.stage == waiting && test(l) {
-			m.end(l, api.Outcome{End: api.Returned})
+// giveBack returns to the queue those of the leases that are waiting.
+func (t *leaseTable) giveBack(leases []*lease) {
+	for _, l := range leases {
+		if l.stage == waiting {
+			t.end(l, api.Outcome{End: api.Returned})
 		}
 	}
 }
 
-func (m *master) assign() {
-	p := m.pilot
-	m.board.SaveRoom()
-	for _, a := range m.board.Assign() {
-		l := m.leases[a.Task]
-		w := m.members[a.Pilot]
-		m.unlist(l)
-		l.assigned = p.now
-		l.gain = l.Task.Adapt.RankGain
-		if l.gain > 0 {
-			m.movable = append(m.movable, l)
+// giveBackUnwanted returns the waiting leases of the classes on which nobody bids any more.
+func (t *leaseTable) giveBackUnwanted() {
+	unwanted := map[*class]bool{}
+	for _, c := range t.classes.all() {
+		_, slots := t.board.Supply(c.Class.ID)
+		anyWaiting := c.kept+c.backlogSize() > 0
+		if slots == 0 && c.polled && anyWaiting {
+			unwanted[c] = true
 		}
-		m.start(l, w)
+	}
+	if len(unwanted) > 0 {
+		t.giveBack(slices.DeleteFunc(t.sorted(), func(l *lease) bool { return !unwanted[l.class] }))
+	}
+}
+
+// assign gives waiting tasks to the workers that have room for them.
+func (t *leaseTable) assign() {
+	t.board.SaveRoom()
+	for _, a := range t.board.Assign() {
+		l := t.byID[a.Task]
+		w := t.members.byID[a.Pilot]
+		t.takeOffBoard(l)
+		l.assignedAt = t.pilot.now
+		t.migration.noteAssigned(l)
+		t.locality.noteAssigned(l, w)
+		t.start(l, w)
 		w.orders.Run = append(w.orders.Run, Assignment{
-			Lease: l.ID, Class: l.class.Number, Attempt: l.Attempt, Task: l.Task, Producers: m.noteInputs(l, w),
+			Lease:     l.ID,
+			Class:     l.class.Number,
+			Attempt:   l.Attempt,
+			Task:      l.Task,
+			Producers: t.locality.producers(&l.Task, w),
 		})
-		l.Task = api.Task{}
-		m.order(w)
-		m.locality.noteBusy(w)
+		l.Task = api.Task{} // only the worker needs it from here on
+		t.members.sendSoon(w)
+
 		// No successor could learn of a start on the master itself, and that task may be what kills it.
-		if w.peer.ID == p.id() && (l.class.runTime == 0 || l.class.runTime > maxHold) {
-			m.uplink.urge(p.now)
+		knownShort := l.class.runTime != 0 && l.class.runTime <= uplink.MaxBatchDelay
+		if w.peer.ID == t.pilot.id() && !knownShort {
+			t.syncNow()
 		}
 	}
 }
 
-func (m *master) start(l *lease, w *member) {
+func (t *leaseTable) start(l *lease, w *member) {
 	if l.member == nil {
-		l.member, w.leases = w, append(w.leases, l)
+		l.member = w
+		w.leases = append(w.leases, l)
 	}
 	l.stage = running
-	m.running++
-	m.uplink.pending.Started = append(m.uplink.pending.Started, api.Start{Lease: l.ID, Pilot: w.peer.ID})
-	m.urgeSoon()
+	t.running++
+	t.uplink.AddStart(api.Start{Lease: l.ID, Pilot: w.peer.ID})
+	t.syncSoon()
 }
 
-// exited frees a task's resources, at once or after a short wait for its successor.
-func (m *master) exited(l *lease, promising bool) {
+// refused stops a task whose start the queue has not accepted.
+func (t *leaseTable) refused(id api.LeaseID) {
+	if l := t.byID[id]; l != nil && l.isOnWorker() {
+		t.stop(l)
+	}
+}
+
+// stop orders a worker to stop a task whose result is of no more use.
+func (t *leaseTable) stop(l *lease) {
+	l.stopping = true
+	l.member.orders.Stop = append(l.member.orders.Stop, l.ID)
+	t.members.sendSoon(l.member)
+}
+
+func (t *leaseTable) takeCheckpoint(c api.Checkpoint) {
+	t.uplink.AddCheckpoint(c)
+	t.syncSoon()
+}
+
+// takeExit takes a worker's word that a task's processes have ended.
+func (t *leaseTable) takeExit(w *member, id api.LeaseID) {
+	if l := t.byID[id]; l != nil && l.member == w {
+		t.exited(l, !l.stopping)
+	}
+}
+
+// exited frees a running task's slot, at once or after a short wait for its successor.
+// The time of one that ran to its end is a measure of its class.
+func (t *leaseTable) exited(l *lease, ranToEnd bool) {
 	if l.stage != running {
 		return
 	}
 	l.stage = storing
-	m.running--
-	var took time.Duration
-	if l.class != nil && promising {
-		took = max(m.pilot.now.Sub(l.assigned), time.Microsecond)
-		l.class.runTime = (7*cmp.Or(l.class.runTime, took) + took) / 8
-		m.uplink.runTime = l.class.runTime
-		if l.class.chunks != nil {
-			l.class.chunks.measure(l.member, l.Items, took)
-		}
+	t.running--
+	if l.class == nil || !ranToEnd {
+		t.board.Free(l.member.peer.ID, l.needs)
+		return
 	}
-	if !m.linger(l, took) {
-		m.board.Free(l.member.peer.ID, l.needs)
-	}
+	took := max(t.pilot.now.Sub(l.assignedAt), time.Microsecond)
+	l.class.measure(l, took)
+	t.uplink.SetRunTime(l.class.runTime)
+	t.reservations.reserveOrFree(l, took)
 }
 
 // claim returns the lease that a worker says it has, or nil if it is not that worker's.
-func (m *master) claim(w *member, id api.LeaseID) *lease {
-	l := m.leases[id]
+func (t *leaseTable) claim(w *member, id api.LeaseID) *lease {
+	l := t.byID[id]
 	if l == nil {
-		// It may be from another term. The queue will say whether it is still good.
+		// It may be from another tenure. The queue will say whether it is still good.
 		l = &lease{Lease: api.Lease{ID: id}, stage: inherited}
-		m.leases[id] = l
+		t.byID[id] = l
 	}
-	if l.stage == waiting || (l.member != nil && l.member.peer.ID != w.peer.ID) {
+	belongsToAnother := l.member != nil && l.member.peer.ID != w.peer.ID
+	if l.stage == waiting || belongsToAnother {
 		return nil
 	}
 	return l
 }
 
-func (m *master) takeOutcome(w *member, o *api.Outcome) {
-	l := m.claim(w, o.Lease)
-	switch {
-	case l == nil:
+func (t *leaseTable) takeOutcome(w *member, o api.Outcome) {
+	l := t.claim(w, o.Lease)
+	if l == nil {
 		w.orders.Forget = append(w.orders.Forget, o.Lease)
-	case l.stage == ended:
-		l.member = w
-	default:
-		m.end(l, *o)
-		l.member = w // to be told when the queue has it
+		return
+	}
+	if l.stage != ended {
+		t.end(l, o)
 		if w.leaving {
-			m.uplink.urge(m.pilot.now)
+			t.syncNow()
 		}
 	}
+	l.member = w // to be told when the queue has it
 }
 
-// reconcile squares a worker's leases with what it says in its Hello. The worker
-// is off the board meanwhile, and comes back with what it still runs taken.
-func (m *master) reconcile(w *member, hello *Hello) {
-	m.board.RemovePilot(w.peer.ID)
-	has := map[api.LeaseID]bool{}
+// reconcile brings a worker's leases into line with its Hello. The worker is off
+// the board meanwhile, and comes back with the resources of its running tasks taken.
+func (t *leaseTable) reconcile(w *member, hello *Hello) {
+	t.board.RemovePilot(w.peer.ID)
+	listed := map[api.LeaseID]bool{}
 	for _, run := range hello.Runs {
-		l := m.claim(w, run.Lease)
-		if l == nil {
-			continue
-		}
-		if l.stage == ended {
-			// It has been given up, but holds the worker's resources until it has stopped.
-			*l = lease{Lease: api.Lease{ID: run.Lease}, stage: inherited, stopping: true}
-		}
-		has[l.ID], l.needs = true, matcher.Taken(run.Needs)
-		if l.stage == inherited {
-			m.start(l, w)
-		}
-		if run.Exited {
-			m.exited(l, false)
-		}
-		if l.stopping {
-			m.stopLease(l)
-		} else if l.moving || l.Migrate {
-			m.move(l)
-		}
-		if run.Saved != nil {
-			m.takeCheckpoint(run.Saved)
+		if l := t.claim(w, run.Lease); l != nil {
+			listed[l.ID] = true
+			t.reconcileRun(w, l, run)
 		}
 	}
-	for i := range hello.Outcomes {
-		m.takeOutcome(w, &hello.Outcomes[i])
+	for _, outcome := range hello.Outcomes {
+		t.takeOutcome(w, outcome)
 	}
 	for _, l := range slices.Clone(w.leases) {
-		if !has[l.ID] {
-			m.end(l, api.Outcome{End: api.Returned}) // the order never arrived
+		if !listed[l.ID] {
+			t.end(l, api.Outcome{End: api.Returned}) // the order never arrived
 		}
 	}
-	m.forgetLingering(w)
-	m.board.AddPilot(w.peer.ID, matcher.Offered(&hello.Pilot))
+	t.reservations.forget(w)
+	t.board.AddPilot(w.peer.ID, matcher.Offered(&hello.Pilot))
 	for _, l := range w.leases {
 		if l.stage == running {
-			m.board.Take(w.peer.ID, l.needs)
+			t.board.Take(w.peer.ID, l.needs)
 		}
 	}
 }
 
-func (m *master) stopLease(l *lease) {
-	l.stopping = true
-	l.member.orders.Stop = append(l.member.orders.Stop, l.ID)
-	m.order(l.member)
-}
-
-// takeCheckpoint keeps only a lease's latest, however long the queue is away.
-func (m *master) takeCheckpoint(c *api.Checkpoint) {
-	pending := &m.uplink.pending
-	pending.Saved = append(slices.DeleteFunc(pending.Saved, func(old api.Checkpoint) bool { return old.Lease == c.Lease && old.Serial <= c.Serial }), *c)
-	m.urgeSoon()
-}
-
-// end queues a lease's outcome for the queue.
-func (m *master) end(l *lease, o api.Outcome) {
-	if l.stage == waiting {
-		m.unlist(l)
+// reconcileRun takes a task that a Hello lists, and repeats the orders about it that may have been lost.
+func (t *leaseTable) reconcileRun(w *member, l *lease, run RunState) {
+	if l.stage == ended {
+		// It has been given up, but uses the worker's resources until it has stopped.
+		*l = lease{Lease: api.Lease{ID: run.Lease}, stage: inherited, stopping: true}
 	}
-	m.exited(l, o.End == api.Succeeded)
+	l.needs = matcher.Taken(run.Needs)
+	if l.stage == inherited {
+		t.start(l, w)
+	}
+	if run.Exited {
+		t.exited(l, false)
+	}
+	if l.stopping {
+		t.stop(l)
+	} else if l.migrating || l.Migrate {
+		t.migration.migrate(l)
+	}
+	if run.Saved != nil {
+		t.takeCheckpoint(*run.Saved)
+	}
+}
+
+// end puts a lease's outcome in the next report.
+func (t *leaseTable) end(l *lease, o api.Outcome) {
+	if l.stage == waiting {
+		t.takeOffBoard(l)
+	}
+	t.exited(l, o.End == api.Succeeded)
 	if w := l.member; w != nil {
 		w.leases = slices.DeleteFunc(w.leases, func(other *lease) bool { return other == l })
 	}
 	if l.class != nil {
 		l.class.leases--
-		// Somebody may be waiting for the end of the step.
-		m.perStep[l.step]--
-		if m.perStep[l.step] == 0 {
-			delete(m.perStep, l.step)
-			m.uplink.urge(m.pilot.now)
+		t.perStep[l.step]--
+		if t.perStep[l.step] == 0 {
+			delete(t.perStep, l.step)
+			t.syncNow() // somebody may be waiting for the end of the step
 		}
 	}
 	l.stage = ended
 	l.member = nil
 	o.Lease = l.ID
-	m.uplink.pending.Outcomes = append(m.uplink.pending.Outcomes, o)
-	// Hurry if a pilot may be idle for want of this news.
-	if o.End != api.Succeeded || m.running == 0 || (l.Feeds && m.board.AnyFree()) || m.lingersFor(l.ID) {
-		m.uplink.urge(m.pilot.now)
+	t.uplink.AddOutcome(o)
+	if o.End != api.Succeeded || t.slotMayWaitFor(l) {
+		t.syncNow()
 	} else {
-		m.urgeSoon()
+		t.syncSoon()
 	}
 }
 
-// committed forgets a lease whose outcome the queue has dealt with.
-func (m *master) committed(id api.LeaseID) {
-	l := m.leases[id]
+// slotMayWaitFor says whether a slot may stay idle until the queue hears of a lease's success.
+func (t *leaseTable) slotMayWaitFor(l *lease) bool {
+	if t.running == 0 || t.reservations.follows(l.ID) {
+		return true
+	}
+	return l.Feeds && t.board.AnyFree()
+}
+
+// committed forgets a lease whose outcome the queue has dealt with, and has its worker do so too.
+func (t *leaseTable) committed(id api.LeaseID) {
+	l := t.byID[id]
 	if l == nil || l.stage != ended {
 		return
 	}
-	delete(m.leases, id)
-	if w := l.member; w != nil && w.attached() {
-		w.orders.Forget = append(w.orders.Forget, id)
-		if w.leaving || len(w.leases) == 0 || len(w.orders.Forget) >= maxForget {
-			m.order(w)
-		}
+	delete(t.byID, id)
+	w := l.member
+	if w == nil || !w.attached() {
+		return
+	}
+	w.orders.Forget = append(w.orders.Forget, id)
+	if w.leaving || len(w.leases) == 0 || len(w.orders.Forget) >= maxForget {
+		t.members.sendSoon(w)
 	}
 }

@@ -3,74 +3,84 @@ package site
 import (
 	"time"
 
-	"github.com/tidwall/btree"
-
-	"github.com/gaggle-sched/gaggle/dht"
 	"github.com/gaggle-sched/gaggle/matcher"
+	"github.com/gaggle-sched/gaggle/node/site/internal/uplink"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
 const (
-	// sweepEvery is how often a master looks for silent workers, and shows its deputies
-	// that it lives. Waking is most of what an idle one does, so that one sweeps less often.
+	// sweepEvery is how often a master looks for silent workers, and sends its deputies
+	// a heartbeat. Waking is most of what an idle one does, so that one sweeps less often.
 	sweepEvery     = time.Second
 	idleSweepEvery = 3 * time.Second
-	// probeEvery is how often it tries to reach its site's older masters.
-	probeEvery = 5 * time.Second
-	// A leaving master waits between these times for others that are leaving too.
-	minHandOver = 50 * time.Millisecond
-	maxHandOver = 3 * time.Second
 )
 
-// master leads one term. It keeps nothing that the queue and the workers could
-// not tell its successor.
+// tenure is what all parts of a master share.
+type tenure struct {
+	pilot   *Pilot // for the time, and to send messages
+	epoch   api.Epoch
+	board   *matcher.Board
+	members *roster
+	uplink  *uplink.Uplink
+}
+
+// syncNow asks for a sync in this flush, for news that somebody may be waiting for.
+func (t *tenure) syncNow() { t.uplink.SyncBy(t.pilot.now) }
+
+// syncSoon asks for a sync once other news has had time to gather.
+func (t *tenure) syncSoon() { t.uplink.SyncBy(t.pilot.now.Add(t.batchDelay())) }
+
+func (t *tenure) batchDelay() time.Duration { return t.uplink.BatchDelay(len(t.members.sorted)) }
+
+func (t *tenure) isCutOff() bool { return t.uplink.IsCutOff(t.pilot.now) }
+
+// master leads a site for one tenure. It hands each event to the parts that it
+// concerns; no part calls back. It keeps nothing that the queue and the workers
+// could not tell its successor.
 type master struct {
-	pilot *Pilot
-	epoch api.Epoch
-	board *matcher.Board
+	*tenure
+	classes      *classTable
+	broadcasts   *broadcasts
+	locality     *locality
+	reservations *reservations
+	migration    *migration
+	inheritance  *inheritance
+	leases       *leaseTable
 
-	members map[api.PilotID]*member
-	roster  []*member // by id
-	ordered []*member // those with orders to send
-	line    []*member // the deputies
-	tree    tree
 	sweptAt time.Time
-	// settledAt ends the wait for inherited members to say what they run.
-	settledAt time.Time
-
-	classes    btree.Map[api.ClassID, *class]
-	numbered   map[int]*class
-	lastNumber int
-	rounds     []*round
-	lastRound  int
-
-	leases    map[api.LeaseID]*lease
-	unclaimed []*lease              // inherited, with no pilot known
-	recalled  []*lease              // to go back unless this flush assigns them
-	movable   []*lease              // running, and willing to move to a much better pilot
-	shunning  []*lease              // waiting, and not for a certain pilot
-	perStep   map[api.Selection]int // leases that have not ended
-	running   int
-	locality  locality
-	tried     map[api.TaskID][]api.PilotID // by tasks that were moved for being slow
-	uplink    uplink
-
-	seniors []api.Contact
-	probeAt time.Time
-	resign  *api.Resign
-	byeAt   time.Time // when its own worker asked to be dismissed
+	// olderMasters are the site's other masters that began before this one, as of the last sync.
+	olderMasters []api.Contact
+	probeAt      time.Time
+	// resign is set while the master is ending its tenure. It assigns no task meanwhile.
+	resign *api.Resign
+	byeAt  time.Time // when its own worker asked to be dismissed
 }
 
 func newMaster(p *Pilot, epoch api.Epoch) *master {
-	return &master{
-		pilot: p, epoch: epoch, board: matcher.NewBoard(),
-		members: map[api.PilotID]*member{}, numbered: map[int]*class{}, leases: map[api.LeaseID]*lease{}, perStep: map[api.Selection]int{},
-		uplink: uplink{dueAt: p.now, answeredAt: p.now},
+	t := &tenure{pilot: p, epoch: epoch, board: matcher.NewBoard(), members: newRoster(p.id()), uplink: uplink.New(p.now)}
+	m := &master{tenure: t}
+	m.classes = &classTable{tenure: t, byNumber: map[int]*class{}}
+	m.broadcasts = &broadcasts{tenure: t, classes: m.classes}
+	m.locality = &locality{tenure: t}
+	m.reservations = &reservations{tenure: t}
+	m.migration = &migration{tenure: t, locality: m.locality}
+	m.inheritance = &inheritance{tenure: t, broadcasts: m.broadcasts}
+	m.leases = &leaseTable{
+		tenure:       t,
+		classes:      m.classes,
+		locality:     m.locality,
+		reservations: m.reservations,
+		migration:    m.migration,
+		inheritance:  m.inheritance,
+		byID:         map[api.LeaseID]*lease{},
+		perStep:      map[api.Selection]int{},
 	}
+	return m
 }
 
-func (m *master) contact() api.Contact {
-	return api.Contact{ID: m.pilot.id(), Addrs: m.pilot.config.Pilot.Addrs, Epoch: m.epoch}
+// contact returns how other pilots reach this tenure's master.
+func (t *tenure) contact() api.Contact {
+	return api.Contact{ID: t.pilot.id(), Addrs: t.pilot.config.Pilot.Addrs, Epoch: t.epoch}
 }
 
 func (m *master) receive(from api.PilotID, message *Message) {
@@ -79,100 +89,69 @@ func (m *master) receive(from api.PilotID, message *Message) {
 		m.takeHello(from, message)
 	case message.Update != nil:
 		m.takeUpdate(from, message)
-	case message.Signal == probe && m.resign == nil && !m.cut() && !m.pilot.exit.leaving:
-		m.pilot.send(dht.Peer{ID: from}, &Message{Epoch: m.epoch, Signal: probed})
-	case message.Signal == probed && m.resign == nil && !m.cut():
-		for _, senior := range m.seniors {
-			if senior.Epoch == message.Epoch {
-				m.stop(&api.Resign{Into: senior.Epoch})
-			}
-		}
+	case message.Signal == probe:
+		m.takeProbe(from)
 	}
 }
 
 func (m *master) flush() {
-	p := m.pilot
-	if every := sweepPause(m.idle()); p.due(m.sweptAt.Add(every)) {
-		m.sweptAt = p.now
-		p.due(p.now.Add(every))
-		m.sweep()
+	m.flushSweep()
+	for _, l := range m.inheritance.flush() {
+		if l.stage == inherited {
+			m.leases.end(l, api.Outcome{End: api.Orphaned})
+		}
 	}
-	m.flushSettling()
-	m.flushRounds()
-	m.flushLocality()
+	m.broadcasts.flush()
+	m.locality.flush()
+	m.reservations.flush(m.leases.has)
 	m.flushHandOver()
-	if len(m.seniors) > 0 && p.due(m.probeAt) {
-		m.probeAt = p.now.Add(probeEvery)
-		for _, senior := range m.seniors {
-			p.send(peerOf(senior), &Message{Epoch: senior.Epoch, Signal: probe})
-		}
-	}
+	m.flushProbes()
 	if m.resign == nil {
-		m.assign()
-		m.prefetch()
+		m.leases.assign()
+		m.locality.prefetch()
 	}
-	for _, l := range m.recalled {
-		if l.stage == waiting {
-			m.end(l, api.Outcome{End: api.Returned})
-		}
-	}
-	m.recalled = nil
+	// After assigning, so that a recalled task that can start here does.
+	m.leases.giveBack(m.locality.takeRecalled())
 	m.flushOrders()
 }
 
-func (m *master) idle() bool { return len(m.leases) == 0 }
-
-func sweepPause(idle bool) time.Duration {
+func sweepInterval(idle bool) time.Duration {
 	if idle {
 		return idleSweepEvery
 	}
 	return sweepEvery
 }
 
-func (m *master) sweep() {
-	m.dropSilent()
-	m.seekBetterPilots()
-	for _, w := range m.tree {
-		m.introduce(w)
-	}
-	// One beat to all wakes an idle master less often than a ping from each would.
-	for _, w := range m.line {
-		m.order(w)
-	}
-}
-
-// flushHandOver resigns once this pilot's own worker is ready to go. Pilots are
-// often told to leave all at once, and one that is leaving makes a poor heir.
-func (m *master) flushHandOver() {
+// flushSweep does the master's periodic work when that is due.
+func (m *master) flushSweep() {
 	p := m.pilot
-	if m.byeAt.IsZero() || m.resign != nil || !m.uplink.answered || !p.due(m.byeAt.Add(minHandOver)) {
+	interval := sweepInterval(m.leases.isEmpty())
+	if !p.due(m.sweptAt.Add(interval)) {
 		return
 	}
-	var heir *member
-	for _, w := range m.roster {
-		if w.peer.ID == p.id() {
-			continue
-		}
-		if (w.leaving || w.awaited) && !p.due(m.byeAt.Add(maxHandOver)) {
-			return
-		}
-		if w.attached() && (heir == nil || (heir.leaving && !w.leaving)) {
-			heir = w
-		}
+	m.sweptAt = p.now
+	p.wakeBy(p.now.Add(interval))
+
+	for _, w := range m.members.silent(p.now) {
+		p.note("lost pilot " + string(w.peer.ID))
+		m.drop(w)
+		m.syncNow()
 	}
-	resign := &api.Resign{}
-	if heir != nil {
-		resign.Successor = heir.peer.ID
+	m.leases.giveBack(m.migration.takeStranded())
+	m.migration.moveToBetterPilot()
+	m.members.announceParents()
+	// One heartbeat to all wakes an idle master less often than a ping from each would.
+	for _, w := range m.members.deputies {
+		m.members.sendSoon(w)
 	}
-	if self := m.members[p.id()]; self != nil {
-		m.drop(self)
-	}
-	m.stop(resign)
 }
 
-// stop hands back the backlog, so that the heir need not wonder about it, and resigns.
-func (m *master) stop(resign *api.Resign) {
-	m.resign = resign
-	m.returnWaiting(func(*lease) bool { return true })
-	m.uplink.urge(m.pilot.now)
+// resetTimeouts gives everybody their full time again, after this pilot was itself stalled.
+func (m *master) resetTimeouts() {
+	now := m.pilot.now
+	for _, w := range m.members.sorted {
+		w.expires = now.Add(workerTimeout)
+	}
+	m.inheritance.resetTimeout()
+	m.uplink.ResetTimeout(now)
 }

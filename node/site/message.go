@@ -16,10 +16,12 @@ import (
 // again. Whoever sees a number skipped has the session start over, so a lost
 // message is mended in the same way as a lost master.
 type Message struct {
-	Epoch   api.Epoch `cbor:"1,keyasint"`
-	Session int64     `cbor:"2,keyasint,omitempty"`
-	Seq     int64     `cbor:"3,keyasint,omitempty"`
-	Signal  Signal    `cbor:"4,keyasint,omitempty"`
+	// Epoch is that of the master that the message is to, from or about.
+	Epoch api.Epoch `cbor:"1,keyasint"`
+	// Session is the number that the worker gave the session. Seq counts its messages in each direction from 1.
+	Session int64  `cbor:"2,keyasint,omitempty"`
+	Seq     int64  `cbor:"3,keyasint,omitempty"`
+	Signal  Signal `cbor:"4,keyasint,omitempty"`
 
 	Hello  *Hello  `cbor:"5,keyasint,omitempty"`
 	Update *Update `cbor:"6,keyasint,omitempty"`
@@ -36,11 +38,11 @@ type Message struct {
 type Signal uint8
 
 const (
-	startOver Signal = iota + 1 // the session is broken: say Hello again
-	notMaster                   // the sender does not lead Epoch
-	probe                       // a younger master asks whether it can reach this one
-	probed                      // it can
-	meet                        // asks for nothing: it opens the connection that broadcasts will take
+	startOver  Signal = iota + 1 // the session is broken: say Hello again
+	notMaster                    // the sender does not lead Epoch
+	probe                        // a younger master asks whether it can reach this one
+	probeReply                   // it can
+	connect                      // asks for nothing: it opens the connection that broadcasts will take
 )
 
 // Hello opens a session.
@@ -51,7 +53,7 @@ type Hello struct {
 	Outcomes []api.Outcome `cbor:"Outcomes"`
 }
 
-// RunState is a lease that a worker has in hand.
+// RunState is an attempt that a worker has begun and not finished.
 type RunState struct {
 	Lease  api.LeaseID     `cbor:"Lease"`
 	Needs  api.Needs       `cbor:"Needs"`
@@ -73,22 +75,32 @@ type Update struct {
 	Saved    []api.Checkpoint `cbor:"9,keyasint,omitempty"`
 }
 
+func (u *Update) isEmpty() bool {
+	if u.Ping || u.Leaving || u.Bye {
+		return false
+	}
+	return len(u.Exited)+len(u.Outcomes)+len(u.Answers)+len(u.Bids)+len(u.Saved) == 0
+}
+
 // Orders are a master's word to one worker.
 type Orders struct {
-	Run  []Assignment  `cbor:"1,keyasint,omitempty"`
-	Ask  []Question    `cbor:"2,keyasint,omitempty"`
+	Run []Assignment `cbor:"1,keyasint,omitempty"`
+	Ask []Question   `cbor:"2,keyasint,omitempty"`
+	// Stop lists tasks whose leases are revoked.
 	Stop []api.LeaseID `cbor:"3,keyasint,omitempty"`
 	// Forget lists outcomes that the queue has dealt with.
 	Forget []api.LeaseID `cbor:"4,keyasint,omitempty"`
 	// Classes come with a session's first orders. Later ones are broadcast.
 	Classes []NumberedClass `cbor:"5,keyasint,omitempty"`
-	// Deputy says that the worker is among the first in line to succeed.
+	// Deputy says that the worker is to watch the master closely, in order to succeed it.
 	Deputy bool `cbor:"6,keyasint,omitempty"`
-	// Cut says that the master cannot reach the queue.
-	Cut      bool          `cbor:"7,keyasint,omitempty"`
+	// Cut says that the master is cut off: it cannot reach the queue.
+	Cut bool `cbor:"7,keyasint,omitempty"`
+	// Standing says whether the queue drains the worker or has set it aside.
 	Standing *api.Standing `cbor:"8,keyasint,omitempty"`
-	Dismiss  bool          `cbor:"9,keyasint,omitempty"`
-	// Move lists tasks to stop in good order, for them to go on at another pilot.
+	// Dismiss answers Bye: the worker's process may end.
+	Dismiss bool `cbor:"9,keyasint,omitempty"`
+	// Move lists tasks to migrate: they are evicted, to go on at another pilot.
 	Move  []api.LeaseID `cbor:"10,keyasint,omitempty"`
 	Tails []api.Tail    `cbor:"11,keyasint,omitempty"`
 	// Members comes with a session's first orders, and counts the site's pilots.
@@ -138,18 +150,20 @@ type Answer struct {
 	Bid   matcher.Bid `cbor:"Bid"`
 }
 
-// Cast travels down the broadcast tree.
+// Cast is a broadcast on its way down the tree.
 type Cast struct {
+	// Round numbers the master's broadcasts, and Try counts the times that it has sent this one.
 	Round int `cbor:"Round"`
 	Try   int `cbor:"Try"`
 	// Region lists the pilots to which the receiver must pass it on.
 	Region []dht.Peer `cbor:"Region"`
-	// Master, if set, calls the pilots that followed the terms in Replaces.
+	// Master, if set, calls the pilots that followed the tenures in Replaces.
 	// Such a cast has no echo.
-	Master   *api.Contact    `cbor:"Master"`
-	Replaces []api.Epoch     `cbor:"Replaces"`
-	Classes  []NumberedClass `cbor:"Classes"`
-	Retired  []int           `cbor:"Retired"`
+	Master   *api.Contact `cbor:"Master"`
+	Replaces []api.Epoch  `cbor:"Replaces"`
+	// Classes are new, and ask for bids. Retired lists, in order, the numbers of classes to forget.
+	Classes []NumberedClass `cbor:"Classes"`
+	Retired []int           `cbor:"Retired"`
 }
 
 // Echo carries a region's bids up the tree.
@@ -159,7 +173,9 @@ type Echo struct {
 	Ballots []Ballot `cbor:"Ballots"`
 }
 
-// Ballot is one pilot's bids on the classes of a Cast, in their order.
+// Ballot is one pilot's bids on the classes of a Cast, in their order. It has
+// nothing to do with elections. Session and Revision are the worker's at the time,
+// so that the master can tell bids that a later message has overtaken.
 type Ballot struct {
 	_        struct{} `cbor:",toarray"`
 	Pilot    api.PilotID
@@ -175,4 +191,14 @@ func FileKey(job int64, input *api.TaskInput) string {
 		return input.CID
 	}
 	return strconv.FormatInt(job, 10) + " " + input.URL
+}
+
+// inputKeys returns the keys of a task's first files, up to limit.
+func inputKeys(task *api.Task, limit int) (keys []string) {
+	for i := range task.Inputs[:min(limit, len(task.Inputs))] {
+		if key := FileKey(task.ID.Job, &task.Inputs[i]); key != "" {
+			keys = append(keys, key)
+		}
+	}
+	return keys
 }

@@ -13,14 +13,15 @@ import (
 type OwnerPolicy struct {
 	// Accept has the task as TARGET.
 	Accept, Suspend, Resume, Evict *classad.Expr
-	// MaxSuspension is how long tasks stay suspended before they move elsewhere.
+	// MaxSuspension is how long tasks stay suspended before they migrate.
 	MaxSuspension time.Duration
 }
 
+// ownerState is what the owner's policy last came to.
 type ownerState struct {
-	changed             bool // the attributes, since the policy was last evaluated
+	adChanged           bool // since the policy was last evaluated
 	suspended, evicting bool
-	since               time.Time // when it suspended
+	suspendedAt         time.Time
 }
 
 // Bounds on the attributes that tasks publish on one pilot.
@@ -29,6 +30,7 @@ const (
 	maxPublished  = 64
 )
 
+// publishedAd is the pilot's ad together with the attributes that one user's tasks have published.
 type publishedAd struct {
 	ad    *classad.Ad
 	names map[string]bool // in lower case
@@ -42,8 +44,8 @@ func (p *Pilot) SetAttribute(now time.Time, name string, value classad.Value) {
 	for _, own := range w.published {
 		own.ad.Set(name, value)
 	}
-	w.stale = true
-	w.owner.changed = true
+	w.bidsStale = true
+	w.owner.adChanged = true
 }
 
 // Publish sets an attribute that only one user's tasks see. It returns false if
@@ -72,38 +74,47 @@ func (p *Pilot) Publish(now time.Time, user, name string, value classad.Value) b
 	}
 	own.ad.Set(name, value)
 	own.names[lower] = true
-	w.stale = true
+	w.bidsStale = true
 	return true
 }
 
-func (p *Pilot) flushOwner() {
-	policy := &p.config.Owner
-	w := &p.worker
+// flushOwnerPolicy suspends, resumes or evicts the tasks as the node's owner wants.
+func (w *worker) flushOwnerPolicy() {
+	p := w.pilot
 	o := &w.owner
-	if o.changed {
-		o.changed = false
-		holds := func(e *classad.Expr) bool { return e != nil && e.Eval(w.bidder.Ad, nil).IsTrue() }
-		o.evicting = holds(policy.Evict)
-		// While both hold, Suspend wins, or tasks would stop and start at every look.
-		suspend := holds(policy.Suspend) || (o.suspended && policy.Resume != nil && !holds(policy.Resume))
-		if suspend != o.suspended {
-			o.suspended = suspend
-			o.since = p.now
-			p.out.Suspend = &suspend
-			p.note(map[bool]string{true: "suspending tasks for the node's owner", false: "resuming tasks"}[suspend])
-		}
+	if o.adChanged {
+		o.adChanged = false
+		w.evaluateOwnerPolicy()
 	}
-	reason := ""
-	switch {
-	case len(w.runs) == 0:
-	case o.evicting:
-		reason = "its node's owner wanted the node back"
-	case o.suspended && p.due(o.since.Add(policy.MaxSuspension)):
-		reason = "it was suspended for " + policy.MaxSuspension.String()
+	if len(w.runs) == 0 {
+		return
 	}
-	for i := 0; reason != "" && i < len(w.runs); i++ {
-		if !w.runs[i].exited {
-			p.stop(w.runs[i], Stop{Move: true, Reason: reason})
-		}
+	limit := p.config.Owner.MaxSuspension
+	if o.evicting {
+		w.evictAll(Stop{Move: true, Reason: "its node's owner wanted the node back"})
+	} else if o.suspended && p.due(o.suspendedAt.Add(limit)) {
+		w.evictAll(Stop{Move: true, Reason: "it was suspended for " + limit.String()})
+	}
+}
+
+func (w *worker) evaluateOwnerPolicy() {
+	p := w.pilot
+	policy := &p.config.Owner
+	o := &w.owner
+	isTrue := func(e *classad.Expr) bool { return e != nil && e.Eval(w.bidder.Ad, nil).IsTrue() }
+	o.evicting = isTrue(policy.Evict)
+	// While both Suspend and Resume are true, Suspend wins, or tasks would stop and start at every look.
+	awaitsResume := o.suspended && policy.Resume != nil && !isTrue(policy.Resume)
+	suspend := isTrue(policy.Suspend) || awaitsResume
+	if suspend == o.suspended {
+		return
+	}
+	o.suspended = suspend
+	p.out.Suspend = &suspend
+	if suspend {
+		o.suspendedAt = p.now
+		p.note("suspending tasks for the node's owner")
+	} else {
+		p.note("resuming tasks")
 	}
 }

@@ -1,9 +1,3 @@
-// Package site is a pilot's pure core: its worker, its part in elections and
-// broadcasts, and the master that it may become.
-//
-// The owner passes in any number of events, then calls Flush and carries out the
-// actions that it returns. It calls Flush again no later than Actions.Wake.
-// Messages may be lost, repeated or reordered.
 package site
 
 import (
@@ -15,9 +9,9 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-// stall is how late a wake-up must be to show that this pilot was itself
+// stallAfter is how late a wake-up must be to show that this pilot was itself
 // stopped, and so must not blame its peers for their silence.
-const stall = 2 * time.Second
+const stallAfter = 2 * time.Second
 
 // Config describes a pilot.
 type Config struct {
@@ -45,15 +39,17 @@ type Actions struct {
 	Fetches []Fetch
 	// Suspend, if set, says whether tasks are from now on to be kept suspended.
 	Suspend *bool
-	Tails   []api.Tail
+	// Tails are users' requests for what running tasks have printed.
+	Tails []api.Tail
 	// Notes tell of changes that an operator would want in the log.
 	Notes []string
 	// Done says that the pilot has left, and its process may end.
 	Done bool
+	// Wake is the latest time for the next call of Flush.
 	Wake time.Time
 }
 
-// Send is a message for another pilot. To has no addresses if it wrote first.
+// Send is a message for another pilot. To has no addresses if this answers a message from it.
 type Send struct {
 	To      dht.Peer
 	Message *Message
@@ -69,9 +65,9 @@ type Run struct {
 // Stop ends a Run early.
 type Stop struct {
 	Lease api.LeaseID
-	// Void says that its result and its checkpoint are of no more use.
+	// Void says that its lease is revoked or its time is up, so that its result and its checkpoint are of no more use.
 	Void bool
-	// Move says that it should go on at another pilot.
+	// Move says that it migrates: it should go on at another pilot.
 	Move   bool
 	Reason string
 }
@@ -86,23 +82,26 @@ type Fetch struct {
 type Pilot struct {
 	config Config
 	now    time.Time
-	out    Actions
-	spent  bool // out has been returned
-	wake   time.Time
-	// loop holds the messages between this pilot's own worker and master.
-	loop []*Message
+	// out gathers the actions since the last Flush. Once flushed is set it is the caller's, until the next event.
+	out     Actions
+	flushed bool
+	wake    time.Time // the earliest time that any part waits for
+	// loopback holds the messages between this pilot's own worker and master.
+	loopback []*Message
 
-	worker worker
-	link   link
-	search search
-	relays []*relay
-	master *master
-	// led is the last epoch that it was master of; former are that term's other pilots.
-	led    api.Epoch
-	former []dht.Peer
-	// lost is the last master that it followed and then could not reach.
-	lost api.Contact
-	exit departure
+	worker    worker
+	session   session
+	search    search
+	relays    relays
+	departure departure
+	master    *master // nil unless it leads
+
+	// lastLed is the last epoch that it was master of. formerMembers are that
+	// tenure's other pilots, if no master was left to inherit them.
+	lastLed       api.Epoch
+	formerMembers []dht.Peer
+	// lostMaster is the last master that it followed and then could not reach.
+	lostMaster api.Contact
 }
 
 // New returns a pilot that will join one of the masters that the queue named, or stand for master itself.
@@ -113,26 +112,34 @@ func New(config Config, now time.Time, masters []api.Contact) *Pilot {
 		ends = lastMoment(now, ends)
 	}
 	p.worker = worker{
-		bidder:    matcher.Bidder{Resources: matcher.Offered(&config.Pilot), Ends: ends, Containers: config.Pilot.Containers, Ad: config.Ad, Accept: config.Owner.Accept},
+		pilot: p,
+		bidder: matcher.Bidder{
+			Resources:  matcher.Offered(&config.Pilot),
+			Ends:       ends,
+			Containers: config.Pilot.Containers,
+			Ad:         config.Ad,
+			Accept:     config.Owner.Accept,
+		},
 		free:      matcher.Offered(&config.Pilot),
 		idleSince: now,
 	}
-	p.consider(masters)
+	p.relays.pilot = p
+	p.chooseMaster(masters)
 	return p
 }
 
 // advance starts every event.
 func (p *Pilot) advance(now time.Time) {
-	if p.spent {
+	if p.flushed {
 		p.out = Actions{Sends: p.out.Sends[:0], Runs: p.out.Runs[:0], Stops: p.out.Stops[:0]}
-		p.spent = false
+		p.flushed = false
 	}
 	p.now = now
-	if now.Sub(p.wake) > stall {
+	if now.Sub(p.wake) > stallAfter {
 		p.wake = now
-		p.link.forgive(now)
+		p.session.resetTimeout(now)
 		if p.master != nil {
-			p.master.forgive()
+			p.master.resetTimeouts()
 		}
 	}
 }
@@ -144,38 +151,38 @@ func (p *Pilot) Receive(now time.Time, from api.PilotID, m *Message) {
 }
 
 func (p *Pilot) receive(from api.PilotID, m *Message) {
+	// Only the queue gives out epochs, so a Hello may be the first news of this pilot's election.
+	if m.Hello != nil {
+		p.lead(m.Epoch)
+	}
+	leadsEpoch := p.master != nil && p.master.epoch == m.Epoch
 	switch {
 	case m.Orders != nil:
 		p.takeOrders(from, m)
 	case m.Cast != nil:
-		p.takeCast(from, m)
+		p.relays.takeCast(from, m)
+	case m.Echo != nil && leadsEpoch:
+		p.master.broadcasts.takeEcho(m.Echo)
 	case m.Echo != nil:
-		p.takeEcho(from, m)
-	case m.Signal == meet:
+		p.relays.takeEcho(from, m)
 	case m.Signal == startOver || m.Signal == notMaster:
-		p.takeRebuff(from, m)
-	default:
-		// Only the queue gives out epochs, so a Hello may be the first news of this pilot's election.
-		if m.Hello != nil {
-			p.lead(m.Epoch)
-		}
-		if p.master != nil && (m.Epoch == p.master.epoch || m.Signal == probed) {
-			p.master.receive(from, m)
-		} else if m.Signal == 0 {
-			p.turnAway(dht.Peer{ID: from}, m.Epoch)
-		}
+		p.takeRefusal(from, m)
+	case m.Signal == probeReply && p.master != nil:
+		p.master.takeProbeReply(m.Epoch) // it bears the older master's epoch
+	case leadsEpoch:
+		p.master.receive(from, m)
+	case m.Signal == 0:
+		p.redirect(dht.Peer{ID: from}, m.Epoch)
 	}
 }
 
 // Down says that a connection to a pilot broke or could not be made.
 func (p *Pilot) Down(now time.Time, peer api.PilotID) {
 	p.advance(now)
-	if peer == p.link.master.ID {
-		p.lose()
+	if peer == p.session.master.ID {
+		p.loseMaster()
 	}
-	for _, r := range p.relays {
-		r.heardFrom(peer)
-	}
+	p.relays.down(peer)
 	if p.master != nil {
 		p.master.down(peer)
 	}
@@ -185,7 +192,7 @@ func (p *Pilot) Down(now time.Time, peer api.PilotID) {
 func (p *Pilot) Synced(now time.Time, request *api.SyncRequest, response *api.SyncResponse) {
 	p.advance(now)
 	m := p.master
-	if m == nil || request != m.uplink.open {
+	if m == nil || !m.uplink.IsOpen(request) {
 		return
 	}
 	m.synced(response)
@@ -198,26 +205,30 @@ func (p *Pilot) Synced(now time.Time, request *api.SyncRequest, response *api.Sy
 func (p *Pilot) Flush(now time.Time) *Actions {
 	p.advance(now)
 	// Each pass may give this pilot's own worker or master something to act on.
-	for again := true; again; again = len(p.loop) > 0 {
+	for {
 		p.wake = now.Add(time.Hour)
-		for i := 0; i < len(p.loop); i++ {
-			p.receive(p.id(), p.loop[i])
+		// The list may grow meanwhile.
+		for i := 0; i < len(p.loopback); i++ {
+			p.receive(p.id(), p.loopback[i])
 		}
-		p.loop = p.loop[:0]
-		p.flushOwner()
+		p.loopback = p.loopback[:0]
+		p.worker.flushOwnerPolicy()
 		p.flushDeparture()
-		p.flushLink()
-		p.flushRelays()
+		p.flushSession()
+		p.relays.flush()
 		if p.master != nil {
 			p.master.flush()
+		}
+		if len(p.loopback) == 0 {
+			break
 		}
 	}
 	p.flushSearch()
 	if p.master != nil {
-		p.master.flushUplink()
+		p.master.flushSync()
 	}
 	p.out.Wake = p.wake
-	p.spent = true
+	p.flushed = true
 	return &p.out
 }
 
@@ -226,17 +237,22 @@ func (p *Pilot) due(at time.Time) bool {
 	if !p.now.Before(at) {
 		return true
 	}
+	p.wakeBy(at)
+	return false
+}
+
+// wakeBy makes sure that Flush is called no later than a time in the future.
+func (p *Pilot) wakeBy(at time.Time) {
 	if at.Before(p.wake) {
 		p.wake = at
 	}
-	return false
 }
 
 func (p *Pilot) id() api.PilotID { return p.config.Pilot.ID }
 
 func (p *Pilot) send(to dht.Peer, m *Message) {
 	if to.ID == p.id() {
-		p.loop = append(p.loop, m)
+		p.loopback = append(p.loopback, m)
 		return
 	}
 	p.out.Sends = append(p.out.Sends, Send{to, m})
@@ -246,9 +262,11 @@ func (p *Pilot) note(text string) { p.out.Notes = append(p.out.Notes, text) }
 
 // Master returns the master that this pilot follows, which may be itself, and
 // whether it is in session with it.
-func (p *Pilot) Master() (master api.Contact, attached bool) { return p.link.master, p.link.attached }
+func (p *Pilot) Master() (master api.Contact, attached bool) {
+	return p.session.master, p.session.attached
+}
 
 // Members returns how many pilots the site had when this one last attached.
-func (p *Pilot) Members() int { return p.link.members }
+func (p *Pilot) Members() int { return p.session.members }
 
 func peerOf(c api.Contact) dht.Peer { return dht.Peer{ID: c.ID, Addrs: c.Addrs} }

@@ -25,12 +25,17 @@ type relay struct {
 	expires  time.Time
 }
 
-func (r *relay) heardFrom(child api.PilotID) bool {
-	i := slices.Index(r.children, child)
-	if i >= 0 {
+// stopWaitingFor takes a pilot off the list of children that have not answered.
+func (r *relay) stopWaitingFor(child api.PilotID) {
+	if i := slices.Index(r.children, child); i >= 0 {
 		r.children = slices.Delete(r.children, i, i+1)
 	}
-	return i >= 0
+}
+
+// relays holds the broadcasts for which a pilot has yet to send its echo.
+type relays struct {
+	pilot *Pilot
+	open  []*relay
 }
 
 // echoTimeout is the wait for the echoes of a region of n pilots.
@@ -42,7 +47,7 @@ func echoTimeout(n int) (timeout time.Duration) {
 }
 
 // fanOut passes a cast to the heads of a region, and returns them.
-func (p *Pilot) fanOut(epoch api.Epoch, cast Cast, region []dht.Peer) (children []api.PilotID) {
+func fanOut(p *Pilot, epoch api.Epoch, cast Cast, region []dht.Peer) (children []api.PilotID) {
 	for _, part := range dht.Regions(region) {
 		cast.Region = part[1:]
 		p.send(part[0], &Message{Epoch: epoch, Cast: new(cast)})
@@ -51,8 +56,8 @@ func (p *Pilot) fanOut(epoch api.Epoch, cast Cast, region []dht.Peer) (children 
 	return children
 }
 
-func (p *Pilot) findRelay(epoch api.Epoch, round, try int) *relay {
-	for _, r := range p.relays {
+func (rs *relays) find(epoch api.Epoch, round, try int) *relay {
+	for _, r := range rs.open {
 		if r.epoch == epoch && r.echo.Round == round && r.echo.Try == try {
 			return r
 		}
@@ -60,47 +65,53 @@ func (p *Pilot) findRelay(epoch api.Epoch, round, try int) *relay {
 	return nil
 }
 
-func (p *Pilot) takeCast(from api.PilotID, m *Message) {
+// takeCast passes a cast on, and acts on it.
+func (rs *relays) takeCast(from api.PilotID, m *Message) {
+	p := rs.pilot
 	c := m.Cast
-	if p.findRelay(m.Epoch, c.Round, c.Try) != nil || len(p.relays) == maxRelays {
+	if rs.find(m.Epoch, c.Round, c.Try) != nil || len(rs.open) == maxRelays {
 		return
 	}
-	children := p.fanOut(m.Epoch, *c, c.Region)
+	children := fanOut(p, m.Epoch, *c, c.Region)
 	if c.Master != nil {
 		p.takeCall(c)
 		return
 	}
-	r := &relay{epoch: m.Epoch, parent: from, children: children, echo: Echo{Round: c.Round, Try: c.Try}, expires: p.now.Add(echoTimeout(len(c.Region)))}
-	p.relays = append(p.relays, r)
-	if !p.link.attached || p.link.master.Epoch != m.Epoch {
+	r := &relay{
+		epoch:    m.Epoch,
+		parent:   from,
+		children: children,
+		echo:     Echo{Round: c.Round, Try: c.Try},
+		expires:  p.now.Add(echoTimeout(len(c.Region))),
+	}
+	rs.open = append(rs.open, r)
+	if p.session.attached && p.session.master.Epoch == m.Epoch {
+		r.echo.Ballots = append(r.echo.Ballots, p.worker.answerCast(c))
+	}
+}
+
+func (rs *relays) takeEcho(from api.PilotID, m *Message) {
+	r := rs.find(m.Epoch, m.Echo.Round, m.Echo.Try)
+	if r == nil || !slices.Contains(r.children, from) {
 		return
 	}
-	w := &p.worker
-	w.classes = slices.DeleteFunc(w.classes, func(class *workerClass) bool {
-		_, retired := slices.BinarySearch(c.Retired, class.number)
-		return retired
-	})
-	ballot := Ballot{Pilot: p.id(), Session: p.link.session, Revision: w.revision}
-	for i := range c.Classes {
-		ballot.Bids = append(ballot.Bids, p.learn(&c.Classes[i]))
-	}
-	r.echo.Ballots = append(r.echo.Ballots, ballot)
+	r.stopWaitingFor(from)
+	r.echo.Ballots = append(r.echo.Ballots, m.Echo.Ballots...)
 }
 
-func (p *Pilot) takeEcho(from api.PilotID, m *Message) {
-	if p.master != nil && p.master.epoch == m.Epoch {
-		p.master.takeEcho(m.Echo)
-	} else if r := p.findRelay(m.Epoch, m.Echo.Round, m.Echo.Try); r != nil && r.heardFrom(from) {
-		r.echo.Ballots = append(r.echo.Ballots, m.Echo.Ballots...)
+func (rs *relays) down(peer api.PilotID) {
+	for _, r := range rs.open {
+		r.stopWaitingFor(peer)
 	}
 }
 
-func (p *Pilot) flushRelays() {
-	p.relays = slices.DeleteFunc(p.relays, func(r *relay) bool {
-		if len(r.children) > 0 && !p.due(r.expires) {
+// flush sends up each echo that is complete or overdue.
+func (rs *relays) flush() {
+	rs.open = slices.DeleteFunc(rs.open, func(r *relay) bool {
+		if len(r.children) > 0 && !rs.pilot.due(r.expires) {
 			return false
 		}
-		p.send(dht.Peer{ID: r.parent}, &Message{Epoch: r.epoch, Echo: &r.echo})
+		rs.pilot.send(dht.Peer{ID: r.parent}, &Message{Epoch: r.epoch, Echo: &r.echo})
 		return true
 	})
 }

@@ -42,7 +42,8 @@ func newTestSite(t *rapid.T, size int) *testSite {
 	masters := []api.Contact{{ID: api.PilotID(fmt.Sprint(ids[0])), Epoch: 1}}
 	for _, id := range ids {
 		p := New(Config{Pilot: api.Pilot{ID: api.PilotID(fmt.Sprint(id)), Cpus: 1}, Ad: new(classad.Ad)}, s.now, masters)
-		s.pilots, s.byID[p.id()] = append(s.pilots, p), p
+		s.pilots = append(s.pilots, p)
+		s.byID[p.id()] = p
 		s.flush(p)
 	}
 	s.deliver(func(int) int { return 0 })
@@ -50,7 +51,8 @@ func newTestSite(t *rapid.T, size int) *testSite {
 }
 
 func (s *testSite) flush(p *Pilot) {
-	actions, children := p.Flush(s.now), 0
+	actions := p.Flush(s.now)
+	children := 0
 	for _, send := range actions.Sends {
 		if send.Message.Cast != nil {
 			children++
@@ -77,12 +79,14 @@ func (s *testSite) deliver(choose func(n int) int) {
 	for len(s.flying) > 0 {
 		i := choose(len(s.flying))
 		f := s.flying[i]
-		if s.flying = slices.Delete(s.flying, i, i+1); s.dead[f.To.ID] {
+		s.flying = slices.Delete(s.flying, i, i+1)
+		if s.dead[f.To.ID] {
 			continue
 		}
 		pair := [2]api.PilotID{min(f.from, f.To.ID), max(f.from, f.To.ID)}
 		if f.Message.Cast != nil {
-			if s.casts[f.To.ID]++; !s.linked[pair] {
+			s.casts[f.To.ID]++
+			if !s.linked[pair] {
 				s.dials++
 			}
 		}
@@ -134,7 +138,8 @@ func TestABroadcastGetsRoundPilotsThatDiedUnnoticed(t *testing.T) {
 		s.offerClass()
 		// This ends well before the master would give the dead up.
 		for end := s.now.Add(workerTimeout / 2); s.bidders() < len(s.pilots)-len(s.dead); s.deliver(s.shuffled) {
-			if s.now = s.now.Add(hopTimeout / 2); s.now.After(end) {
+			s.now = s.now.Add(hopTimeout / 2)
+			if s.now.After(end) {
 				t.Fatalf("the master has the bids of %d of %d live pilots", s.bidders(), len(s.pilots)-len(s.dead))
 			}
 			s.flushAll()
@@ -156,7 +161,8 @@ func TestABroadcastWaitsForNoNewConnection(t *testing.T) {
 			s.flushAll()
 			s.deliver(func(int) int { return 0 })
 		}
-		if s.offerClass(); s.dials > 0 || s.bidders() != len(s.pilots)-len(s.dead) {
+		s.offerClass()
+		if s.dials > 0 || s.bidders() != len(s.pilots)-len(s.dead) {
 			t.Fatalf("it took %d new connections to get the bids of %d of %d pilots", s.dials, s.bidders(), len(s.pilots)-len(s.dead))
 		}
 	})
@@ -170,8 +176,12 @@ func TestAnIdleMasterHearsFromADeputyNoMoreThanFromAnyWorker(t *testing.T) {
 			s.deliver(func(int) int { return 0 })
 		}
 		for _, p := range s.pilots[1:] {
-			if l := p.link; !l.attached || l.session != 1 || l.sent != 3 || (l.deputy && s.now.Sub(l.lastHeard) > idleSweepEvery) {
-				t.Fatalf("%s has the link %+v", p.id(), l)
+			session := p.session
+			if !session.attached || session.number != 1 || session.sent != 3 {
+				t.Fatalf("%s did not send just three pings in its first session: %+v", p.id(), session)
+			}
+			if session.deputy && s.now.Sub(session.lastHeard) > idleSweepEvery {
+				t.Fatalf("the deputy %s missed a heartbeat: %+v", p.id(), session)
 			}
 		}
 	})

@@ -5,52 +5,57 @@ import (
 	"slices"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/matcher"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-// A pilot that could not run a task for a reason of its own takes none for a
-// while, twice as long each time, so that it cannot ruin a whole job in seconds.
-const (
-	firstRest = time.Second
-	maxRest   = 10 * time.Minute
-)
+// lostTaskBackoff is how long a pilot takes no tasks after it could not run one for
+// a reason of its own, so that it cannot ruin a whole job in seconds.
+var lostTaskBackoff = backoff.Doubling{First: time.Second, Max: 10 * time.Minute}
 
-// worker runs what its master assigns, and keeps each outcome until the queue has it.
+// worker bids on classes, runs what its master assigns, and keeps each outcome until the queue has it.
 type worker struct {
+	pilot    *Pilot
 	bidder   matcher.Bidder
-	free     matcher.Resources
+	free     matcher.Resources // what no run is using
 	runs     []*run
-	outcomes []api.Outcome
+	outcomes []api.Outcome // not known to be committed
 
-	classes  []*workerClass // by number
+	classes []*workerClass // sorted by number
+	// revision counts the Updates of this session that changed a bid.
 	revision int64
-	stale    bool // its bids need another look
-	timely   bool // some of them may change with time alone
+	// bidsStale says that something has changed on which the bids depend.
+	bidsStale bool
+	// bidsAge says that some bid may change with time alone.
+	bidsAge bool
 
-	idleSince time.Time
-	rest      time.Duration
-	restUntil time.Time
-	// barredUntil is when the rest that the queue has ordered ends.
-	barredUntil time.Time
+	idleSince time.Time // when its last run ended
+	// backoffs counts the times that it has backed off since a task last succeeded.
+	backoffs int
+	// It bids on nothing before backOffUntil, by its own choice, or before setAsideUntil, by the queue's.
+	backOffUntil  time.Time
+	setAsideUntil time.Time
 
 	// published holds, for each user whose tasks have published attributes, the pilot's ad with those.
 	published map[string]*publishedAd
 	owner     ownerState
 }
 
+// run is an attempt from its assignment until Finished.
 type run struct {
 	lease  api.LeaseID
 	needs  api.Needs
-	exited bool
-	stop   *Stop
-	saved  *api.Checkpoint
+	exited bool            // its resources are free, and it only stores its outputs
+	stop   *Stop           // the last that was asked of the caller
+	saved  *api.Checkpoint // its latest
 }
 
+// workerClass is a class as a worker sees it.
 type workerClass struct {
 	*matcher.Class
 	number int
-	bid    matcher.Bid
+	bid    matcher.Bid // the last that the master was sent
 }
 
 func (w *worker) findClass(number int) (int, bool) {
@@ -73,155 +78,208 @@ func (w *worker) run(lease api.LeaseID) *run {
 	return nil
 }
 
-func (w *worker) inHand() (runs []RunState, outcomes []api.Outcome) {
+// hello states all that the worker has.
+func (w *worker) hello() *Hello {
+	hello := &Hello{Pilot: w.pilot.config.Pilot, Outcomes: slices.Clone(w.outcomes)}
 	for _, r := range w.runs {
-		runs = append(runs, RunState{Lease: r.lease, Needs: r.needs, Exited: r.exited, Saved: r.saved})
+		hello.Runs = append(hello.Runs, RunState{Lease: r.lease, Needs: r.needs, Exited: r.exited, Saved: r.saved})
 	}
-	return runs, slices.Clone(w.outcomes)
+	return hello
 }
 
-func (p *Pilot) bid(c *workerClass, localBytes int64) matcher.Bid {
-	w := &p.worker
-	if p.exit.draining || p.now.Before(w.restUntil) || p.now.Before(w.barredUntil) || w.owner.suspended || w.owner.evicting {
-		return matcher.Bid{}
+// news returns the Update that goes to the master in this flush.
+func (w *worker) news() *Update { return &w.pilot.session.pending }
+
+func (w *worker) takesTasks() bool {
+	now := w.pilot.now
+	if now.Before(w.backOffUntil) || now.Before(w.setAsideUntil) {
+		return false
+	}
+	if w.owner.suspended || w.owner.evicting {
+		return false
+	}
+	return !w.pilot.departure.draining
+}
+
+func (w *worker) bid(c *workerClass, localBytes int64) matcher.Bid {
+	if !w.takesTasks() {
+		return matcher.Bid{Verdict: matcher.Declines}
 	}
 	bidder := w.bidder
 	if own := w.published[c.Owner]; own != nil {
 		bidder.Ad = own.ad
 	}
-	return bidder.Bid(c.Class, p.now, localBytes)
+	return bidder.Bid(c.Class, w.pilot.now, localBytes)
 }
 
 // learn returns the standing bid on a class, which it makes if the class is new.
-func (p *Pilot) learn(numbered *NumberedClass) matcher.Bid {
-	w := &p.worker
+func (w *worker) learn(numbered NumberedClass) matcher.Bid {
 	i, known := w.findClass(numbered.Number)
-	if !known {
-		c := &workerClass{Class: matcher.Compile(numbered.Class), number: numbered.Number}
-		c.bid, w.timely = p.bid(c, 0), w.timely || w.bidder.Timely(c.Class)
-		w.classes = slices.Insert(w.classes, i, c)
+	if known {
+		return w.classes[i].bid
 	}
-	return w.classes[i].bid
+	c := &workerClass{Class: matcher.Compile(numbered.Class), number: numbered.Number}
+	c.bid = w.bid(c, 0)
+	if w.bidder.Timely(c.Class) {
+		w.bidsAge = true
+	}
+	w.classes = slices.Insert(w.classes, i, c)
+	return c.bid
 }
 
-// welcome starts a session's classes afresh.
-func (p *Pilot) welcome(classes []NumberedClass) {
-	p.worker.classes, p.worker.revision = nil, 0
-	for i := range classes {
-		p.link.pending.Bids = append(p.link.pending.Bids, ClassBid{Class: classes[i].Number, Bid: p.learn(&classes[i])})
+// resetClasses replaces the worker's classes by those of a new session, and bids on them.
+func (w *worker) resetClasses(classes []NumberedClass) {
+	w.classes = nil
+	w.revision = 0
+	news := w.news()
+	for _, c := range classes {
+		news.Bids = append(news.Bids, ClassBid{Class: c.Number, Bid: w.learn(c)})
 	}
 }
 
-// flushBids tells the master of the bids that no longer stand.
-func (p *Pilot) flushBids() {
-	w := &p.worker
-	pending := &p.link.pending
-	for _, until := range [...]*time.Time{&w.restUntil, &w.barredUntil} {
-		if !until.IsZero() && p.due(*until) {
-			*until, w.stale = time.Time{}, true
-		}
+// answerCast forgets the classes that a cast retires, and returns the bids on those that it brings.
+func (w *worker) answerCast(c *Cast) Ballot {
+	w.classes = slices.DeleteFunc(w.classes, func(class *workerClass) bool {
+		_, retired := slices.BinarySearch(c.Retired, class.number)
+		return retired
+	})
+	answer := Ballot{Pilot: w.pilot.id(), Session: w.pilot.session.number, Revision: w.revision}
+	for _, class := range c.Classes {
+		answer.Bids = append(answer.Bids, w.learn(class))
 	}
-	if w.stale {
-		w.stale = false
+	return answer
+}
+
+// flushBids tells the master of the bids that have changed.
+func (w *worker) flushBids() {
+	if !w.backOffUntil.IsZero() && w.pilot.due(w.backOffUntil) {
+		w.backOffUntil = time.Time{}
+		w.bidsStale = true
+	}
+	if !w.setAsideUntil.IsZero() && w.pilot.due(w.setAsideUntil) {
+		w.setAsideUntil = time.Time{}
+		w.bidsStale = true
+	}
+	news := w.news()
+	if w.bidsStale {
+		w.bidsStale = false
 		for _, c := range w.classes {
-			if bid := p.bid(c, 0); bid != c.bid {
-				c.bid, pending.Bids = bid, append(pending.Bids, ClassBid{Class: c.number, Bid: bid})
+			if bid := w.bid(c, 0); bid != c.bid {
+				c.bid = bid
+				news.Bids = append(news.Bids, ClassBid{Class: c.number, Bid: bid})
 			}
 		}
 	}
-	if len(pending.Bids) > 0 {
+	if len(news.Bids) > 0 {
 		w.revision++
-		pending.Revision = w.revision
+		news.Revision = w.revision
 	}
 }
 
-func (p *Pilot) obey(orders *Orders) {
-	w := &p.worker
+func (w *worker) obey(orders *Orders) {
+	p := w.pilot
 	if len(orders.Forget) > 0 {
 		w.outcomes = slices.DeleteFunc(w.outcomes, func(o api.Outcome) bool { return slices.Contains(orders.Forget, o.Lease) })
 	}
-	if s := orders.Standing; s != nil {
-		p.exit.draining, w.barredUntil, w.stale = p.exit.draining || s.Drain, p.now.Add(s.Rest), true
+	if standing := orders.Standing; standing != nil {
+		if standing.Drain {
+			p.departure.draining = true
+		}
+		w.setAsideUntil = p.now.Add(standing.Rest)
+		w.bidsStale = true
 	}
 	for i := range orders.Run {
-		p.accept(&orders.Run[i])
+		w.accept(&orders.Run[i])
 	}
 	for _, lease := range orders.Stop {
-		p.stop(w.run(lease), Stop{Void: true, Reason: "its lease was withdrawn"})
+		if r := w.run(lease); r != nil {
+			w.stop(r, Stop{Void: true, Reason: "its lease was withdrawn"})
+		}
 	}
 	for _, lease := range orders.Move {
 		if r := w.run(lease); r != nil && !r.exited {
-			p.stop(r, Stop{Move: true, Reason: "it was moved to another pilot"})
+			w.stop(r, Stop{Move: true, Reason: "it was moved to another pilot"})
 		}
 	}
 	p.out.Tails = append(p.out.Tails, orders.Tails...)
+	news := w.news()
 	for _, question := range orders.Ask {
-		answer := Answer{Lease: question.Lease}
-		if c := w.class(question.Class); c != nil {
-			var bytes int64
-			bytes, answer.Holds = p.held(question.Keys)
-			if task := question.Fetch; task != nil {
-				for _, input := range task.Inputs {
-					bytes += input.Size
-				}
-				answer.Holds = true
-				p.out.Fetches = append(p.out.Fetches, Fetch{task, c.Owner})
-			}
-			answer.Bid = p.bid(c, bytes)
-		}
-		p.link.pending.Answers = append(p.link.pending.Answers, answer)
+		news.Answers = append(news.Answers, w.answer(question))
 	}
-	p.exit.dismissed = p.exit.dismissed || orders.Dismiss
+	if orders.Dismiss {
+		p.departure.dismissed = true
+	}
 }
 
-func (p *Pilot) held(keys []string) (bytes int64, some bool) {
+// answer bids on one task, and starts to prefetch its inputs if the question asks for that.
+func (w *worker) answer(question Question) Answer {
+	c := w.class(question.Class)
+	if c == nil {
+		return Answer{Lease: question.Lease}
+	}
+	bytes, holds := w.cachedBytes(question.Keys)
+	if task := question.Fetch; task != nil {
+		for _, input := range task.Inputs {
+			bytes += input.Size
+		}
+		holds = true
+		w.pilot.out.Fetches = append(w.pilot.out.Fetches, Fetch{Task: task, Owner: c.Owner})
+	}
+	return Answer{Lease: question.Lease, Holds: holds, Bid: w.bid(c, bytes)}
+}
+
+// cachedBytes sums the sizes of those of the files that are in the cache, and says whether any is.
+func (w *worker) cachedBytes(keys []string) (bytes int64, holdsAny bool) {
 	for _, key := range keys {
-		if size, ok := p.config.Holds(key); ok {
-			bytes = bytes + size
-			some = true
+		if size, ok := w.pilot.config.Holds(key); ok {
+			bytes += size
+			holdsAny = true
 		}
 	}
-	return bytes, some
+	return bytes, holdsAny
 }
 
 // accept starts a task if the bid that won it still stands. The master's view
 // may be a moment old, so this is where requirements and resources are binding.
-func (p *Pilot) accept(a *Assignment) {
-	w := &p.worker
+func (w *worker) accept(a *Assignment) {
 	c := w.class(a.Class)
-	if c == nil || !w.free.Covers(matcher.Taken(c.Needs)) || !p.meets(c, &a.Task) {
-		w.stale = true
-		p.record(api.Outcome{Lease: a.Lease, End: api.Returned})
+	if c == nil || !w.canRun(c, &a.Task) {
+		w.bidsStale = true
+		w.report(api.Outcome{Lease: a.Lease, End: api.Returned})
 		return
 	}
 	w.free = w.free.Minus(matcher.Taken(c.Needs))
 	w.runs = append(w.runs, &run{lease: a.Lease, needs: c.Needs})
-	p.out.Runs = append(p.out.Runs, Run{Assignment: *a, Owner: c.Owner, Needs: c.Needs})
+	w.pilot.out.Runs = append(w.pilot.out.Runs, Run{Assignment: *a, Owner: c.Owner, Needs: c.Needs})
 }
 
-func (p *Pilot) meets(c *workerClass, task *api.Task) bool {
-	var bytes int64
+func (w *worker) canRun(c *workerClass, task *api.Task) bool {
+	if !w.free.Covers(matcher.Taken(c.Needs)) {
+		return false
+	}
+	var localBytes int64
 	if c.Requirements != "" {
-		bytes, _ = p.held(inputKeys(task, len(task.Inputs)))
+		localBytes, _ = w.cachedBytes(inputKeys(task, len(task.Inputs)))
 	}
-	return p.bid(c, bytes).Verdict == matcher.Accepts
+	return w.bid(c, localBytes).Verdict == matcher.Accepts
 }
 
-// inputKeys returns the keys of a task's first files, up to limit.
-func inputKeys(task *api.Task, limit int) (keys []string) {
-	for i := range task.Inputs[:min(limit, len(task.Inputs))] {
-		if key := FileKey(task.ID.Job, &task.Inputs[i]); key != "" {
-			keys = append(keys, key)
+// stop asks the caller to stop a run. Only a stop that voids it can follow an earlier one.
+func (w *worker) stop(r *run, stop Stop) {
+	if r.stop != nil && (r.stop.Void || !stop.Void) {
+		return
+	}
+	stop.Lease = r.lease
+	r.stop = &stop
+	w.pilot.out.Stops = append(w.pilot.out.Stops, stop)
+}
+
+// evictAll stops every run but those that have exited, whose results are worth the wait.
+func (w *worker) evictAll(stop Stop) {
+	for _, r := range w.runs {
+		if !r.exited {
+			w.stop(r, stop)
 		}
-	}
-	return keys
-}
-
-// stop stops a run, if there is one. Only voiding it can follow an earlier stop.
-func (p *Pilot) stop(r *run, stop Stop) {
-	if r != nil && (r.stop == nil || (stop.Void && !r.stop.Void)) {
-		stop.Lease = r.lease
-		r.stop, p.out.Stops = &stop, append(p.out.Stops, stop)
 	}
 }
 
@@ -230,7 +288,7 @@ func (p *Pilot) Saved(now time.Time, checkpoint api.Checkpoint) {
 	p.advance(now)
 	if r := p.worker.run(checkpoint.Lease); r != nil {
 		r.saved = &checkpoint
-		p.link.pending.Saved = append(p.link.pending.Saved, checkpoint)
+		p.session.pending.Saved = append(p.session.pending.Saved, checkpoint)
 	}
 }
 
@@ -239,15 +297,14 @@ func (p *Pilot) Saved(now time.Time, checkpoint api.Checkpoint) {
 func (p *Pilot) Exited(now time.Time, lease api.LeaseID) {
 	p.advance(now)
 	if r := p.worker.run(lease); r != nil && !r.exited {
-		p.worker.release(r)
-		p.link.pending.Exited = append(p.link.pending.Exited, lease)
+		p.worker.freeResources(r)
+		p.session.pending.Exited = append(p.session.pending.Exited, lease)
 	}
 }
 
-func (w *worker) release(r *run) {
-	if !r.exited {
-		r.exited, w.free = true, w.free.Plus(matcher.Taken(r.needs))
-	}
+func (w *worker) freeResources(r *run) {
+	r.exited = true
+	w.free = w.free.Plus(matcher.Taken(r.needs))
 }
 
 // Finished ends a Run.
@@ -258,23 +315,42 @@ func (p *Pilot) Finished(now time.Time, outcome api.Outcome) {
 	if r == nil {
 		return
 	}
-	w.release(r)
+	if !r.exited {
+		w.freeResources(r)
+	}
 	w.runs = slices.DeleteFunc(w.runs, func(other *run) bool { return other == r })
 	w.idleSince = now
-	switch {
-	case outcome.End == api.Succeeded:
-		w.rest = 0
-	case outcome.End == api.Lost && !now.Before(w.restUntil):
-		w.rest = min(max(2*w.rest, firstRest), maxRest)
-		w.restUntil = now.Add(w.rest)
-		w.stale = true
-		p.note(fmt.Sprintf("taking no tasks for %v: %s", w.rest, outcome.Reason))
+	switch outcome.End {
+	case api.Succeeded:
+		w.backoffs = 0
+	case api.Lost:
+		w.backOff(outcome.Reason)
 	}
-	p.record(outcome)
+	w.report(outcome)
 }
 
-func (p *Pilot) record(outcome api.Outcome) {
-	outcome.Pilot = p.id()
-	p.worker.outcomes = append(p.worker.outcomes, outcome)
-	p.link.pending.Outcomes = append(p.link.pending.Outcomes, outcome)
+// backOff stops the worker's bids for a while, unless it is backing off already.
+func (w *worker) backOff(reason string) {
+	p := w.pilot
+	if p.now.Before(w.backOffUntil) {
+		return
+	}
+	delay := lostTaskBackoff.Delay(w.backoffs)
+	w.backoffs++
+	w.backOffUntil = p.now.Add(delay)
+	w.bidsStale = true
+	p.note(fmt.Sprintf("taking no tasks for %v: %s", delay, reason))
+}
+
+// report sends an outcome to the master, and keeps it until the master says that it is committed.
+func (w *worker) report(outcome api.Outcome) {
+	outcome.Pilot = w.pilot.id()
+	w.outcomes = append(w.outcomes, outcome)
+	news := w.news()
+	news.Outcomes = append(news.Outcomes, outcome)
+}
+
+// hasResults says whether an uncommitted outcome is of a task that ran to its end.
+func (w *worker) hasResults() bool {
+	return slices.ContainsFunc(w.outcomes, func(o api.Outcome) bool { return o.End == api.Succeeded || o.End == api.Failed })
 }

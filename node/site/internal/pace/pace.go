@@ -1,0 +1,116 @@
+// Package pace measures how fast each pilot works through the chunks of a split
+// step, so that the queue can cut each pilot's next chunk to its speed.
+package pace
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/gaggle-sched/gaggle/taskqueue/api"
+)
+
+// Step is what a master knows of the chunks of one step.
+type Step struct {
+	models   map[api.PilotID]*model
+	sumRates float64 // of all models
+	// waiting counts the chunks that have not started, by the pilot that they were cut for. No count is zero.
+	waiting map[api.PilotID]int
+}
+
+// model takes the time of a pilot's chunks to be an overhead plus the items over
+// a rate. It is fitted to the pilot's smallest chunk and its latest.
+type model struct {
+	smallest     int64
+	smallestTook time.Duration
+	slot         api.Slot
+}
+
+// NewStep returns a step of which nothing has been measured.
+func NewStep() *Step {
+	return &Step{models: map[api.PilotID]*model{}, waiting: map[api.PilotID]int{}}
+}
+
+// Measure takes in the time that a pilot took for a chunk of so many items.
+func (s *Step) Measure(pilot api.PilotID, items int64, took time.Duration) {
+	if items <= 0 {
+		return
+	}
+	m := s.models[pilot]
+	if m == nil {
+		m = &model{slot: api.Slot{Pilot: pilot}}
+		s.models[pilot] = m
+	}
+	if m.smallest == 0 || items < m.smallest || took < m.smallestTook {
+		m.smallest = items
+		m.smallestTook = took
+	}
+	s.sumRates -= m.slot.Rate
+	switch {
+	case items >= 2*m.smallest && took >= m.smallestTook*3/2:
+		m.slot.Rate = float64(items-m.smallest) / (took - m.smallestTook).Seconds()
+		m.slot.Overhead = max(0, m.smallestTook-time.Duration(float64(m.smallest)/m.slot.Rate*float64(time.Second)))
+	case m.slot.Overhead == 0:
+		// The two chunks are too alike to tell the overhead from the work. This errs on the slow side.
+		m.slot.Rate = float64(items) / took.Seconds()
+	}
+	m.slot.Last = max(m.slot.Last, items)
+	s.sumRates += m.slot.Rate
+}
+
+// Forget drops what was measured of a pilot.
+func (s *Step) Forget(pilot api.PilotID) {
+	if m := s.models[pilot]; m != nil {
+		s.sumRates -= m.slot.Rate
+		delete(s.models, pilot)
+	}
+}
+
+// MeanRate returns the items a second of the mean measured pilot, or zero if there is none.
+func (s *Step) MeanRate() float64 {
+	if len(s.models) == 0 {
+		return 0
+	}
+	return s.sumRates / float64(len(s.models))
+}
+
+// CountWaiting adds to, or takes from, the waiting chunks that were cut for a pilot.
+func (s *Step) CountWaiting(pilot api.PilotID, change int) {
+	s.waiting[pilot] += change
+	if s.waiting[pilot] == 0 {
+		delete(s.waiting, pilot)
+	}
+}
+
+// AnyWaiting says whether any chunk waits to start.
+func (s *Step) AnyWaiting() bool { return len(s.waiting) > 0 }
+
+// Slots asks for a chunk for each free slot that has none waiting for it. A pilot
+// is listed in free once for each of its slots.
+func (s *Step) Slots(free []api.PilotID) (slots []api.Slot) {
+	seen := map[api.PilotID]int{}
+	for _, pilot := range free {
+		seen[pilot]++
+		if seen[pilot] <= s.waiting[pilot] {
+			continue
+		}
+		slot := api.Slot{Pilot: pilot}
+		if m := s.models[pilot]; m != nil {
+			slot = m.slot
+		}
+		slots = append(slots, slot)
+	}
+	return slots
+}
+
+// SlotForAnyPilot asks for a chunk for whichever pilot is free next, sized for the slowest.
+func (s *Step) SlotForAnyPilot() api.Slot {
+	var slowest api.Slot
+	for _, m := range s.models {
+		order := cmp.Or(cmp.Compare(m.slot.Rate, slowest.Rate), cmp.Compare(m.slot.Pilot, slowest.Pilot))
+		if slowest.Pilot == "" || order < 0 {
+			slowest = m.slot
+		}
+	}
+	slowest.Pilot = ""
+	return slowest
+}

@@ -30,7 +30,10 @@ func Offered(p *api.Pilot) Resources {
 
 // Covers says whether r holds at least other.
 func (r Resources) Covers(other Resources) bool {
-	return r.Cpus >= other.Cpus && r.GPUs >= other.GPUs && r.MemoryBytes >= other.MemoryBytes && r.DiskBytes >= other.DiskBytes
+	if r.Cpus < other.Cpus || r.GPUs < other.GPUs {
+		return false
+	}
+	return r.MemoryBytes >= other.MemoryBytes && r.DiskBytes >= other.DiskBytes
 }
 
 // Plus adds two amounts.
@@ -43,13 +46,17 @@ func (r Resources) Minus(other Resources) Resources {
 	return Resources{r.Cpus - other.Cpus, r.GPUs - other.GPUs, r.MemoryBytes - other.MemoryBytes, r.DiskBytes - other.DiskBytes}
 }
 
-// times says how many tasks of a size fit in r.
-func (r Resources) times(size Resources) int {
+// countFitting says how many tasks of a size fit in r.
+func (r Resources) countFitting(size Resources) int {
 	n := int64(r.Cpus / size.Cpus)
-	for _, pair := range [...][2]int64{{int64(r.GPUs), int64(size.GPUs)}, {r.MemoryBytes, size.MemoryBytes}, {r.DiskBytes, size.DiskBytes}} {
-		if pair[1] > 0 {
-			n = min(n, pair[0]/pair[1])
-		}
+	if size.GPUs > 0 {
+		n = min(n, int64(r.GPUs/size.GPUs))
+	}
+	if size.MemoryBytes > 0 {
+		n = min(n, r.MemoryBytes/size.MemoryBytes)
+	}
+	if size.DiskBytes > 0 {
+		n = min(n, r.DiskBytes/size.DiskBytes)
 	}
 	return int(max(n, 0))
 }
@@ -77,7 +84,7 @@ type Class struct {
 	api.Class
 	ad                 classad.Ad
 	requirements, rank *classad.Expr
-	unreadable         bool
+	unreadable         bool // one of its expressions does not parse
 }
 
 // Compile parses a class. The queue has checked its expressions, so one that
@@ -89,10 +96,13 @@ func Compile(class api.Class) *Class {
 			return nil
 		}
 		expr, err := classad.Parse(source)
-		c.unreadable = c.unreadable || err != nil
+		if err != nil {
+			c.unreadable = true
+		}
 		return expr
 	}
-	c.requirements, c.rank = parse(class.Requirements), parse(class.Rank)
+	c.requirements = parse(class.Requirements)
+	c.rank = parse(class.Rank)
 	for name, source := range class.Attributes {
 		if expr := parse(source); expr != nil {
 			c.ad.SetExpr(name, expr)
@@ -100,6 +110,7 @@ func Compile(class api.Class) *Class {
 	}
 	c.ad.Set("Owner", classad.String(class.Owner))
 	c.ad.Set("RequestCpus", classad.Int(int64(max(class.Needs.Cpus, 1))))
+	// As in HTCondor, memory is in MiB and disk in KiB. Both are rounded up.
 	c.ad.Set("RequestMemory", classad.Int((class.Needs.MemoryBytes+1<<20-1)>>20))
 	c.ad.Set("RequestDisk", classad.Int((class.Needs.DiskBytes+1<<10-1)>>10))
 	c.ad.Set("RequestGPUs", classad.Int(int64(class.Needs.GPUs)))
@@ -107,7 +118,7 @@ func Compile(class api.Class) *Class {
 	return c
 }
 
-// Bidder is a pilot as its own bids see it.
+// Bidder holds all that a pilot's bids depend on.
 type Bidder struct {
 	Resources Resources
 	// Ends is when its wall time runs out; zero if never.
@@ -124,7 +135,10 @@ const forever = math.MaxInt32
 
 // Bid evaluates a class, for a task of which the pilot holds localBytes.
 func (b *Bidder) Bid(c *Class, now time.Time, localBytes int64) Bid {
-	if b.Lacks(c, now) != "" || (b.Accept != nil && !b.Accept.Eval(b.Ad, &c.ad).IsTrue()) {
+	if b.Lacks(c, now) != "" {
+		return Bid{}
+	}
+	if b.Accept != nil && !b.Accept.Eval(b.Ad, &c.ad).IsTrue() {
 		return Bid{}
 	}
 	b.Ad.Set("LocalBytes", classad.Int(localBytes))
@@ -146,11 +160,14 @@ func (b *Bidder) Bid(c *Class, now time.Time, localBytes int64) Bid {
 
 // Timely says whether the bid on a class may change with time alone.
 func (b *Bidder) Timely(c *Class) bool {
-	return !b.Ends.IsZero() || b.Accept != nil || c.requirements != nil || c.rank != nil
+	// Any expression may read the clock.
+	hasExpression := b.Accept != nil || c.requirements != nil || c.rank != nil
+	return hasExpression || !b.Ends.IsZero()
 }
 
 // Lacks names what the pilot has too little of for a class even when idle: cpus,
-// memory, disk, gpus, time or container. It also brings the ad's clock up to date.
+// memory, disk, gpus, time or container; or version, if it cannot read the class.
+// It returns "" if nothing is lacking. It also brings the ad's clock up to date.
 func (b *Bidder) Lacks(c *Class, now time.Time) string {
 	left := forever * time.Second
 	if !b.Ends.IsZero() {
@@ -158,7 +175,8 @@ func (b *Bidder) Lacks(c *Class, now time.Time) string {
 	}
 	b.Ad.Set("TimeLeft", classad.Int(int64(left/time.Second)))
 	b.Ad.Set("CurrentTime", classad.Int(now.Unix()))
-	switch needs := Taken(c.Needs); {
+	needs := Taken(c.Needs)
+	switch {
 	case c.unreadable:
 		return "version"
 	case b.Resources.Cpus < needs.Cpus:

@@ -13,17 +13,19 @@ import (
 // them, each pilot's bid on each class, and bids on single tasks by the pilots
 // that hold their inputs.
 type Board struct {
-	pilots  map[api.PilotID]*pilot
-	free    btree.Map[int, *pilot] // those with a core free, by serial
-	changed []*pilot               // since the last Assign
-	classes map[api.ClassID]*class
-	tasks   map[api.LeaseID]*task
-	rows    []*row
-	rowOf   map[rowKey]*row
-	turns   map[string][]float64 // each user's, ascending, one for each waiting task
-	savers  []*pilot
-	serials int
-	columns []int // of dropped classes, for reuse
+	pilots     map[api.PilotID]*pilot
+	free       btree.Map[int, *pilot] // those with a core free, by serial
+	changed    []*pilot               // those that may take a task that they could not at the last Assign
+	savers     []*pilot               // those that save room for a wide task
+	lastSerial int
+
+	classes      map[api.ClassID]*class
+	spareColumns []int // of dropped classes, for reuse
+
+	tasks map[api.LeaseID]*task
+	rows  []*row
+	rowOf map[rowKey]*row
+	turns map[string][]float64 // each user's, ascending, one for each waiting task
 }
 
 // Task is a task that waits on a Board.
@@ -40,31 +42,32 @@ type Task struct {
 }
 
 type pilot struct {
-	id      api.PilotID
-	serial  int
-	total   Resources
-	free    Resources
-	taken   []Resources
-	bids    []Bid // by the class's column
-	local   []*task
-	guards  []*row // the wide tasks for which it saves room
-	changed bool
+	id        api.PilotID
+	serial    int // counts pilots in the order that they were added
+	total     Resources
+	free      Resources   // total less all of taken
+	taken     []Resources // one for each running task
+	bids      []Bid       // by the class's column; it declines those beyond the end
+	local     []*task     // those on which it has a local bid
+	savedRows []*row      // the wide tasks for which it saves room
+	changed   bool        // it is in Board.changed
 }
 
 type class struct {
 	id     api.ClassID
 	owner  string
 	needs  Resources
-	column int
-	// bidders and slots sum up the pilots that do not decline; crowd is a hash of them.
+	column int // its index in each pilot's bids
+	// The bidders are the pilots that do not decline it. They could run slots of its
+	// tasks at once, and biddersHash is equal for classes with the same bidders.
 	bidders, slots int
-	crowd          uint64
-	saver          *pilot
+	biddersHash    uint64
+	saver          *pilot // the one that saves room for its tasks, if any
 }
 
 type task struct {
 	Task
-	row   *row
+	row   *row // nil once it has left the board
 	local []localBid
 }
 
@@ -73,12 +76,20 @@ type localBid struct {
 	bid   Bid
 }
 
+// isBelow says whether the pilot wants the task less than its bid on the class says.
+func (l localBid) isBelow(classBid Bid) bool {
+	if classBid.Verdict != Accepts {
+		return false
+	}
+	return l.bid.Verdict != Accepts || l.bid.Rank < classBid.Rank
+}
+
 // row holds tasks that every pilot ranks alike, but for local bids that raise them.
 type row struct {
 	rowKey
-	open    *btree.BTreeG[*task]
-	count   int
-	changed bool
+	open    *btree.BTreeG[*task] // those that are not Closed, in the order to assign them
+	count   int                  // of open and closed tasks
+	changed bool                 // the next Assign must try it against every free pilot
 }
 
 type rowKey struct {
@@ -99,9 +110,9 @@ func NewBoard() *Board {
 // AddClass makes a class known, with no bids.
 func (b *Board) AddClass(c *api.Class) {
 	column := len(b.classes)
-	if n := len(b.columns); n > 0 {
-		column = b.columns[n-1]
-		b.columns = b.columns[:n-1]
+	if n := len(b.spareColumns); n > 0 {
+		column = b.spareColumns[n-1]
+		b.spareColumns = b.spareColumns[:n-1]
 	}
 	b.classes[c.ID] = &class{id: c.ID, owner: c.Owner, needs: Taken(c.Needs), column: column}
 }
@@ -115,15 +126,15 @@ func (b *Board) DropClass(id api.ClassID) {
 		}
 	}
 	delete(b.classes, id)
-	b.columns = append(b.columns, c.column)
+	b.spareColumns = append(b.spareColumns, c.column)
 }
 
 // AddPilot adds an idle pilot with no bids.
 func (b *Board) AddPilot(id api.PilotID, total Resources) {
-	b.serials++
-	p := &pilot{id: id, serial: b.serials, total: total, free: total}
+	b.lastSerial++
+	p := &pilot{id: id, serial: b.lastSerial, total: total, free: total}
 	b.pilots[id] = p
-	b.touch(p)
+	b.markChanged(p)
 }
 
 // RemovePilot removes a pilot and its bids.
@@ -146,22 +157,25 @@ func (b *Board) RemovePilot(id api.PilotID) {
 	delete(b.pilots, id)
 }
 
-// touch notes that a pilot may now take a task that it could not before.
-func (b *Board) touch(p *pilot) {
+// markChanged notes that a pilot may now take a task that it could not before.
+func (b *Board) markChanged(p *pilot) {
 	if p.free.Cpus <= 0 {
 		return
 	}
 	b.free.Set(p.serial, p)
 	if !p.changed {
-		p.changed, b.changed = true, append(b.changed, p)
+		p.changed = true
+		b.changed = append(b.changed, p)
 	}
 }
 
 // SetBid records a pilot's bid on a class.
 func (b *Board) SetBid(id api.PilotID, classID api.ClassID, bid Bid) {
-	if p, c := b.pilots[id], b.classes[classID]; p != nil && c != nil && p.bid(c) != bid {
+	p := b.pilots[id]
+	c := b.classes[classID]
+	if p != nil && c != nil && p.bid(c) != bid {
 		c.setBid(p, bid)
-		b.touch(p)
+		b.markChanged(p)
 	}
 }
 
@@ -176,8 +190,8 @@ func (c *class) setBid(p *pilot, bid Bid) {
 	count := func(bid Bid, sign int) {
 		if bid.Verdict != Declines {
 			c.bidders += sign
-			c.slots += sign * p.total.times(c.needs)
-			c.crowd ^= mix(uint64(p.serial)<<2 | uint64(bid.Verdict))
+			c.slots += sign * p.total.countFitting(c.needs)
+			c.biddersHash ^= mix(uint64(p.serial)<<2 | uint64(bid.Verdict))
 		}
 	}
 	count(p.bid(c), -1)
@@ -222,7 +236,7 @@ func (b *Board) Free(id api.PilotID, r Resources) {
 	if i := slices.Index(p.taken, r); i >= 0 {
 		p.free = p.free.Plus(r)
 		p.taken = slices.Delete(p.taken, i, i+1)
-		b.touch(p)
+		b.markChanged(p)
 	}
 }
 
@@ -233,7 +247,7 @@ func (b *Board) Add(waiting Task) {
 	b.tasks[t.ID] = t
 	at, _ := slices.BinarySearch(b.turns[c.owner], t.Turn)
 	b.turns[c.owner] = slices.Insert(b.turns[c.owner], at, t.Turn)
-	b.enter(t)
+	b.enterRow(t)
 }
 
 // Remove takes a task off the board, if it is there.
@@ -250,7 +264,7 @@ func (b *Board) Remove(id api.LeaseID) {
 	for _, l := range t.local {
 		l.pilot.local = slices.DeleteFunc(l.pilot.local, func(other *task) bool { return other == t })
 	}
-	b.leave(t)
+	b.leaveRow(t)
 	delete(b.tasks, id)
 }
 
@@ -271,20 +285,20 @@ func (b *Board) SetLocalBid(id api.PilotID, taskID api.LeaseID, bid Bid) {
 	}
 	b.relocate(t, func() { t.local = append(t.local, localBid{p, bid}) })
 	p.local = append(p.local, t)
-	b.touch(p)
+	b.markChanged(p)
 }
 
 // relocate makes a change that may alter a task's row or its place there.
 func (b *Board) relocate(t *task, change func()) {
-	b.leave(t)
+	b.leaveRow(t)
 	change()
-	b.enter(t)
+	b.enterRow(t)
 }
 
-func (b *Board) enter(t *task) {
+func (b *Board) enterRow(t *task) {
 	key := rowKey{class: b.classes[t.Class], priority: t.Priority}
 	for _, l := range t.local {
-		if general := l.pilot.bid(key.class); general.Verdict == Accepts && (l.bid.Verdict != Accepts || l.bid.Rank < general.Rank) {
+		if l.isBelow(l.pilot.bid(key.class)) {
 			key.alone = t
 		}
 	}
@@ -300,18 +314,20 @@ func (b *Board) enter(t *task) {
 	r.count++
 	if !t.Closed {
 		// If the row had open tasks after the last Assign, no free pilot could take them.
-		r.changed = r.changed || r.open.Len() == 0
+		if r.open.Len() == 0 {
+			r.changed = true
+		}
 		r.open.Set(t)
 	}
 }
 
-func (b *Board) leave(t *task) {
+func (b *Board) leaveRow(t *task) {
 	t.row.open.Delete(t)
 	t.row.count--
 	t.row = nil
 }
 
-// dropEmptyRows runs between rounds, so that a round's rows stay valid.
+// dropEmptyRows runs only at the end of Assign, whose sources point to rows.
 func (b *Board) dropEmptyRows() {
 	b.rows = slices.DeleteFunc(b.rows, func(r *row) bool {
 		if r.count == 0 {

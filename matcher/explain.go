@@ -26,27 +26,31 @@ func Explain(wait api.Wait, pilots []api.PilotStatus, sites []api.SiteStatus, no
 	}
 	class := Compile(*wait.Class)
 	var closest *mismatch
-	var barred string
+	var excluded string
 	for i := range pilots {
 		p := &pilots[i]
 		if len(wait.Sites) > 0 && !slices.Contains(wait.Sites, p.Site) {
 			continue
 		}
-		if m := compare(class, p, now); m != nil {
+		if m := findMismatch(class, p, now); m != nil {
 			if closest == nil || m.closer(closest) {
 				closest = m
 			}
-		} else if bar := barOf(p, sites, now); bar != "" {
-			barred = bar
-		} else if wait.Behind != nil {
-			return because(wait.Behind.Cause, "%s", wait.Behind.Detail)
-		} else {
-			return because(api.CauseBusy, "the pilots that can run it are busy, or their nodes' owners are using them")
+			continue
 		}
+		if why := whyGivenNoTasks(p, sites, now); why != "" {
+			excluded = why
+			continue
+		}
+		// This pilot could run the tasks, so they only wait for their turn.
+		if wait.Behind != nil {
+			return because(wait.Behind.Cause, "%s", wait.Behind.Detail)
+		}
+		return because(api.CauseBusy, "the pilots that can run it are busy, or their nodes' owners are using them")
 	}
 	switch {
-	case barred != "":
-		return because(api.CauseBan, "the pilots that could run it get no work: %s", barred)
+	case excluded != "":
+		return because(api.CauseBan, "the pilots that could run it get no work: %s", excluded)
 	case closest != nil:
 		return because(closest.cause, "%s", closest.detail)
 	case len(wait.Sites) > 0:
@@ -55,7 +59,8 @@ func Explain(wait api.Wait, pilots []api.PilotStatus, sites []api.SiteStatus, no
 	return because(api.CauseNoPilots, "the pool has no pilots")
 }
 
-func barOf(p *api.PilotStatus, sites []api.SiteStatus, now time.Time) string {
+// whyGivenNoTasks says why the queue gives a pilot no tasks at all, or returns "" if it does give it some.
+func whyGivenNoTasks(p *api.PilotStatus, sites []api.SiteStatus, now time.Time) string {
 	var site api.SiteStatus
 	if i := slices.IndexFunc(sites, func(s api.SiteStatus) bool { return s.Name == p.Site }); i >= 0 {
 		site = sites[i]
@@ -79,9 +84,10 @@ func barOf(p *api.PilotStatus, sites []api.SiteStatus, now time.Time) string {
 type mismatch struct {
 	cause  api.Cause
 	detail string
-	// passed counts the tests that it met before, and offer is the part of the amount needed that it has.
+	// passed counts the tests that the pilot does pass.
 	passed int
-	offer  float64
+	// offer is the fraction that the pilot has of the resource that it lacks.
+	offer float64
 }
 
 func (m *mismatch) closer(other *mismatch) bool {
@@ -104,7 +110,7 @@ func Describe(p *api.Pilot) *Bidder {
 
 // SetAttributes takes in expressions by name, but for those that do not parse.
 func (b *Bidder) SetAttributes(sources map[string]string) {
-	// Names are case-blind, so the order could matter.
+	// Names ignore case, so the order could matter.
 	for _, name := range slices.Sorted(maps.Keys(sources)) {
 		if expr, err := classad.Parse(sources[name]); err == nil {
 			b.Ad.SetExpr(name, expr)
@@ -112,14 +118,15 @@ func (b *Bidder) SetAttributes(sources map[string]string) {
 	}
 }
 
-func compare(c *Class, p *api.PilotStatus, now time.Time) *mismatch {
+// findMismatch returns why a pilot declines a class, or nil if it does not.
+func findMismatch(c *Class, p *api.PilotStatus, now time.Time) *mismatch {
 	b := Describe(&p.Pilot)
 	if b.Bid(c, now, 0).Verdict != Declines {
 		return nil
 	}
 	who := fmt.Sprintf("the closest pilot, on %s at %s,", p.Host, p.Site)
 	if lack := b.Lacks(c, now); lack != "" {
-		return lacking(lack, Taken(c.Needs), c.Needs.Time, b, now, who)
+		return resourceMismatch(lack, Taken(c.Needs), c.Needs.Time, b, now, who)
 	}
 	m := &mismatch{cause: api.CauseRequirements, detail: "no pilot meets its requirements", passed: len(resourceOrder)}
 	failed := false
@@ -149,7 +156,7 @@ func compare(c *Class, p *api.PilotStatus, now time.Time) *mismatch {
 // resourceOrder is the order in which Lacks looks.
 var resourceOrder = []string{"version", "cpus", "memory", "disk", "gpus", "time", "container"}
 
-func lacking(lack string, needs Resources, needsTime time.Duration, b *Bidder, now time.Time, who string) *mismatch {
+func resourceMismatch(lack string, needs Resources, needsTime time.Duration, b *Bidder, now time.Time, who string) *mismatch {
 	m := &mismatch{cause: api.CauseResources, passed: slices.Index(resourceOrder, lack)}
 	amount := func(need, have int64, show func(int64) string) {
 		m.offer = float64(have) / float64(max(need, 1))

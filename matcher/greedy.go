@@ -15,7 +15,7 @@ type Assignment struct {
 	Rank  float64
 }
 
-// nearness breaks ties in rank.
+// nearness says where a task's inputs are. It breaks ties in rank: the lowest wins.
 type nearness uint8
 
 const (
@@ -24,7 +24,7 @@ const (
 	heldElsewhere
 )
 
-// nearness is the task's as seen by a pilot that holds none of its inputs.
+// nearness returns where the task's inputs are, as seen by a pilot that holds none of them.
 func (t *task) nearness() nearness {
 	if len(t.local) > 0 {
 		return heldElsewhere
@@ -74,10 +74,10 @@ type source struct {
 	row    *row
 	local  *task
 	offers []offer // best first
-	best   cell
+	best   cell    // as of the last refresh
 }
 
-// Assign takes the best cell of the matrix, strikes its task and its pilot's
+// Assign takes the best cell of the matrix, removes its task, takes its pilot's
 // resources, and repeats until nothing fits.
 //
 // Nothing fitted after the last call, so only the rows and pilots that have
@@ -103,7 +103,7 @@ func (b *Board) Assign() []Assignment {
 		b.take(was.pilot, c.needs)
 		b.Remove(was.task.ID)
 		if c.saver != nil {
-			b.touch(c.saver)
+			b.markChanged(c.saver)
 			c.saver = nil
 		}
 	}
@@ -111,6 +111,7 @@ func (b *Board) Assign() []Assignment {
 	return made
 }
 
+// sources returns the blocks of the matrix that have changed since the last call and have a cell that fits.
 func (b *Board) sources() (sources sourceHeap) {
 	add := func(s *source) {
 		if b.refresh(s) {
@@ -185,7 +186,7 @@ func (b *Board) refresh(s *source) bool {
 		return false // it has been assigned
 	}
 	for ; len(s.offers) > 0; s.offers = s.offers[1:] {
-		if p := s.offers[0].pilot; p.free.Covers(t.row.class.needs) && !b.saving(p, t) {
+		if p := s.offers[0].pilot; p.free.Covers(t.row.class.needs) && !b.mustRefuse(p, t) {
 			s.best = cell{b.urgency(t.row), s.offers[0], near, t}
 			return true
 		}
@@ -193,6 +194,7 @@ func (b *Board) refresh(s *source) bool {
 	return false
 }
 
+// sourceHeap is a container/heap with the best cell on top.
 type sourceHeap []*source
 
 func (h sourceHeap) Len() int           { return len(h) }
@@ -200,6 +202,7 @@ func (h sourceHeap) Less(i, j int) bool { return h[i].best.before(&h[j].best) }
 func (h sourceHeap) Swap(i, j int)      { h[i], h[j] = h[j], h[i] }
 func (h *sourceHeap) Push(s any)        { *h = append(*h, s.(*source)) }
 
+// Pop returns nothing, since Assign has the source already.
 func (h *sourceHeap) Pop() any {
 	*h = (*h)[:len(*h)-1]
 	return nil

@@ -12,7 +12,7 @@ type Crowd struct {
 	bidders      uint64
 	owner        string
 	cpus, gpus   int
-	memory, disk int
+	memory, disk int // as powers of two
 }
 
 // Supply returns a class's crowd, and how many of its tasks its bidders could
@@ -20,7 +20,7 @@ type Crowd struct {
 func (b *Board) Supply(id api.ClassID) (crowd Crowd, slots int) {
 	c := b.classes[id]
 	return Crowd{
-		bidders: c.crowd, owner: c.owner, cpus: c.needs.Cpus, gpus: c.needs.GPUs,
+		bidders: c.biddersHash, owner: c.owner, cpus: c.needs.Cpus, gpus: c.needs.GPUs,
 		memory: bits.Len64(uint64(c.needs.MemoryBytes)), disk: bits.Len64(uint64(c.needs.DiskBytes)),
 	}, c.slots
 }
@@ -35,15 +35,17 @@ func (b *Board) Idle(id api.ClassID) (slots int) {
 func (b *Board) AnyFree() bool { return b.free.Len() > 0 }
 
 // Level says whether all waiting tasks have one owner and one priority, so that
-// none is wronged if another goes first.
+// it is fair for any to go first. It has nothing to do with a pool's level.
 func (b *Board) Level() bool {
 	var first *row
 	for _, r := range b.rows {
-		switch {
-		case r.count == 0:
-		case first == nil:
+		if r.count == 0 {
+			continue
+		}
+		if first == nil {
 			first = r
-		case r.priority != first.priority || r.class.owner != first.class.owner:
+		}
+		if r.priority != first.priority || r.class.owner != first.class.owner {
 			return false
 		}
 	}
@@ -55,7 +57,7 @@ func (b *Board) IdleSlots(id api.ClassID, visit func(pilot api.PilotID, slots in
 	c := b.classes[id]
 	b.free.Scan(func(_ int, p *pilot) bool {
 		if bid := p.bid(c); bid.Verdict == Accepts && p.free.Covers(c.needs) && !p.savesAgainst(c) {
-			visit(p.id, p.free.times(c.needs), bid.Rank)
+			visit(p.id, p.free.countFitting(c.needs), bid.Rank)
 		}
 		return true
 	})

@@ -1,15 +1,19 @@
 package matcher
 
-import "slices"
+import (
+	"cmp"
+	"slices"
+)
 
-// Greedy assignment alone would starve a wide task: small ones would take each
-// core as it came free. So one pilot saves up for each class of wide tasks.
+// A wide task needs more than one core, or any other resource. Greedy assignment alone
+// would starve it: small tasks would take each core as it came free. So for each class
+// of wide tasks, one pilot saves room.
 
-// SaveRoom chooses the pilots that save up. Call it before Assign.
+// SaveRoom chooses the pilots that save room. Call it before Assign.
 func (b *Board) SaveRoom() {
 	for _, p := range b.savers {
-		p.guards = nil
-		b.touch(p) // what it saved for may be gone
+		p.savedRows = nil
+		b.markChanged(p) // what it saved for may be gone
 	}
 	b.savers = b.savers[:0]
 	for _, r := range b.rows {
@@ -21,10 +25,10 @@ func (b *Board) SaveRoom() {
 			c.saver = b.roomiest(c)
 		}
 		if p := c.saver; p != nil {
-			if p.guards == nil {
+			if p.savedRows == nil {
 				b.savers = append(b.savers, p)
 			}
-			p.guards = append(p.guards, r)
+			p.savedRows = append(p.savedRows, r)
 		}
 	}
 }
@@ -36,43 +40,57 @@ func (b *Board) roomiest(c *class) (best *pilot) {
 		if p.bid(c).Verdict != Accepts {
 			continue
 		}
-		if best == nil || p.free.Cpus > best.free.Cpus || (p.free.Cpus == best.free.Cpus && p.serial > best.serial) {
+		if best == nil || cmp.Or(cmp.Compare(p.free.Cpus, best.free.Cpus), cmp.Compare(p.serial, best.serial)) > 0 {
 			best = p
 		}
 	}
 	return best
 }
 
-// saving says whether p must refuse t to keep room for a task that is ahead of it.
-func (b *Board) saving(p *pilot, t *task) bool {
-	for _, r := range p.guards {
+// mustRefuse says whether p must refuse t to keep room for a task that is ahead of it.
+func (b *Board) mustRefuse(p *pilot, t *task) bool {
+	for _, r := range p.savedRows {
 		if r.class == t.row.class || !p.savesFor(r) {
 			continue
 		}
 		wide, _ := r.open.Min()
-		if order := b.urgency(r).compare(b.urgency(t.row)); order > 0 || (order == 0 && wide.ID > t.ID) {
-			continue
-		}
-		needs := r.class.needs
-		small := t.row.class.needs
-		left := p.free.Minus(small)
-		if left.Cpus < needs.Cpus || (small.GPUs > 0 && left.GPUs < needs.GPUs) ||
-			(small.MemoryBytes > 0 && left.MemoryBytes < needs.MemoryBytes) || (small.DiskBytes > 0 && left.DiskBytes < needs.DiskBytes) {
+		wideIsAhead := cmp.Or(b.urgency(r).compare(b.urgency(t.row)), cmp.Compare(wide.ID, t.ID)) <= 0
+		if wideIsAhead && wouldDelay(p.free, t.row.class.needs, r.class.needs) {
 			return true
 		}
 	}
 	return false
 }
 
-// savesAgainst says whether p keeps its free room for a wide task of a class other than c.
-func (p *pilot) savesAgainst(c *class) bool {
-	return slices.ContainsFunc(p.guards, func(r *row) bool { return r.class != c && p.savesFor(r) })
+// wouldDelay says whether a small task would leave too little for a wide one, of some resource that it takes itself.
+func wouldDelay(free, small, wide Resources) bool {
+	left := free.Minus(small)
+	if small.GPUs > 0 && left.GPUs < wide.GPUs {
+		return true
+	}
+	if small.MemoryBytes > 0 && left.MemoryBytes < wide.MemoryBytes {
+		return true
+	}
+	if small.DiskBytes > 0 && left.DiskBytes < wide.DiskBytes {
+		return true
+	}
+	return left.Cpus < wide.Cpus
 }
 
-// savesFor says whether p keeps room for a row's tasks. If one fits now, it has lost
-// fairly. If a task as wide is running, that one's end makes room.
+// savesAgainst says whether p keeps its free room for a wide task of a class other than c.
+func (p *pilot) savesAgainst(c *class) bool {
+	return slices.ContainsFunc(p.savedRows, func(r *row) bool { return r.class != c && p.savesFor(r) })
+}
+
+// savesFor says whether p keeps room for a row's tasks.
 func (p *pilot) savesFor(r *row) bool {
 	needs := r.class.needs
-	return r.class.saver == p && r.open.Len() > 0 && !p.free.Covers(needs) &&
-		!slices.ContainsFunc(p.taken, func(taken Resources) bool { return taken.Covers(needs) })
+	if r.class.saver != p || r.open.Len() == 0 {
+		return false
+	}
+	if p.free.Covers(needs) {
+		return false // one fits now, so it competes like any other task
+	}
+	// If a task as wide is running, that one's end makes room.
+	return !slices.ContainsFunc(p.taken, func(taken Resources) bool { return taken.Covers(needs) })
 }

@@ -14,9 +14,9 @@ import (
 )
 
 const (
-	// patience is how long a join waits for silent pilots once another has answered.
-	patience     = 500 * time.Millisecond
-	maxGreetings = 128
+	// silentPilotWait is how long a join waits for silent pilots once another has answered.
+	silentPilotWait = 500 * time.Millisecond
+	maxGreetings    = 128
 )
 
 // Join makes this pilot a member of the overlay that the contacts belong to. It
@@ -34,9 +34,9 @@ func (o *Overlay) Join(ctx context.Context, contacts []Peer) error {
 	}
 	outcome := make(chan error, 2)
 	o.spawn(func() {
-		o.keeper.arrive()
+		o.server.markNewcomer()
 		err := o.explore(first, sync.OnceFunc(func() { outcome <- nil }))
-		o.keeper.arrive()
+		o.server.markNewcomer() // again, since exploring may have taken long
 		outcome <- err
 	})
 	select {
@@ -88,25 +88,31 @@ func (o *Overlay) explore(first []Contact, usable func()) error {
 	}
 
 	var failures []error // of the first contacts
-	var impatient <-chan time.Time
-	answered := false
+	var waitedEnough <-chan time.Time
+	answered := false // by any first contact
 	greet(slices.Concat(first, neighbourhood(o.self.Point, known.contacts)))
 	for waiting > 0 {
 		select {
-		case <-impatient:
+		case <-waitedEnough:
 			fillTable()
 			usable()
 		case g := <-answers:
 			waiting--
 			if g.err == nil {
-				answered = answered || includes(first, g.to)
 				known.add(g.reply.Contacts)
-			} else if known.remove(g.to); includes(first, g.to) {
-				failures = append(failures, g.err)
+			} else {
+				known.remove(g.to)
+			}
+			if includes(first, g.to) {
+				if g.err == nil {
+					answered = true
+				} else {
+					failures = append(failures, g.err)
+				}
 			}
 			greet(neighbourhood(o.self.Point, known.contacts))
 			if answered {
-				impatient = time.After(patience)
+				waitedEnough = time.After(silentPilotWait)
 			}
 		}
 	}
@@ -132,6 +138,7 @@ func neighbourhood(self Point, known []Contact) []Contact {
 		sizes[bucket(c)]++
 	}
 	subtree := bucket(sorted[Replicas-1])
+	// DeleteFunc works in place, so the others that stay follow the closest in sorted.
 	others := slices.DeleteFunc(sorted[bucketSize:], func(c Contact) bool {
 		return bucket(c) > subtree && sizes[bucket(c)] >= Replicas
 	})

@@ -36,16 +36,16 @@ type links struct {
 	byPeer map[api.PilotID]*link
 }
 
-// link is the exchange with one peer, from the first message until something
+// link is the exchange of messages with one peer, from the first message until something
 // fails. It has one stream, or two if both ends opened one at once; each end
 // reads all of them and writes to the first that it had.
 type link struct {
 	to      Peer
-	out     network.Stream
+	out     network.Stream // nil until a stream is attached
 	queue   [][]byte
-	queued  int
-	writing bool
-	users   int // goroutines; the last to end reports the peer down
+	queued  int  // the cost of the queue, and of the batch being written
+	writing bool // a goroutine is emptying the queue
+	users   int  // goroutines; the last to end reports the peer down
 
 	ctx  context.Context
 	fail context.CancelCauseFunc
@@ -58,7 +58,7 @@ func (o *Overlay) startLinks() {
 }
 
 // Send queues a message and returns at once. The caller must not change the
-// message afterwards. Messages to one peer arrive in order, or else Down is
+// message afterwards. Messages to one peer markNewcomer in order, or else Down is
 // called. Addrs may be empty, which costs a lookup if the peer is unknown.
 func (o *Overlay) Send(to Peer, message []byte) {
 	o.links.mu.Lock()
@@ -101,11 +101,11 @@ func (o *Overlay) startWriter(l *link) {
 	}
 	l.writing = true
 	l.users++
-	o.spawn(func() { o.release(l, o.write(l)) })
+	o.spawn(func() { o.leaveLink(l, o.write(l)) })
 }
 
-// release ends one of a link's goroutines, and with an error the link.
-func (o *Overlay) release(l *link, err error) {
+// leaveLink ends one of a link's goroutines, and with an error the link.
+func (o *Overlay) leaveLink(l *link, err error) {
 	if err != nil {
 		l.fail(err)
 	}
@@ -129,14 +129,15 @@ func (o *Overlay) release(l *link, err error) {
 
 // write empties a link's queue. Whatever gathers during one write goes in the next.
 func (o *Overlay) write(l *link) error {
-	for written := 0; l.ctx.Err() == nil; {
+	written := 0 // the cost of the last batch
+	for l.ctx.Err() == nil {
 		o.links.mu.Lock()
 		batch := l.queue
 		out := l.out
 		to := l.to
 		leaving := o.leaving.Load()
 		l.queue = nil
-		l.queued = l.queued - written
+		l.queued -= written
 		l.writing = len(batch) > 0
 		o.links.mu.Unlock()
 
@@ -191,7 +192,7 @@ func (o *Overlay) dialLink(l *link, to Peer) (network.Stream, error) {
 	if err != nil {
 		return nil, err
 	}
-	unhold := o.trimmer.Hold(id)
+	release := o.trimmer.Hold(id)
 	s, err := o.open(l.ctx, id, to.Addrs, messageProtocol, func(s Stream) error {
 		_ = s.SetDeadline(time.Now().Add(openTimeout))
 		if _, err := io.ReadFull(s, make([]byte, 1)); err != nil {
@@ -200,7 +201,7 @@ func (o *Overlay) dialLink(l *link, to Peer) (network.Stream, error) {
 		return s.SetDeadline(time.Time{})
 	})
 	if err != nil {
-		unhold()
+		release()
 	}
 
 	o.links.mu.Lock()
@@ -208,8 +209,8 @@ func (o *Overlay) dialLink(l *link, to Peer) (network.Stream, error) {
 	if err == nil {
 		l.attach(s)
 		o.spawn(func() {
-			defer unhold()
-			o.release(l, o.read(l, to.ID, s))
+			defer release()
+			o.leaveLink(l, o.read(l, to.ID, s))
 		})
 	}
 	// The peer may have reached this pilot in the meantime, though it cannot be dialled.
@@ -232,11 +233,11 @@ func (o *Overlay) acceptLink(s network.Stream) error {
 	l.attach(s)
 	o.links.mu.Unlock()
 	err := o.read(l, from, s)
-	o.release(l, err)
+	o.leaveLink(l, err)
 	return err
 }
 
-// attach needs links.mu, and the caller must read the stream and then release the link.
+// attach needs links.mu, and the caller must read the stream and then call leaveLink.
 func (l *link) attach(s network.Stream) {
 	l.users++
 	if l.out == nil {

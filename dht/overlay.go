@@ -1,5 +1,11 @@
 // Package dht is a site's overlay: it carries messages between pilots, and
 // keeps the records of which pilot holds which file.
+//
+// A pilot that has a file is its holder, and publishes that (publish.go). The
+// file's record is stored by its record servers (server.go): the Replicas pilots
+// whose ids are closest to its key. A walk finds those (walk.go), starting from
+// the pilot's routing table (routes.go). Messages (messages.go) and streams
+// (stream.go) go straight from one pilot to another.
 package dht
 
 import (
@@ -16,6 +22,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 
 	"github.com/gaggle-sched/gaggle/dht/internal/p2p"
+	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -58,7 +65,7 @@ type Overlay struct {
 
 	links     links
 	routes    routes
-	keeper    keeper
+	server    recordServer
 	publisher publisher
 
 	ctx      context.Context
@@ -109,7 +116,7 @@ func Open(config Config) (*Overlay, error) {
 		return err
 	})
 	o.startRoutes()
-	o.startKeeper()
+	o.startRecordServer()
 	o.startPublisher()
 	o.startLinks()
 	o.spawn(o.maintain)
@@ -150,6 +157,7 @@ func (o *Overlay) enter() bool {
 	return true
 }
 
+// spawn starts a goroutine that Close waits for, unless the overlay is closed.
 func (o *Overlay) spawn(work func()) {
 	if o.enter() {
 		go func() {
@@ -159,15 +167,8 @@ func (o *Overlay) spawn(work func()) {
 	}
 }
 
-// rest waits, and reports whether the overlay is still open.
-func (o *Overlay) rest(d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-o.ctx.Done():
-		return false
-	}
-}
+// sleep waits, and reports whether the overlay is still open.
+func (o *Overlay) sleep(d time.Duration) bool { return backoff.Sleep(o.ctx, d) == nil }
 
 // signal wakes the goroutine that reads c, which has room for one.
 func signal(c chan<- struct{}) {

@@ -13,22 +13,23 @@ import (
 const (
 	// publishEvery spaces batches, so that a busy pilot's files share requests.
 	publishEvery = 25 * time.Millisecond
-	// unhurriedFor is how long a statement may wait for others when nobody waits for it.
-	unhurriedFor = 3 * time.Second
-	renewEvery   = ClaimLease / 4
+	// publishLaterDelay is how long a statement may wait for others when nobody waits for it.
+	publishLaterDelay = 3 * time.Second
+	renewEvery        = ClaimLease / 4
 )
 
-// publisher holds this pilot's own statements, and those yet to reach their keepers.
+// publisher sends this pilot's statements to their record servers. A statement
+// says that the pilot holds a file, claims to fetch it, or does so no longer.
 type publisher struct {
 	wake  chan struct{}
 	later *time.Timer // signals wake
 
-	mu      sync.Mutex
-	version uint64
-	armed   bool // later is running
-	stated  map[string]operation
-	pending map[string]operation // only the last word on each key
-	claims  map[string]bool      // the keys of the statements that need renewing
+	mu           sync.Mutex
+	version      uint64 // of the latest statement
+	laterRunning bool
+	stated       map[string]operation // the puts that stand, by key
+	pending      map[string]operation // what is yet to be sent: the latest operation on each key
+	claims       map[string]bool      // the keys of the statements that need renewing
 }
 
 func (o *Overlay) startPublisher() {
@@ -37,7 +38,7 @@ func (o *Overlay) startPublisher() {
 	p.stated = map[string]operation{}
 	p.pending = map[string]operation{}
 	p.claims = map[string]bool{}
-	p.later = time.AfterFunc(unhurriedFor, func() { signal(p.wake) })
+	p.later = time.AfterFunc(publishLaterDelay, func() { signal(p.wake) })
 	p.later.Stop()
 	o.spawn(o.publish)
 }
@@ -57,7 +58,7 @@ func (o *Overlay) Publish(key, cid string) { o.put(key, cid, true) }
 // their requests. It suits a file whose first readers are told where it is.
 func (o *Overlay) PublishLater(key, cid string) { o.put(key, cid, false) }
 
-// Hurry sends what PublishLater has held back.
+// Hurry sends what PublishLater has delayed.
 func (o *Overlay) Hurry() { signal(o.publisher.wake) }
 
 func (o *Overlay) put(key, cid string, urgent bool) {
@@ -69,30 +70,30 @@ func (o *Overlay) put(key, cid string, urgent bool) {
 		o.log.Error("cannot publish a record", "cause", err)
 		return
 	}
-	o.publisher.state(operation{Verb: verbPut, Key: key, CID: cid, Version: o.publisher.nextVersion()}, urgent)
+	o.publisher.enqueue(operation{Verb: verbPut, Key: key, CID: cid, Version: o.publisher.nextVersion()}, urgent)
 }
 
 // Withdraw takes back, in the background, what Publish or Claim stated.
 func (o *Overlay) Withdraw(key string) {
 	if checkKey(key) == nil {
-		o.publisher.state(operation{Verb: verbWithdraw, Key: key, Version: o.publisher.nextVersion()}, true)
+		o.publisher.enqueue(operation{Verb: verbWithdraw, Key: key, Version: o.publisher.nextVersion()}, true)
 	}
 }
 
 // Find returns the other pilots that have or are fetching a key's file. A
 // record may outlive its file or its pilot, so each holder is only likely.
 func (o *Overlay) Find(ctx context.Context, key string) ([]Holder, error) {
-	e, err := o.find(ctx, key)
-	return e.found, err
+	l, err := o.find(ctx, key)
+	return l.found, err
 }
 
-func (o *Overlay) find(ctx context.Context, key string) (errand, error) {
+func (o *Overlay) find(ctx context.Context, key string) (lookup, error) {
 	if err := checkKey(key); err != nil {
-		return errand{}, err
+		return lookup{}, err
 	}
-	e := o.walk(ctx, []operation{{Verb: verbFind, Key: key}})[0]
-	e.found = slices.DeleteFunc(e.found, func(h Holder) bool { return h.ID == o.self.ID })
-	return e, ctx.Err()
+	l := o.walk(ctx, []operation{{Verb: verbFind, Key: key}})[0]
+	l.found = slices.DeleteFunc(l.found, func(h Holder) bool { return h.ID == o.self.ID })
+	return l, ctx.Err()
 }
 
 // Claim is Find, less the holders that the caller has visited in vain (the last
@@ -100,33 +101,33 @@ func (o *Overlay) find(ctx context.Context, key string) (errand, error) {
 // it is the one to fetch the file, and others are sent to it. The claim is
 // renewed until Publish or Withdraw. A pilot must not claim one key twice at once.
 //
-// A claim needs the consent of each keeper that answers, asked in order of
-// distance. So two pilots whose keepers overlap at all cannot both win, and
+// A claim needs the consent of each record server that answers, asked in order of
+// distance. So two pilots whose record servers overlap at all cannot both win, and
 // cannot block each other.
 func (o *Overlay) Claim(ctx context.Context, key string, visited []Holder) (rivals []Holder, err error) {
 	visited = visited[max(0, len(visited)-MaxVisited):]
-	e, err := o.find(ctx, key)
+	l, err := o.find(ctx, key)
 	if err != nil {
 		return nil, err
 	}
-	rivals = Unvisited(e.found, visited)
+	rivals = Unvisited(l.found, visited)
 	if len(rivals) > 0 {
 		return rivals, nil
 	}
 	claim := operation{Verb: verbClaim, Key: key, Version: o.publisher.nextVersion(), Holders: visited}
-	for i, keeper := range e.keepers {
-		if rep, err := o.ask(ctx, keeper, request{Operations: []operation{claim}}); err == nil {
+	for i, server := range l.servers {
+		if rep, err := o.ask(ctx, server, request{Operations: []operation{claim}}); err == nil {
 			rivals = rep.Results[0].Holders
 		}
 		if len(rivals) > 0 && i == 0 {
 			return rivals, nil
 		}
 		if len(rivals) > 0 || ctx.Err() != nil {
-			o.publisher.state(operation{Verb: verbWithdraw, Key: key, Version: claim.Version}, true)
+			o.publisher.enqueue(operation{Verb: verbWithdraw, Key: key, Version: claim.Version}, true)
 			return rivals, ctx.Err()
 		}
 	}
-	o.publisher.state(operation{Verb: verbPut, Key: key, Version: claim.Version, Lease: ClaimLease}, true)
+	o.publisher.enqueue(operation{Verb: verbPut, Key: key, Version: claim.Version, Lease: ClaimLease}, true)
 	return nil, nil
 }
 
@@ -137,7 +138,8 @@ func (p *publisher) nextVersion() uint64 {
 	return p.version
 }
 
-func (p *publisher) state(op operation, urgent bool) {
+// enqueue makes a put or a withdrawal the pilot's statement on its key, unless there is a later one.
+func (p *publisher) enqueue(op operation, urgent bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if op.Version < max(p.stated[op.Key].Version, p.pending[op.Key].Version) {
@@ -150,7 +152,7 @@ func (p *publisher) state(op operation, urgent bool) {
 	}
 	switch {
 	case op.Lease > 0:
-		// The keepers have it already.
+		// The record servers have it already.
 		delete(p.pending, op.Key)
 		p.claims[op.Key] = true
 	case op.Verb == verbPut || len(p.pending) < maxRecords:
@@ -161,13 +163,13 @@ func (p *publisher) state(op operation, urgent bool) {
 	}
 	if urgent {
 		signal(p.wake)
-	} else if !p.armed {
-		p.armed = true
-		p.later.Reset(unhurriedFor)
+	} else if !p.laterRunning {
+		p.laterRunning = true
+		p.later.Reset(publishLaterDelay)
 	}
 }
 
-// repeat sends every statement again, which mends records whose keepers all died at once.
+// repeat sends every statement again, which mends records whose record servers all died at once.
 func (p *publisher) repeat() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -180,7 +182,7 @@ func (p *publisher) repeat() {
 func (p *publisher) take(renew bool) (batch []operation, more, claiming bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.armed = false
+	p.laterRunning = false
 	if renew {
 		for key := range p.claims {
 			batch = append(batch, p.stated[key])
@@ -219,7 +221,7 @@ func (o *Overlay) publish() {
 		if more {
 			signal(o.publisher.wake)
 		} else if len(batch) > 0 {
-			o.rest(publishEvery)
+			o.sleep(publishEvery)
 		}
 	}
 }

@@ -12,9 +12,9 @@ import (
 const testKeys = 40
 
 func keeps(o *Overlay, key string) bool {
-	o.keeper.mu.Lock()
-	defer o.keeper.mu.Unlock()
-	return len(o.keeper.table.Holders(key, time.Now())) > 0
+	o.server.mu.Lock()
+	defer o.server.mu.Unlock()
+	return len(o.server.table.Holders(key, time.Now())) > 0
 }
 
 // awaitPlacement waits until each key's record is on its closest pilots.
@@ -26,9 +26,9 @@ func awaitPlacement(t *testing.T, site []*Overlay) {
 	}
 	for i := range testKeys {
 		key := strconv.Itoa(i)
-		keepers := Closest(KeyPoint(key), members, Replicas)
+		servers := Closest(KeyPoint(key), members, Replicas)
 		eventually(t, "the closest pilots keep key "+key, func() bool {
-			return !slices.ContainsFunc(site, func(o *Overlay) bool { return includes(keepers, o.self.ID) && !keeps(o, key) })
+			return !slices.ContainsFunc(site, func(o *Overlay) bool { return includes(servers, o.self.ID) && !keeps(o, key) })
 		})
 	}
 }
@@ -58,8 +58,8 @@ func TestRecordsFollowAGrowingSite(t *testing.T) {
 	expectFound(t, site[23], site[1])
 }
 
-func TestRecordsSurviveTheirKeepers(t *testing.T) {
-	// No bucket overflows at this size, so every keeper notices its fellows die.
+func TestRecordsSurviveTheirServers(t *testing.T) {
+	// No bucket overflows at this size, so every record server notices its fellows die.
 	site := grow(t, nil, bucketSize+1, Config{})
 	eventually(t, "all know each other", func() bool {
 		return !slices.ContainsFunc(site, func(o *Overlay) bool { return len(o.contacts()) < len(site) })

@@ -16,7 +16,8 @@ import (
 )
 
 const (
-	// Replicas is the number of keepers of a record: the pilots closest to its key.
+	// Replicas is the number of record servers of a record: the pilots closest to its key.
+	// They have nothing to do with the queue's replicas.
 	Replicas = 3
 	// MaxHolders bounds the holders in a record. The newest stay, as they are the least busy.
 	MaxHolders = 16
@@ -24,7 +25,7 @@ const (
 	ClaimLease = 20 * time.Second
 )
 
-// Point is a place in the Kademlia key space, cut to its first 64 bits. The
+// Point is a place in the Kademlia key space, truncated to its first 64 bits. The
 // distance between two points is their exclusive or.
 type Point uint64
 
@@ -77,7 +78,8 @@ type Holder struct {
 	// Version grows with each statement that the pilot makes, so that a late
 	// message cannot undo a later one.
 	Version uint64 `cbor:"Version"`
-	// Lease is the time that a claim has left. It is zero if the pilot has the file.
+	// Lease is the time that a claim has left, and has nothing to do with a task's
+	// lease. It is zero if the pilot has the file.
 	Lease time.Duration `cbor:"Lease"`
 }
 
@@ -133,9 +135,16 @@ func (t *Table) Put(key string, h Holder, now time.Time) {
 		return e.expired(now) || (e.ID == h.ID && e.Version < h.Version)
 	})
 	fresh := entry{h, now.Add(min(h.Lease, ClaimLease))}
-	if i := slices.IndexFunc(r.entries, func(e entry) bool { return e.ID == h.ID }); i < 0 {
-		r.entries = slices.Delete(append(r.entries, fresh), 0, max(0, len(r.entries)+1-MaxHolders))
-	} else if r.entries[i].Version == h.Version && fresh.expires.After(r.entries[i].expires) {
+	i := slices.IndexFunc(r.entries, func(e entry) bool { return e.ID == h.ID })
+	if i < 0 {
+		r.entries = append(r.entries, fresh)
+		if len(r.entries) > MaxHolders {
+			r.entries = slices.Delete(r.entries, 0, 1)
+		}
+		return
+	}
+	renewsClaim := r.entries[i].Version == h.Version && fresh.expires.After(r.entries[i].expires)
+	if renewsClaim {
 		r.entries[i] = fresh
 	}
 }
@@ -208,7 +217,7 @@ func (t *Table) Claim(key string, claimant Holder, visited []Holder, now time.Ti
 type Move struct {
 	Key     string
 	Holders []Holder  // the oldest first, which is the order to Put them in
-	To      []Contact // the keepers that may lack it
+	To      []Contact // the record servers that may lack it
 	Drop    bool      // whether to drop it here once they have it
 }
 

@@ -43,17 +43,17 @@ func TestClosestAgreesWithSorting(t *testing.T) {
 	}
 }
 
-func TestKeepersOfOneRecordAreNeighbours(t *testing.T) {
+func TestServersOfOneRecordAreNeighbours(t *testing.T) {
 	random := rand.New(rand.NewPCG(5, 6))
 	for range 1000 {
 		members := make([]Contact, 10+random.IntN(30))
 		for i := range members {
 			members[i] = Contact{Peer{ID: api.PilotID(strconv.Itoa(i))}, Point(random.Uint64())}
 		}
-		keepers := Closest(Point(random.Uint64()), members, Replicas)
-		for _, self := range keepers {
+		servers := Closest(Point(random.Uint64()), members, Replicas)
+		for _, self := range servers {
 			near := neighbourhood(self.Point, slices.DeleteFunc(slices.Clone(members), func(c Contact) bool { return c.ID == self.ID }))
-			for _, other := range keepers {
+			for _, other := range servers {
 				if other.ID != self.ID && !includes(near, other.ID) {
 					t.Fatalf("%x is no neighbour of %x", other.Point, self.Point)
 				}
@@ -150,9 +150,9 @@ func TestHandOverKeepsEachRecordOnExactlyTheClosest(t *testing.T) {
 		delete(tables, gone)
 		for i := range keys {
 			key := strconv.Itoa(i)
-			keepers := Closest(KeyPoint(key), members, Replicas)
+			servers := Closest(KeyPoint(key), members, Replicas)
 			for id, table := range tables {
-				if has := table.Holders(key, epoch) != nil; has != includes(keepers, id) {
+				if has := table.Holders(key, epoch) != nil; has != includes(servers, id) {
 					t.Fatalf("step %d: %s has key %s: %v", step, id, key, has)
 				}
 			}

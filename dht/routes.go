@@ -27,17 +27,18 @@ const (
 
 // routes is kad-dht's routing table as the records see it.
 type routes struct {
-	stale   atomic.Bool   // whether contacts lags behind the table
-	thinned atomic.Bool   // whether the table has lost a pilot since it was last refilled
-	changed chan struct{} // wakes the keeper
+	stale       atomic.Bool   // whether contacts lags behind the table
+	needsRefill atomic.Bool   // whether the table has lost a pilot since it was last refilled
+	changed     chan struct{} // wakes the record server
 
 	mu       sync.Mutex
 	contacts []Contact // replaced, never changed
 	byID     map[peer.ID]Contact
 	lost     map[api.PilotID]loss
-	departed []Contact // lost since the keeper last asked
+	departed []Contact // lost since the record server last asked
 }
 
+// loss keeps a pilot that left, or did not answer, out of lookups until a time.
 type loss struct {
 	until time.Time
 	left  bool // it said goodbye
@@ -51,8 +52,15 @@ func (o *Overlay) startRoutes() {
 	r.contacts = []Contact{o.self}
 	added := table.PeerAdded
 	removed := table.PeerRemoved
-	table.PeerAdded = func(id peer.ID) { added(id); r.change() }
-	table.PeerRemoved = func(id peer.ID) { removed(id); r.thinned.Store(true); r.change() }
+	table.PeerAdded = func(id peer.ID) {
+		added(id)
+		r.change()
+	}
+	table.PeerRemoved = func(id peer.ID) {
+		removed(id)
+		r.needsRefill.Store(true)
+		r.change()
+	}
 	o.host.Network().Notify(&network.NotifyBundle{DisconnectedF: func(_ network.Network, conn network.Conn) {
 		o.spawn(func() { o.checkNeighbour(conn.RemotePeer()) })
 	}})
@@ -103,6 +111,7 @@ func (o *Overlay) learn(p Peer) {
 	}
 }
 
+// heardFrom takes back a pilot that was thought lost, unless it said goodbye.
 func (o *Overlay) heardFrom(p Peer) {
 	r := &o.routes
 	r.mu.Lock()
@@ -117,12 +126,13 @@ func (o *Overlay) heardFrom(p Peer) {
 	}
 }
 
-// lose takes a pilot out of the routing table, and out of lookups for a while.
-func (o *Overlay) lose(pilot api.PilotID, left bool) {
+// markLost takes a pilot out of the routing table, and out of lookups for a while.
+func (o *Overlay) markLost(pilot api.PilotID, left bool) {
 	r := &o.routes
 	r.mu.Lock()
-	if former, lost := r.lost[pilot]; lost || len(r.lost) < maxLost {
-		r.lost[pilot] = loss{time.Now().Add(lostFor), left || former.left}
+	former, lost := r.lost[pilot]
+	if lost || len(r.lost) < maxLost {
+		r.lost[pilot] = loss{until: time.Now().Add(lostFor), left: left || former.left}
 		if !lost && len(r.departed) < maxLost {
 			r.departed = append(r.departed, NewContact(Peer{ID: pilot}))
 			r.change()
@@ -149,7 +159,7 @@ func (r *routes) lossOf(pilot api.PilotID) (left, lost bool) {
 	return l.left, lost
 }
 
-func (r *routes) forgive(now time.Time) {
+func (r *routes) expireLosses(now time.Time) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	count := len(r.lost)
@@ -168,12 +178,12 @@ func (o *Overlay) neighbours() (ids []peer.ID) {
 	return ids
 }
 
-// checkNeighbour finds out whether a missing connection means a dead keeper, so
+// checkNeighbour finds out whether a missing connection means a dead record server, so
 // that its records get a third copy again without waiting for a lookup to fail.
-// A keeper that a full bucket kept out of the table goes unnoticed. It is never
+// A record server that a full bucket kept out of the table goes unnoticed. It is never
 // the closest, and its copies come back when their holders repeat them.
 func (o *Overlay) checkNeighbour(id peer.ID) {
-	if o.leaving.Load() || o.keeper.empty() || !slices.Contains(o.neighbours(), id) {
+	if o.leaving.Load() || o.server.empty() || !slices.Contains(o.neighbours(), id) {
 		return
 	}
 	_, _ = o.ask(o.ctx, NewContact(Peer{ID: pilotID(id)}), request{})
@@ -192,20 +202,23 @@ func (o *Overlay) sayGoodbye(ctx context.Context) {
 
 // maintain trims connections and keeps the routing table filled.
 func (o *Overlay) maintain() {
-	// Pilots start in crowds, and should not refresh in crowds.
+	// Many pilots start at once, and should not all refresh at once.
 	refresh := time.Now().Add(refreshEvery/2 + rand.N(refreshEvery))
-	for o.rest(upkeepEvery) && !o.leaving.Load() {
+	for o.sleep(upkeepEvery) {
+		if o.leaving.Load() {
+			return
+		}
 		now := time.Now()
-		o.routes.forgive(now)
+		o.routes.expireLosses(now)
 		neighbours := o.neighbours()
 		o.trimmer.Trim(now.Add(-upkeepEvery), idleConnections, neighbours)
-		// One known only by hearsay has no connection whose end would tell of its death.
+		// A neighbour known only from other pilots has no connection whose end would tell of its death.
 		for _, id := range neighbours {
 			if o.host.Network().Connectedness(id) != network.Connected {
 				o.spawn(func() { o.checkNeighbour(id) })
 			}
 		}
-		if o.routes.thinned.Swap(false) {
+		if o.routes.needsRefill.Swap(false) {
 			_ = o.explore(nil, func() {}) // Only first contacts can fail it.
 		}
 		if now.After(refresh) {

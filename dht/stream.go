@@ -78,7 +78,7 @@ func (o *Overlay) open(ctx context.Context, id peer.ID, addrs []string, name str
 		opening, cancel := context.WithTimeout(network.WithNoDial(ctx, "connected"), openTimeout)
 		s, err := o.host.NewStream(opening, id, protocol.ID(name))
 		cancel()
-		early := !errors.Is(err, context.DeadlineExceeded)
+		brokeEarly := !errors.Is(err, context.DeadlineExceeded)
 		if err == nil {
 			watched := &watchedStream{Stream: s}
 			stop := context.AfterFunc(ctx, func() { _ = s.Reset() })
@@ -88,12 +88,12 @@ func (o *Overlay) open(ctx context.Context, id peer.ID, addrs []string, name str
 				return s, nil
 			}
 			_ = s.Reset()
-			early = !watched.heard && watched.broken
+			brokeEarly = !watched.heard && watched.broken
 		}
 		if ctx.Err() != nil {
 			return nil, ctx.Err()
 		}
-		if retried || !early {
+		if retried || !brokeEarly {
 			return nil, err
 		}
 	}
@@ -107,7 +107,9 @@ type watchedStream struct {
 
 func (s *watchedStream) Read(p []byte) (int, error) {
 	n, err := s.Stream.Read(p)
-	s.heard = s.heard || n > 0
+	if n > 0 {
+		s.heard = true
+	}
 	s.note(err)
 	return n, err
 }

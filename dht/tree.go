@@ -11,11 +11,11 @@ type Peer struct {
 	Addrs []string    `cbor:"Addrs"`
 }
 
-// Regions deals the pilots that a broadcast has yet to reach into at most
-// MaxChildren piles. The first pilot of each is sent the message and the rest of
-// its pile, which it deals again.
+// Regions divides the pilots that a broadcast has yet to reach, round-robin, into at
+// most MaxChildren regions. The first pilot of each is sent the message and the rest
+// of its region, which it divides again.
 //
-// The tree is dealt from the master's list of members and not from Kademlia
+// The tree is built from the master's list of members and not from Kademlia
 // buckets, whose coverage is only as good as every routing table on the way.
 // This reaches every member at depth log8(n). A pilot's parent depends only on
 // its place in the list, so the tree's connections last while the list grows.

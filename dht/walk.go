@@ -48,85 +48,86 @@ func (v *view) remove(id api.PilotID) {
 	v.contacts = slices.DeleteFunc(v.contacts, func(c Contact) bool { return c.ID == id })
 }
 
-// errand is an operation on its way to the keepers of its key.
-type errand struct {
+// lookup is one operation on its way to the record servers of its key.
+type lookup struct {
 	operation
 	point    Point
 	declined map[api.PilotID]bool // has an entry for each pilot that answered
 	width    int                  // how many of the closest must answer
-	keepers  []Contact            // set once they have
-	found    []Holder
+	servers  []Contact            // set once they have
+	found    []Holder             // by any pilot that answered, each at its latest version
 }
 
-// next returns the pilots to ask now, and whether to insist.
-func (e *errand) next(known []Contact) (targets []Contact, insist bool) {
-	closest := Closest(e.point, known, e.width)
-	var unasked, reluctant []Contact
+// next returns the pilots to ask now: those of the closest that were not asked yet, or
+// else those that declined, on which it then insists. If there are neither, the lookup is done.
+func (l *lookup) next(known []Contact) (targets []Contact, insist bool) {
+	closest := Closest(l.point, known, l.width)
+	var unasked, decliners []Contact
 	for _, c := range closest {
-		if declined, asked := e.declined[c.ID]; !asked {
+		if declined, asked := l.declined[c.ID]; !asked {
 			unasked = append(unasked, c)
 		} else if declined {
-			reluctant = append(reluctant, c)
+			decliners = append(decliners, c)
 		}
 	}
 	if len(unasked) > 0 {
 		return unasked, false
 	}
-	if len(reluctant) == 0 {
-		e.keepers = closest[:min(len(closest), Replicas)]
+	if len(decliners) == 0 {
+		l.servers = closest[:min(len(closest), Replicas)]
 	}
-	return reluctant, true
+	return decliners, true
 }
 
-func (e *errand) note(from api.PilotID, r result, newcomer bool) {
-	e.declined[from] = r.Declined
+func (l *lookup) note(from api.PilotID, r result, newcomer bool) {
+	l.declined[from] = r.Declined
 	for _, h := range r.Holders {
-		if i := slices.IndexFunc(e.found, func(f Holder) bool { return f.ID == h.ID }); i < 0 {
-			e.found = append(e.found, h)
-		} else if e.found[i].Version < h.Version {
-			e.found[i] = h
+		if i := slices.IndexFunc(l.found, func(f Holder) bool { return f.ID == h.ID }); i < 0 {
+			l.found = append(l.found, h)
+		} else if l.found[i].Version < h.Version {
+			l.found[i] = h
 		}
 	}
 	// The record may not have reached a newcomer yet, so look past it.
-	if newcomer && e.Verb == verbFind && len(e.found) == 0 {
-		e.width = min(e.width+1, bucketSize)
+	if newcomer && l.Verb == verbFind && len(l.found) == 0 {
+		l.width = min(l.width+1, bucketSize)
 	}
 }
 
-// walk carries up to maxOperations operations to the keepers of their keys. It
+// walk carries up to maxOperations operations to the record servers of their keys. It
 // is Kademlia's lookup, made for all the keys at once and with the operations
-// riding along: each round sends one request to each pilot that is among the
+// in its requests: each round sends one request to each pilot that is among the
 // closest known to some key, and the replies name any that are closer. Where
-// the routing table already holds the keepers, one round is all.
-func (o *Overlay) walk(ctx context.Context, operations []operation) []errand {
-	errands := make([]errand, len(operations))
+// the routing table already holds the record servers, one round is all.
+func (o *Overlay) walk(ctx context.Context, operations []operation) []lookup {
+	lookups := make([]lookup, len(operations))
 	for i, op := range operations {
-		errands[i] = errand{operation: op, point: KeyPoint(op.Key), declined: map[api.PilotID]bool{}, width: Replicas}
+		lookups[i] = lookup{operation: op, point: KeyPoint(op.Key), declined: map[api.PilotID]bool{}, width: Replicas}
 	}
 	type visit struct {
 		to      Contact
 		request request
-		errands []*errand
+		lookups []*lookup
 		reply   reply
 		err     error
 	}
 	known := o.newView()
 	for range maxRounds {
 		visits := map[api.PilotID]*visit{}
-		for i := range errands {
-			e := &errands[i]
-			if e.keepers != nil {
+		for i := range lookups {
+			l := &lookups[i]
+			if l.servers != nil {
 				continue
 			}
 			var targets []Contact
-			targets, e.Insist = e.next(known.contacts)
+			targets, l.Insist = l.next(known.contacts)
 			for _, c := range targets {
 				if visits[c.ID] == nil {
 					visits[c.ID] = &visit{to: c}
 				}
 				v := visits[c.ID]
-				v.request.Operations = append(v.request.Operations, e.operation)
-				v.errands = append(v.errands, e)
+				v.request.Operations = append(v.request.Operations, l.operation)
+				v.lookups = append(v.lookups, l)
 			}
 		}
 		if len(visits) == 0 {
@@ -151,10 +152,10 @@ func (o *Overlay) walk(ctx context.Context, operations []operation) []errand {
 				continue
 			}
 			known.add(v.reply.Contacts)
-			for i, e := range v.errands {
-				e.note(id, v.reply.Results[i], v.reply.Newcomer)
+			for i, l := range v.lookups {
+				l.note(id, v.reply.Results[i], v.reply.Newcomer)
 			}
 		}
 	}
-	return errands
+	return lookups
 }

@@ -18,7 +18,7 @@ import (
 const (
 	// MaxKey bounds the length of a record's key.
 	MaxKey = 256
-	// MaxVisited bounds the holders that a claim can set aside.
+	// MaxVisited bounds the holders that a claim can rule out.
 	MaxVisited = 64
 
 	recordProtocol = "/gaggle/records/1"
@@ -39,12 +39,12 @@ const (
 	verbClaim
 )
 
-// request is one pilot's batch of operations for one keeper. Even when empty,
-// it tells the keeper that the sender is a member, or is one no longer.
+// request is one pilot's batch of operations for one record server. Even when empty,
+// it tells the record server that the sender is a member, or is one no longer.
 type request struct {
 	Addrs      []string    `cbor:"1,keyasint,omitempty"`
 	Operations []operation `cbor:"2,keyasint,omitempty"`
-	Greeting   bool        `cbor:"3,keyasint,omitempty"` // asks for all of the keeper's contacts
+	Greeting   bool        `cbor:"3,keyasint,omitempty"` // asks for all of the record server's contacts
 	Leaving    bool        `cbor:"4,keyasint,omitempty"`
 }
 
@@ -55,16 +55,16 @@ type operation struct {
 	CID     string        `cbor:"3,keyasint,omitempty"`
 	Version uint64        `cbor:"4,keyasint,omitempty"`
 	Lease   time.Duration `cbor:"5,keyasint,omitempty"`
-	// Holders are handed over by a put, and set aside by a claim.
+	// Holders are handed over by a put, and ruled out by a claim.
 	Holders []Holder `cbor:"6,keyasint,omitempty"`
-	// Insist makes a keeper take a put though it knows closer pilots: the sender found them dead.
+	// Insist makes a record server take a put though it knows closer pilots: the sender found them dead.
 	Insist bool `cbor:"7,keyasint,omitempty"`
 }
 
 type reply struct {
 	Results  []result `cbor:"1,keyasint,omitempty"` // one for each operation
-	Contacts []Peer   `cbor:"2,keyasint,omitempty"` // the closest that the keeper knows to each key
-	// Newcomer says that records may still be on their way to the keeper.
+	Contacts []Peer   `cbor:"2,keyasint,omitempty"` // the closest that the record server knows to each key
+	// Newcomer says that records may still be on their way to the record server.
 	Newcomer bool `cbor:"3,keyasint,omitempty"`
 }
 
@@ -83,11 +83,17 @@ var decoder, _ = cbor.DecOptions{
 }.DecMode()
 
 func (r request) valid() bool {
-	return validPeer(Peer{Addrs: r.Addrs}) && all(r.Operations, func(op operation) bool {
-		return op.Verb >= verbPut && op.Verb <= verbClaim && len(op.Key) <= MaxKey &&
-			validHolder(Holder{CID: op.CID, Lease: op.Lease}) &&
-			len(op.Holders) <= MaxVisited && all(op.Holders, validHolder)
-	})
+	return validPeer(Peer{Addrs: r.Addrs}) && all(r.Operations, validOperation)
+}
+
+func validOperation(op operation) bool {
+	if op.Verb < verbPut || op.Verb > verbClaim {
+		return false
+	}
+	if len(op.Key) > MaxKey || len(op.Holders) > MaxVisited {
+		return false
+	}
+	return validHolder(Holder{CID: op.CID, Lease: op.Lease}) && all(op.Holders, validHolder)
 }
 
 func (r reply) valid() bool {
@@ -135,10 +141,11 @@ func readWire[M wireMessage](r io.Reader) (M, error) {
 	return message, nil
 }
 
-// ask sends a request to a keeper, which may be this pilot, and notes in the
+// ask sends a request to a record server, which may be this pilot, and notes in the
 // routing table whether it answered.
 func (o *Overlay) ask(ctx context.Context, to Contact, req request) (reply, error) {
-	req.Addrs, req.Leaving = o.self.Addrs, o.leaving.Load()
+	req.Addrs = o.self.Addrs
+	req.Leaving = o.leaving.Load()
 	if to.ID == o.self.ID {
 		return o.answer(o.self.Peer, req), nil
 	}
@@ -154,7 +161,8 @@ func (o *Overlay) ask(ctx context.Context, to Contact, req request) (reply, erro
 		if err := writeWire(s, req); err != nil {
 			return err
 		}
-		if rep, err = readWire[reply](s); err == nil && len(rep.Results) != len(req.Operations) {
+		rep, err = readWire[reply](s)
+		if err == nil && len(rep.Results) != len(req.Operations) {
 			return errMalformed
 		}
 		return err
@@ -163,8 +171,8 @@ func (o *Overlay) ask(ctx context.Context, to Contact, req request) (reply, erro
 	case err == nil:
 		o.heardFrom(to.Peer)
 	case ctx.Err() == nil && o.ctx.Err() == nil:
-		o.log.Debug("keeper does not answer", "peer", to.ID, "cause", err)
-		o.lose(to.ID, false)
+		o.log.Debug("record server does not answer", "peer", to.ID, "cause", err)
+		o.markLost(to.ID, false)
 	}
 	return rep, err
 }

@@ -38,7 +38,7 @@ func TestRequestsPastALimitAreRefused(t *testing.T) {
 	}
 }
 
-// Whatever request a keeper accepts, its reply is one that the asker accepts.
+// Whatever request a record server accepts, its reply is one that the asker accepts.
 func FuzzRequest(f *testing.F) {
 	holders := []Holder{{Peer: Peer{ID: "a", Addrs: []string{"x"}}, Version: 1, Lease: time.Second}}
 	f.Add(encode(f, request{Greeting: true, Operations: []operation{

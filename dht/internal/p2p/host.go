@@ -201,7 +201,8 @@ func listenOn(connections *swarm.Swarm, listen, advertise []string) ([]multiaddr
 	}
 	if len(addrs) == 0 {
 		var err error
-		if addrs, err = connections.InterfaceListenAddresses(); err != nil {
+		addrs, err = connections.InterfaceListenAddresses()
+		if err != nil {
 			return nil, fmt.Errorf("cannot list this machine's addresses: %w", err)
 		}
 		// On another machine, a loopback address leads to someone else.

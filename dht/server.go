@@ -11,19 +11,20 @@ import (
 
 const (
 	maxRecords = 1 << 18
-	// settleTime is how long after joining a pilot may still lack records that are its to keep.
-	settleTime = 3 * time.Second
+	// newcomerFor is how long after joining a pilot may still lack records that it should store.
+	newcomerFor = 3 * time.Second
 )
 
-// keeper holds the records whose keys are close to this pilot.
-type keeper struct {
-	mu      sync.Mutex
-	table   *Table
-	settled time.Time
+// recordServer holds the records whose keys are close to this pilot.
+type recordServer struct {
+	mu    sync.Mutex
+	table *Table
+	// Before newcomerUntil, its replies warn that records may still be on their way to it.
+	newcomerUntil time.Time
 }
 
-func (o *Overlay) startKeeper() {
-	o.keeper.table = NewTable(maxRecords)
+func (o *Overlay) startRecordServer() {
+	o.server.table = NewTable(maxRecords)
 	o.Handle(recordProtocol, func(from api.PilotID, s Stream) error {
 		_ = s.SetDeadline(time.Now().Add(openTimeout))
 		req, err := readWire[request](s)
@@ -32,7 +33,7 @@ func (o *Overlay) startKeeper() {
 		}
 		sender := Peer{ID: from, Addrs: req.Addrs}
 		if req.Leaving {
-			o.seeOff(from)
+			o.takeGoodbye(from)
 		} else {
 			o.heardFrom(sender)
 		}
@@ -46,35 +47,37 @@ func (o *Overlay) startKeeper() {
 	o.spawn(o.followRoutes)
 }
 
-func (k *keeper) arrive() {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	k.settled = time.Now().Add(settleTime)
+func (rs *recordServer) markNewcomer() {
+	rs.mu.Lock()
+	defer rs.mu.Unlock()
+	rs.newcomerUntil = time.Now().Add(newcomerFor)
 }
 
-func (k *keeper) empty() bool {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	return k.table.Len() == 0
+func (rs *recordServer) empty() bool {
+	rs.mu.Lock()
+	defer rs.mu.Unlock()
+	return rs.table.Len() == 0
 }
 
-func (o *Overlay) seeOff(pilot api.PilotID) {
-	o.keeper.mu.Lock()
-	defer o.keeper.mu.Unlock()
+// takeGoodbye forgets a pilot that says it is leaving, and all that it holds.
+func (o *Overlay) takeGoodbye(pilot api.PilotID) {
+	o.server.mu.Lock()
+	defer o.server.mu.Unlock()
 	if left, _ := o.routes.lossOf(pilot); !left {
-		o.lose(pilot, true)
-		o.keeper.table.Forget(pilot)
+		o.markLost(pilot, true)
+		o.server.table.Forget(pilot)
 	}
 }
 
+// answer carries out a request, and names the pilots closest to its keys.
 func (o *Overlay) answer(from Peer, req request) reply {
-	k := &o.keeper
-	k.mu.Lock()
-	defer k.mu.Unlock()
+	rs := &o.server
+	rs.mu.Lock()
+	defer rs.mu.Unlock()
 	// Read under the lock: a pilot that joins from here on is seen by a later hand-over.
 	contacts := o.contacts()
 	now := time.Now()
-	rep := reply{Results: make([]result, len(req.Operations)), Newcomer: now.Before(k.settled)}
+	rep := reply{Results: make([]result, len(req.Operations)), Newcomer: now.Before(rs.newcomerUntil)}
 	named := map[api.PilotID]bool{o.self.ID: true, from.ID: true}
 	name := func(contacts []Contact) {
 		for _, c := range contacts {
@@ -105,15 +108,15 @@ func (o *Overlay) answer(from Peer, req request) reply {
 			}
 			for _, h := range holders {
 				if left, _ := o.routes.lossOf(h.ID); !left {
-					k.table.Put(op.Key, h, now)
+					rs.table.Put(op.Key, h, now)
 				}
 			}
 		case verbWithdraw:
-			k.table.Withdraw(op.Key, from.ID, op.Version)
+			rs.table.Withdraw(op.Key, from.ID, op.Version)
 		case verbFind:
-			rep.Results[i].Holders = k.table.Holders(op.Key, now)
+			rep.Results[i].Holders = rs.table.Holders(op.Key, now)
 		case verbClaim:
-			rep.Results[i].Holders = k.table.Claim(op.Key, sender, op.Holders, now)
+			rep.Results[i].Holders = rs.table.Claim(op.Key, sender, op.Holders, now)
 		}
 	}
 	return rep
@@ -134,31 +137,31 @@ func (o *Overlay) followRoutes() {
 		}
 		// A pilot may have come, been given records and died since the last plan.
 		before = slices.Concat(before, o.routes.takeDeparted())
-		o.keeper.mu.Lock()
+		o.server.mu.Lock()
 		start := time.Now()
 		after := o.contacts()
-		moves := o.keeper.table.HandOver(o.self.ID, before, after, start)
-		o.keeper.mu.Unlock()
+		moves := o.server.table.HandOver(o.self.ID, before, after, start)
+		o.server.mu.Unlock()
 		planning := time.Since(start)
 		before = after
-		o.carry(o.ctx, moves)
+		o.moveRecords(o.ctx, moves)
 		// However large the table and lively the site, planning gets a tenth of the time at most.
-		if !o.rest(5*time.Millisecond + 9*planning) {
+		if !o.sleep(5*time.Millisecond + 9*planning) {
 			return
 		}
 	}
 }
 
 func (o *Overlay) handOverAll(ctx context.Context) {
-	o.keeper.mu.Lock()
-	o.keeper.table.Forget(o.self.ID)
-	moves := o.keeper.table.HandOver(o.self.ID, o.contacts(), o.others(), time.Now())
-	o.keeper.mu.Unlock()
-	o.carry(ctx, moves)
+	o.server.mu.Lock()
+	o.server.table.Forget(o.self.ID)
+	moves := o.server.table.HandOver(o.self.ID, o.contacts(), o.others(), time.Now())
+	o.server.mu.Unlock()
+	o.moveRecords(ctx, moves)
 }
 
-// carry walks records to their keepers, who may be closer still than those planned.
-func (o *Overlay) carry(ctx context.Context, moves []Move) {
+// moveRecords walks records to their record servers, which may be closer still than those planned.
+func (o *Overlay) moveRecords(ctx context.Context, moves []Move) {
 	for batch := range slices.Chunk(moves, maxOperations) {
 		if ctx.Err() != nil {
 			return
@@ -167,17 +170,17 @@ func (o *Overlay) carry(ctx context.Context, moves []Move) {
 		for i, move := range batch {
 			operations[i] = operation{Verb: verbPut, Key: move.Key, Holders: move.Holders}
 		}
-		errands := o.walk(ctx, operations)
-		o.keeper.mu.Lock()
-		for i, e := range errands {
-			if !batch[i].Drop || len(e.keepers) == 0 || includes(e.keepers, o.self.ID) {
+		lookups := o.walk(ctx, operations)
+		o.server.mu.Lock()
+		for i, l := range lookups {
+			if !batch[i].Drop || len(l.servers) == 0 || includes(l.servers, o.self.ID) {
 				continue
 			}
-			// Only what was carried: more may have been put here since.
-			for _, h := range e.Holders {
-				o.keeper.table.Withdraw(e.Key, h.ID, h.Version)
+			// Only what was moved: more may have been put here since.
+			for _, h := range l.Holders {
+				o.server.table.Withdraw(l.Key, h.ID, h.Version)
 			}
 		}
-		o.keeper.mu.Unlock()
+		o.server.mu.Unlock()
 	}
 }

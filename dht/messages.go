@@ -32,6 +32,8 @@ var writers = sync.Pool{New: func() any { return bufio.NewWriterSize(nil, 32<<10
 
 // links holds a link for each peer that this pilot exchanges messages with.
 type links struct {
+	overlay *Overlay
+
 	mu     sync.Mutex // also guards every link
 	byPeer map[api.PilotID]*link
 }
@@ -53,8 +55,9 @@ type link struct {
 }
 
 func (o *Overlay) startLinks() {
+	o.links.overlay = o
 	o.links.byPeer = map[api.PilotID]*link{}
-	o.handle(messageProtocol, o.acceptLink)
+	o.handle(messageProtocol, o.links.accept)
 }
 
 // Send queues a message and returns at once. The caller must not change the
@@ -66,7 +69,7 @@ func (o *Overlay) Send(to Peer, message []byte) {
 	if o.leaving.Load() || o.ctx.Err() != nil {
 		return
 	}
-	l := o.linkTo(to.ID)
+	l := o.links.linkTo(to.ID)
 	if len(to.Addrs) > 0 {
 		l.to = to
 	}
@@ -80,43 +83,44 @@ func (o *Overlay) Send(to Peer, message []byte) {
 		l.queue = append(l.queue, message)
 		l.queued += len(message) + messageCost
 	}
-	o.startWriter(l)
+	o.links.startWriter(l)
 }
 
 // linkTo needs links.mu, and the caller must give the link a user.
-func (o *Overlay) linkTo(id api.PilotID) *link {
-	l := o.links.byPeer[id]
+func (ls *links) linkTo(id api.PilotID) *link {
+	l := ls.byPeer[id]
 	if l == nil || l.ctx.Err() != nil {
 		l = &link{to: Peer{ID: id}, done: make(chan struct{})}
-		l.ctx, l.fail = context.WithCancelCause(o.ctx)
-		o.links.byPeer[id] = l
+		l.ctx, l.fail = context.WithCancelCause(ls.overlay.ctx)
+		ls.byPeer[id] = l
 	}
 	return l
 }
 
 // startWriter needs links.mu.
-func (o *Overlay) startWriter(l *link) {
+func (ls *links) startWriter(l *link) {
 	if l.writing {
 		return
 	}
 	l.writing = true
 	l.users++
-	o.spawn(func() { o.leaveLink(l, o.write(l)) })
+	ls.overlay.spawn(func() { ls.endGoroutine(l, ls.write(l)) })
 }
 
-// leaveLink ends one of a link's goroutines, and with an error the link.
-func (o *Overlay) leaveLink(l *link, err error) {
+// endGoroutine ends one of a link's goroutines, and with an error the link.
+func (ls *links) endGoroutine(l *link, err error) {
+	o := ls.overlay
 	if err != nil {
 		l.fail(err)
 	}
-	o.links.mu.Lock()
+	ls.mu.Lock()
 	l.users--
 	id := l.to.ID
 	over := l.users == 0 && l.ctx.Err() != nil
-	if over && o.links.byPeer[id] == l {
-		delete(o.links.byPeer, id)
+	if over && ls.byPeer[id] == l {
+		delete(ls.byPeer, id)
 	}
-	o.links.mu.Unlock()
+	ls.mu.Unlock()
 	if !over {
 		return
 	}
@@ -128,10 +132,11 @@ func (o *Overlay) leaveLink(l *link, err error) {
 }
 
 // write empties a link's queue. Whatever gathers during one write goes in the next.
-func (o *Overlay) write(l *link) error {
+func (ls *links) write(l *link) error {
+	o := ls.overlay
 	written := 0 // the cost of the last batch
 	for l.ctx.Err() == nil {
-		o.links.mu.Lock()
+		ls.mu.Lock()
 		batch := l.queue
 		out := l.out
 		to := l.to
@@ -139,7 +144,7 @@ func (o *Overlay) write(l *link) error {
 		l.queue = nil
 		l.queued -= written
 		l.writing = len(batch) > 0
-		o.links.mu.Unlock()
+		ls.mu.Unlock()
 
 		var err error
 		switch {
@@ -156,7 +161,7 @@ func (o *Overlay) write(l *link) error {
 			}
 		default:
 			if out == nil {
-				if out, err = o.dialLink(l, to); err != nil {
+				if out, err = ls.dial(l, to); err != nil {
 					return err
 				}
 			}
@@ -185,9 +190,10 @@ func writeBatch(out io.Writer, batch [][]byte) error {
 	return w.Flush()
 }
 
-// dialLink opens a stream and waits for the peer's welcome, after which neither
+// dial opens a stream and waits for the peer's welcome, after which neither
 // end trims the connection. It returns the stream to write to.
-func (o *Overlay) dialLink(l *link, to Peer) (network.Stream, error) {
+func (ls *links) dial(l *link, to Peer) (network.Stream, error) {
+	o := ls.overlay
 	id, err := peerID(to.ID)
 	if err != nil {
 		return nil, err
@@ -204,13 +210,13 @@ func (o *Overlay) dialLink(l *link, to Peer) (network.Stream, error) {
 		release()
 	}
 
-	o.links.mu.Lock()
-	defer o.links.mu.Unlock()
+	ls.mu.Lock()
+	defer ls.mu.Unlock()
 	if err == nil {
 		l.attach(s)
 		o.spawn(func() {
 			defer release()
-			o.leaveLink(l, o.read(l, to.ID, s))
+			ls.endGoroutine(l, ls.read(l, to.ID, s))
 		})
 	}
 	// The peer may have reached this pilot in the meantime, though it cannot be dialled.
@@ -220,24 +226,24 @@ func (o *Overlay) dialLink(l *link, to Peer) (network.Stream, error) {
 	return nil, err
 }
 
-func (o *Overlay) acceptLink(s network.Stream) error {
-	if o.leaving.Load() {
+func (ls *links) accept(s network.Stream) error {
+	if ls.overlay.leaving.Load() {
 		return errLeaving
 	}
 	if _, err := s.Write([]byte{1}); err != nil {
 		return err
 	}
 	from := pilotID(s.Conn().RemotePeer())
-	o.links.mu.Lock()
-	l := o.linkTo(from)
+	ls.mu.Lock()
+	l := ls.linkTo(from)
 	l.attach(s)
-	o.links.mu.Unlock()
-	err := o.read(l, from, s)
-	o.leaveLink(l, err)
+	ls.mu.Unlock()
+	err := ls.read(l, from, s)
+	ls.endGoroutine(l, err)
 	return err
 }
 
-// attach needs links.mu, and the caller must read the stream and then call leaveLink.
+// attach needs links.mu, and the caller must read the stream and then call endGoroutine.
 func (l *link) attach(s network.Stream) {
 	l.users++
 	if l.out == nil {
@@ -247,32 +253,32 @@ func (l *link) attach(s network.Stream) {
 }
 
 // read delivers messages until the link fails, and returns why.
-func (o *Overlay) read(l *link, from api.PilotID, s network.Stream) error {
+func (ls *links) read(l *link, from api.PilotID, s network.Stream) error {
 	r := bufio.NewReaderSize(s, 2<<10)
 	for l.ctx.Err() == nil {
 		message, err := frame.Read(r, MaxMessage)
 		if err != nil {
 			return err
 		}
-		o.config.Receive(from, message)
+		ls.overlay.config.Receive(from, message)
 	}
 	return l.ctx.Err()
 }
 
-// drainLinks waits until every peer has received what was sent to it.
-func (o *Overlay) drainLinks(ctx context.Context) {
+// drain waits until every peer has received what was sent to it.
+func (ls *links) drain(ctx context.Context) {
 	var open []*link
-	o.links.mu.Lock()
-	for _, l := range o.links.byPeer {
+	ls.mu.Lock()
+	for _, l := range ls.byPeer {
 		open = append(open, l)
-		o.startWriter(l)
+		ls.startWriter(l)
 	}
-	o.links.mu.Unlock()
+	ls.mu.Unlock()
 	for _, l := range open {
 		select {
 		case <-l.done:
 		case <-ctx.Done():
-		case <-o.ctx.Done():
+		case <-ls.overlay.ctx.Done():
 		}
 	}
 }

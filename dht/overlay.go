@@ -136,9 +136,9 @@ func (o *Overlay) Leave(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, leaveTimeout)
 	defer cancel()
 	var parts sync.WaitGroup
-	parts.Go(func() { o.drainLinks(ctx) })
-	parts.Go(func() { o.withdrawAll(ctx) })
-	parts.Go(func() { o.handOverAll(ctx) })
+	parts.Go(func() { o.links.drain(ctx) })
+	parts.Go(func() { o.publisher.withdrawAll(ctx) })
+	parts.Go(func() { o.server.handOverAll(ctx) })
 	parts.Go(func() { o.sayGoodbye(ctx) })
 	parts.Wait()
 }

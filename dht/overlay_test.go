@@ -174,7 +174,7 @@ func BenchmarkSite(b *testing.B) {
 			operations[i] = operation{Verb: verbPut, Key: strconv.Itoa(i), Version: 1}
 		}
 		start = time.Now()
-		site[0].deliver(b.Context(), operations)
+		site[0].publisher.deliver(b.Context(), operations)
 		b.ReportMetric(keys/time.Since(start).Seconds(), "published/s")
 		for i, op := range operations {
 			holders, _ := site[1+i%20].Find(b.Context(), op.Key)

@@ -21,6 +21,8 @@ const (
 // publisher sends this pilot's statements to their record servers. A statement
 // says that the pilot holds a file, claims to fetch it, or does so no longer.
 type publisher struct {
+	overlay *Overlay
+
 	wake  chan struct{}
 	later *time.Timer // signals wake
 
@@ -34,13 +36,14 @@ type publisher struct {
 
 func (o *Overlay) startPublisher() {
 	p := &o.publisher
+	p.overlay = o
 	p.wake = make(chan struct{}, 1)
 	p.stated = map[string]operation{}
 	p.pending = map[string]operation{}
 	p.claims = map[string]bool{}
 	p.later = time.AfterFunc(publishLaterDelay, func() { signal(p.wake) })
 	p.later.Stop()
-	o.spawn(o.publish)
+	o.spawn(p.run)
 }
 
 func checkKey(key string) error {
@@ -198,12 +201,14 @@ func (p *publisher) take(renew bool) (batch []operation, more, claiming bool) {
 	return batch, len(p.pending) > 0, len(p.claims) > 0
 }
 
-func (o *Overlay) publish() {
+// run sends the pending statements in batches, and renews the claims, until the pilot leaves.
+func (p *publisher) run() {
+	o := p.overlay
 	var renewal <-chan time.Time // nil while no claim stands, so that an idle pilot sleeps
 	for !o.leaving.Load() {
 		renew := false
 		select {
-		case <-o.publisher.wake:
+		case <-p.wake:
 		case <-renewal:
 			renew = true
 			renewal = nil
@@ -213,29 +218,28 @@ func (o *Overlay) publish() {
 		if o.leaving.Load() {
 			return
 		}
-		batch, more, claiming := o.publisher.take(renew)
+		batch, more, claiming := p.take(renew)
 		if claiming && renewal == nil {
 			renewal = time.After(renewEvery)
 		}
-		o.deliver(o.ctx, batch)
+		p.deliver(o.ctx, batch)
 		if more {
-			signal(o.publisher.wake)
+			signal(p.wake)
 		} else if len(batch) > 0 {
 			o.sleep(publishEvery)
 		}
 	}
 }
 
-func (o *Overlay) deliver(ctx context.Context, operations []operation) {
+func (p *publisher) deliver(ctx context.Context, operations []operation) {
 	for batch := range slices.Chunk(operations, maxOperations) {
 		if ctx.Err() == nil {
-			o.walk(ctx, batch)
+			p.overlay.walk(ctx, batch)
 		}
 	}
 }
 
-func (o *Overlay) withdrawAll(ctx context.Context) {
-	p := &o.publisher
+func (p *publisher) withdrawAll(ctx context.Context) {
 	var operations []operation
 	p.mu.Lock()
 	maps.Copy(p.pending, p.stated)
@@ -243,5 +247,5 @@ func (o *Overlay) withdrawAll(ctx context.Context) {
 		operations = append(operations, operation{Verb: verbWithdraw, Key: key, Version: p.version})
 	}
 	p.mu.Unlock()
-	o.deliver(ctx, operations)
+	p.deliver(ctx, operations)
 }

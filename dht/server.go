@@ -17,6 +17,8 @@ const (
 
 // recordServer holds the records whose keys are close to this pilot.
 type recordServer struct {
+	overlay *Overlay
+
 	mu    sync.Mutex
 	table *Table
 	// Before newcomerUntil, its replies warn that records may still be on their way to it.
@@ -24,6 +26,7 @@ type recordServer struct {
 }
 
 func (o *Overlay) startRecordServer() {
+	o.server.overlay = o
 	o.server.table = NewTable(maxRecords)
 	o.Handle(recordProtocol, func(from api.PilotID, s Stream) error {
 		_ = s.SetDeadline(time.Now().Add(openTimeout))
@@ -33,18 +36,18 @@ func (o *Overlay) startRecordServer() {
 		}
 		sender := Peer{ID: from, Addrs: req.Addrs}
 		if req.Leaving {
-			o.takeGoodbye(from)
+			o.server.takeGoodbye(from)
 		} else {
 			o.heardFrom(sender)
 		}
-		rep := o.answer(sender, req)
+		rep := o.server.answer(sender, req)
 		// Checked last, so that whatever is acknowledged is also handed over.
 		if o.leaving.Load() {
 			return errLeaving
 		}
 		return writeWire(s, rep)
 	})
-	o.spawn(o.followRoutes)
+	o.spawn(o.server.followRoutes)
 }
 
 func (rs *recordServer) markNewcomer() {
@@ -60,18 +63,18 @@ func (rs *recordServer) empty() bool {
 }
 
 // takeGoodbye forgets a pilot that says it is leaving, and all that it holds.
-func (o *Overlay) takeGoodbye(pilot api.PilotID) {
-	o.server.mu.Lock()
-	defer o.server.mu.Unlock()
-	if left, _ := o.routes.lossOf(pilot); !left {
-		o.markLost(pilot, true)
-		o.server.table.Forget(pilot)
+func (rs *recordServer) takeGoodbye(pilot api.PilotID) {
+	rs.mu.Lock()
+	defer rs.mu.Unlock()
+	if left, _ := rs.overlay.routes.lossOf(pilot); !left {
+		rs.overlay.markLost(pilot, true)
+		rs.table.Forget(pilot)
 	}
 }
 
 // answer carries out a request, and names the pilots closest to its keys.
-func (o *Overlay) answer(from Peer, req request) reply {
-	rs := &o.server
+func (rs *recordServer) answer(from Peer, req request) reply {
+	o := rs.overlay
 	rs.mu.Lock()
 	defer rs.mu.Unlock()
 	// Read under the lock: a pilot that joins from here on is seen by a later hand-over.
@@ -124,7 +127,8 @@ func (o *Overlay) answer(from Peer, req request) reply {
 
 // followRoutes moves records whenever pilots join or go, so that each stays on
 // the closest.
-func (o *Overlay) followRoutes() {
+func (rs *recordServer) followRoutes() {
+	o := rs.overlay
 	before := []Contact{o.self}
 	for {
 		select {
@@ -137,14 +141,14 @@ func (o *Overlay) followRoutes() {
 		}
 		// A pilot may have come, been given records and died since the last plan.
 		before = slices.Concat(before, o.routes.takeDeparted())
-		o.server.mu.Lock()
+		rs.mu.Lock()
 		start := time.Now()
 		after := o.contacts()
-		moves := o.server.table.HandOver(o.self.ID, before, after, start)
-		o.server.mu.Unlock()
+		moves := rs.table.HandOver(o.self.ID, before, after, start)
+		rs.mu.Unlock()
 		planning := time.Since(start)
 		before = after
-		o.moveRecords(o.ctx, moves)
+		rs.moveRecords(o.ctx, moves)
 		// However large the table and lively the site, planning gets a tenth of the time at most.
 		if !o.sleep(5*time.Millisecond + 9*planning) {
 			return
@@ -152,16 +156,17 @@ func (o *Overlay) followRoutes() {
 	}
 }
 
-func (o *Overlay) handOverAll(ctx context.Context) {
-	o.server.mu.Lock()
-	o.server.table.Forget(o.self.ID)
-	moves := o.server.table.HandOver(o.self.ID, o.contacts(), o.others(), time.Now())
-	o.server.mu.Unlock()
-	o.moveRecords(ctx, moves)
+func (rs *recordServer) handOverAll(ctx context.Context) {
+	o := rs.overlay
+	rs.mu.Lock()
+	rs.table.Forget(o.self.ID)
+	moves := rs.table.HandOver(o.self.ID, o.contacts(), o.others(), time.Now())
+	rs.mu.Unlock()
+	rs.moveRecords(ctx, moves)
 }
 
 // moveRecords walks records to their record servers, which may be closer still than those planned.
-func (o *Overlay) moveRecords(ctx context.Context, moves []Move) {
+func (rs *recordServer) moveRecords(ctx context.Context, moves []Move) {
 	for batch := range slices.Chunk(moves, maxOperations) {
 		if ctx.Err() != nil {
 			return
@@ -170,17 +175,17 @@ func (o *Overlay) moveRecords(ctx context.Context, moves []Move) {
 		for i, move := range batch {
 			operations[i] = operation{Verb: verbPut, Key: move.Key, Holders: move.Holders}
 		}
-		lookups := o.walk(ctx, operations)
-		o.server.mu.Lock()
+		lookups := rs.overlay.walk(ctx, operations)
+		rs.mu.Lock()
 		for i, l := range lookups {
-			if !batch[i].Drop || len(l.servers) == 0 || includes(l.servers, o.self.ID) {
+			if !batch[i].Drop || len(l.servers) == 0 || includes(l.servers, rs.overlay.self.ID) {
 				continue
 			}
 			// Only what was moved: more may have been put here since.
 			for _, h := range l.Holders {
-				o.server.table.Withdraw(l.Key, h.ID, h.Version)
+				rs.table.Withdraw(l.Key, h.ID, h.Version)
 			}
 		}
-		o.server.mu.Unlock()
+		rs.mu.Unlock()
 	}
 }

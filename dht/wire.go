@@ -147,7 +147,7 @@ func (o *Overlay) ask(ctx context.Context, to Contact, req request) (reply, erro
 	req.Addrs = o.self.Addrs
 	req.Leaving = o.leaving.Load()
 	if to.ID == o.self.ID {
-		return o.answer(o.self.Peer, req), nil
+		return o.server.answer(o.self.Peer, req), nil
 	}
 	timeout := requestTimeout
 	if req.Greeting {

@@ -51,7 +51,7 @@ func FuzzRequest(f *testing.F) {
 		if err != nil {
 			return
 		}
-		rep, err := readWire[reply](bytes.NewReader(encode(t, o.answer(Peer{ID: "b", Addrs: req.Addrs}, req))))
+		rep, err := readWire[reply](bytes.NewReader(encode(t, o.server.answer(Peer{ID: "b", Addrs: req.Addrs}, req))))
 		if err != nil || len(rep.Results) != len(req.Operations) {
 			t.Fatalf("%d results for %d operations, %v", len(rep.Results), len(req.Operations), err)
 		}

@@ -18,40 +18,47 @@ const (
 	maxCompletions    = 200
 )
 
-// idParts says, for each word of a usage line that stands for an id, how many parts that id may have.
-var idParts = map[string]int{"JOB": 1, "[JOB]": 1, "ID": 3, "TASK": 3}
-
 // addCompletions has the shell complete the id of each command that takes one first.
 func addCompletions(root *cobra.Command) {
 	for _, cmd := range root.Commands() {
-		_, first, _ := strings.Cut(cmd.Use, " ")
-		first, _, _ = strings.Cut(first, " ")
-		if idParts[first] == 0 {
-			continue
+		_, arguments, _ := strings.Cut(cmd.Use, " ")
+		first, _, _ := strings.Cut(arguments, " ")
+		switch first {
+		case "JOB", "[JOB]":
+			cmd.ValidArgsFunction = completeID(1, 1)
+		case "ID":
+			cmd.ValidArgsFunction = completeID(1, 3)
+		case "TASK":
+			cmd.ValidArgsFunction = completeID(3, 3)
 		}
-		cmd.ValidArgsFunction = func(cmd *cobra.Command, args []string, typed string) (ids []string, directive cobra.ShellCompDirective) {
-			directive = cobra.ShellCompDirectiveNoFileComp | cobra.ShellCompDirectiveKeepOrder
-			depth := strings.Count(typed, "/") + 1
-			if len(args) > 0 || depth > idParts[first] {
-				return nil, directive
-			}
-			end := ""
-			if first == "TASK" && depth < idParts[first] {
-				end = "/"
-				directive = directive | cobra.ShellCompDirectiveNoSpace
-			}
-			// There is nowhere to show an error, so it leaves the list empty.
-			_ = withQueue(func(ctx context.Context, queue *api.Client, _ []string) error {
-				ctx, cancel := context.WithTimeout(ctx, completionTimeout)
-				defer cancel()
-				return listIDs(ctx, queue, typed, func(id, note string) {
-					if strings.HasPrefix(id, typed) && len(ids) < maxCompletions {
-						ids = append(ids, cobra.CompletionWithDesc(id+end, printable(note)))
-					}
-				})
-			})(cmd, nil)
-			return ids, directive
+	}
+}
+
+// completeID completes an id that has between leastParts and mostParts of JOB/STEP/INDEX.
+func completeID(leastParts, mostParts int) cobra.CompletionFunc {
+	return func(cmd *cobra.Command, args []string, typed string) (ids []string, directive cobra.ShellCompDirective) {
+		directive = cobra.ShellCompDirectiveNoFileComp | cobra.ShellCompDirectiveKeepOrder
+		parts := strings.Count(typed, "/") + 1
+		if len(args) > 0 || parts > mostParts {
+			return nil, directive
 		}
+		end := ""
+		if parts < leastParts {
+			end = "/"
+			directive |= cobra.ShellCompDirectiveNoSpace
+		}
+		offer := func(id, note string) {
+			if strings.HasPrefix(id, typed) && len(ids) < maxCompletions {
+				ids = append(ids, cobra.CompletionWithDesc(id+end, printable(note)))
+			}
+		}
+		list := withQueue(func(ctx context.Context, queue *api.Client, _ []string) error {
+			ctx, cancel := context.WithTimeout(ctx, completionTimeout)
+			defer cancel()
+			return listIDs(ctx, queue, typed, offer)
+		})
+		_ = list(cmd, nil) // there is nowhere to show an error, so it leaves the list empty
+		return ids, directive
 	}
 }
 

@@ -11,12 +11,10 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/web"
 )
 
-func init() { commands = append(commands, dashboardCommand) }
-
 func dashboardCommand() *cobra.Command {
 	var port int
 	cmd := &cobra.Command{
-		Use: "dashboard", GroupID: groupPool, Args: argCount(0, 0),
+		Use: "dashboard", Args: argCount(0, 0),
 		Short: "Serve a live page of the pool on this machine, and print its link",
 	}
 	countFlag(cmd, &port, math.MaxUint16, "port", "the port of 127.0.0.1 to serve on (default: any free one)")

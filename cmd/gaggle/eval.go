@@ -2,22 +2,17 @@ package main
 
 import (
 	"fmt"
-	"runtime"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/gaggle-sched/gaggle/internal/version"
 	"github.com/gaggle-sched/gaggle/matcher/classad"
-	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
-
-func init() { commands = append(commands, evalCommand, versionCommand) }
 
 func evalCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "eval EXPRESSION", Short: "Evaluate a ClassAd expression", GroupID: groupJobs, Args: argCount(1, 1),
+		Use: "eval EXPRESSION", Short: "Evaluate a ClassAd expression", Args: argCount(1, 1),
 		Example: `  gaggle eval 'Memory >= RequestMemory' --my RequestMemory=2048 --target Memory=4096`,
 	}
 	my := cmd.Flags().StringArray("my", nil, "an attribute of the task, as `NAME=EXPRESSION`")
@@ -28,22 +23,15 @@ func evalCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		var ads [2]classad.Ad
-		ads[1].Set("CurrentTime", classad.Int(time.Now().Unix()))
-		for i, pairs := range [][]string{*my, *target} {
-			for _, pair := range pairs {
-				name, source, _ := strings.Cut(pair, "=")
-				value, err := classad.Parse(source)
-				name = strings.TrimSpace(name)
-				if !classad.ValidName(name) {
-					return fmt.Errorf("%q: write NAME=EXPRESSION", pair)
-				} else if err != nil {
-					return fmt.Errorf("%s: %w", name, err)
-				}
-				ads[i].SetExpr(name, value)
-			}
+		var task, pilot classad.Ad
+		pilot.Set("CurrentTime", classad.Int(time.Now().Unix()))
+		if err := setAttributes(&task, *my); err != nil {
+			return err
 		}
-		value := expr.Eval(&ads[0], &ads[1])
+		if err := setAttributes(&pilot, *target); err != nil {
+			return err
+		}
+		value := expr.Eval(&task, &pilot)
 		if *asJSON {
 			return printJSON(map[string]string{"type": value.Kind().String(), "value": value.String()})
 		}
@@ -53,11 +41,19 @@ func evalCommand() *cobra.Command {
 	return cmd
 }
 
-func versionCommand() *cobra.Command {
-	return &cobra.Command{
-		Use: "version", Short: "Print this program's build, and the pool levels that it speaks", Args: argCount(0, 0),
-		Run: func(*cobra.Command, []string) {
-			fmt.Printf("gaggle %s, pilot protocol %d, levels %d to %d, built with %s\n", version.Build(), api.Protocol, version.OldestLevel, version.Level, runtime.Version())
-		},
+// setAttributes reads flags of the form NAME=EXPRESSION into an ad.
+func setAttributes(ad *classad.Ad, pairs []string) error {
+	for _, pair := range pairs {
+		name, source, _ := strings.Cut(pair, "=")
+		name = strings.TrimSpace(name)
+		if !classad.ValidName(name) {
+			return fmt.Errorf("%q: write NAME=EXPRESSION", pair)
+		}
+		value, err := classad.Parse(source)
+		if err != nil {
+			return fmt.Errorf("%s: %w", name, err)
+		}
+		ad.SetExpr(name, value)
 	}
+	return nil
 }

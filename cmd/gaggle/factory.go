@@ -7,16 +7,14 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/gaggle-sched/gaggle/taskqueue/api"
+	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/members"
 	"github.com/gaggle-sched/gaggle/taskqueue/factory"
 )
-
-func init() { commands = append(commands, factoryCommand) }
 
 func factoryCommand() *cobra.Command {
 	var options factory.Options
 	cmd := &cobra.Command{
-		Use: "factory FILE", GroupID: groupPool, Args: argCount(1, 1),
+		Use: "factory FILE", Args: argCount(1, 1),
 		Short: "Submit pilots to batch systems as work calls for them",
 		Long: `The factory submits pilots to the sites in FILE while tasks wait, and cancels those that are not needed.
 It runs until SIGTERM, and takes a pilot token. The back ends are slurm, pbs, sge, lsf, condor, ssh and local.
@@ -33,7 +31,8 @@ It runs until SIGTERM, and takes a pilot token. The back ends are slurm, pbs, sg
 	stop := cmd.Flags().Bool("stop", false, "cancel all pilots of a factory that is not running, and exit")
 	cmd.MarkFlagsMutuallyExclusive("dry-run", "stop")
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
-		options.File, options.Log = args[0], newLog(slog.LevelInfo)
+		options.File = args[0]
+		options.Log = newLog(slog.LevelInfo)
 		switch {
 		case *dryRun:
 			return factory.Describe(os.Stdout, options)
@@ -44,10 +43,10 @@ It runs until SIGTERM, and takes a pilot token. The back ends are slurm, pbs, sg
 		if err := factory.Describe(io.Discard, options); err != nil {
 			return err
 		}
-		if options.Token, err = api.LoadToken(tokenPath); err != nil {
+		if options.Token, err = loadToken(cmd); err != nil {
 			return err
 		}
-		options.Token = withRememberedReplicas(options.Token)
+		options.Token = members.AddRemembered(options.Token)
 		return factory.Run(cmd.Context(), options)
 	}
 	return cmd

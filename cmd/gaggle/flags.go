@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/gaggle-sched/gaggle/internal/units"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/jobfile"
 )
@@ -37,11 +38,12 @@ func (f parsedFlag[T]) String() string {
 }
 
 func sizeFlag(cmd *cobra.Command, value *int64, name, usage string) {
-	cmd.Flags().Var(parsedFlag[int64]{value, "SIZE", jobfile.ParseSize}, name, usage)
+	parseSize := func(text string) (int64, error) { return units.Size(text, 0) } // a number needs a unit
+	cmd.Flags().Var(parsedFlag[int64]{value, "SIZE", parseSize}, name, usage)
 }
 
 func durationFlag(cmd *cobra.Command, value *time.Duration, name, usage string) {
-	cmd.Flags().Var(parsedFlag[time.Duration]{value, "DURATION", jobfile.ParseDuration}, name, usage)
+	cmd.Flags().Var(parsedFlag[time.Duration]{value, "DURATION", units.Duration}, name, usage)
 }
 
 // countFlag takes a whole number from 1 to most.
@@ -59,12 +61,21 @@ func jsonFlag(cmd *cobra.Command) *bool {
 	return cmd.Flags().Bool("json", false, "print one JSON document")
 }
 
-// negative matches an argument that starts with a minus sign and can be no flag.
-var negative = regexp.MustCompile(`^-[0-9.( ]`)
+// argCount demands between least and most arguments, and shows the usage line otherwise.
+func argCount(least, most int) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		if len(args) < least || len(args) > most {
+			return fmt.Errorf("usage: %s", cmd.UseLine())
+		}
+		return nil
+	}
+}
 
 // protectNumbers lets `priority ID -5` and `eval -7/2` through: a space in front
 // keeps such an argument from being read as flags.
 func protectNumbers(args []string) []string {
+	// No flag starts like this.
+	negative := regexp.MustCompile(`^-[0-9.( ]`)
 	for i, arg := range args {
 		takesThem := slices.Contains(args[:i], "priority") || slices.Contains(args[:i], "eval")
 		if takesThem && negative.MatchString(arg) && !slices.Contains(args[:i], "--") {

@@ -4,19 +4,17 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"reflect"
 
 	"github.com/spf13/cobra"
 
+	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/transfer"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
-
-func init() { commands = append(commands, getCommand) }
 
 func getCommand() *cobra.Command {
 	var output string
 	var logs bool
-	cmd := &cobra.Command{Use: "get JOB", GroupID: groupJobs, Short: "Download a job's outputs", Args: argCount(1, 1)}
+	cmd := &cobra.Command{Use: "get JOB", Short: "Download a job's outputs", Args: argCount(1, 1)}
 	cmd.Flags().StringVarP(&output, "output", "o", "", "`DIR` to write to (default: results, or where a submit file says)")
 	cmd.Flags().BoolVar(&logs, "logs", false, "also write the logs, as logs/STEP/INDEX.out and .err")
 	asJSON := jsonFlag(cmd)
@@ -29,27 +27,21 @@ func getCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if output == "" && job.OutputDir != "" {
-			// Another user's job must not choose where an admin writes.
-			if me, err := queue.Whoami(ctx); err != nil {
-				return err
-			} else if me.User == job.Owner {
-				output = job.OutputDir
-			}
+		dir, err := transfer.OutputDir(ctx, queue, job, output)
+		if err != nil {
+			return err
 		}
-		output = cmp.Or(output, defaultOutput)
-		return getResults(ctx, queue, job, output, logs, *asJSON)
+		return getResults(ctx, queue, job, dir, logs, *asJSON)
 	})
 	return cmd
 }
 
 func getResults(ctx context.Context, queue *api.Client, job api.JobStatus, dir string, logs, asJSON bool) error {
-	listing, err := listResults(ctx, queue, job, logs)
+	listing, err := transfer.List(ctx, queue, job, logs, warnText)
 	if err != nil {
 		return err
 	}
-	// A retry or a rejection while the files were listed may have left some of them out.
-	after, err := queue.Job(ctx, job.ID)
+	changed, err := listing.MayBeStale(ctx, queue)
 	if err != nil {
 		return err
 	}
@@ -60,7 +52,7 @@ func getResults(ctx context.Context, queue *api.Client, job api.JobStatus, dir s
 	outcome := jobOutcome(job)
 	if outcome != nil {
 		warn("the outputs are not complete: job %d is %s, with %s%s", job.ID, job.State, countsText(job.Tasks), missingWork(job))
-	} else if after.State != api.JobDone || !reflect.DeepEqual(after.Finished, job.Finished) {
+	} else if changed {
 		warn("the outputs may not be complete: job %d changed while they were listed, so get them again", job.ID)
 		outcome = exitError{status: exitJobFailed}
 	}

@@ -1,27 +1,21 @@
 package main
 
 import (
-	"cmp"
-	"context"
 	"errors"
 	"log/slog"
 	"os/signal"
-	"strings"
 	"syscall"
-	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/members"
 	"github.com/gaggle-sched/gaggle/node"
-	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
-
-func init() { commands = append(commands, pilotCommand, pilotsCommand, sitesCommand) }
 
 func pilotCommand() *cobra.Command {
 	var config node.Config
 	cmd := &cobra.Command{
-		Use: "pilot --site SITE", GroupID: groupPool, Args: argCount(0, 0),
+		Use: "pilot --site SITE", Args: argCount(0, 0),
 		Short: "Join a site and run tasks",
 		Long:  "A pilot joins a site and runs tasks until it gets SIGTERM, runs out of wall time or has been idle for --idle-exit.\nIt finds its share of the node from the batch system; the flags override that.",
 	}
@@ -53,75 +47,15 @@ func pilotCommand() *cobra.Command {
 		if flags.Changed("gpus") {
 			config.GPUs = new(int(*gpus))
 		}
-		if config.Token, err = api.LoadToken(tokenPath); err != nil {
+		if config.Token, err = loadToken(cmd); err != nil {
 			return err
 		}
-		config.Token = withRememberedReplicas(config.Token)
+		config.Token = members.AddRemembered(config.Token)
 		config.Log = newLog(slog.LevelInfo)
 		// Grid Engine and LSF announce a job's end with SIGUSR2, and a CPU limit with SIGXCPU.
 		ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGUSR2, syscall.SIGXCPU)
 		defer stop()
 		return node.Run(ctx, config)
 	}
-	return cmd
-}
-
-// listCommand makes a command that prints a list from the queue.
-func listCommand[T any](use, short string, fetch func(*api.Client, context.Context) ([]T, error), header string, row func(T) []string) *cobra.Command {
-	cmd := &cobra.Command{Use: use, Short: short, Args: argCount(0, 0)}
-	asJSON := jsonFlag(cmd)
-	cmd.RunE = withQueue(func(ctx context.Context, queue *api.Client, _ []string) error {
-		list, err := fetch(queue, ctx)
-		if err != nil {
-			return err
-		}
-		return printList(*asJSON, list, strings.Fields(header), row)
-	})
-	return cmd
-}
-
-func pilotsCommand() *cobra.Command {
-	cmd := listCommand("pilots", "List the live pilots", (*api.Client).Pilots, "PILOT SITE ROLE HOST PID CPUS MEMORY GPUS RUNNING LEVEL VERSION", func(p api.PilotStatus) []string {
-		role := map[bool]string{true: "master", false: "worker"}[p.Master]
-		if p.Draining {
-			role += ", draining"
-		}
-		role += barText(p.Banned, p.AsideUntil)
-		return []string{
-			string(p.ID), p.Site, role, p.Host, count(p.PID), count(p.Cpus), size(p.MemoryBytes), count(p.GPUs), count(p.Running),
-			levelText(p.Level), cmp.Or(p.Version, "-"),
-		}
-	})
-	cmd.GroupID = groupPool
-	return cmd
-}
-
-// levelText shows a level, which is zero if it is not known.
-func levelText(level int) string {
-	if level == 0 {
-		return "-"
-	}
-	return count(level)
-}
-
-func barText(banned bool, asideUntil time.Time) string {
-	switch {
-	case banned:
-		return " (banned)"
-	case asideUntil.After(time.Now()):
-		return " (set aside for " + brief(time.Until(asideUntil)) + ")"
-	}
-	return ""
-}
-
-func sitesCommand() *cobra.Command {
-	cmd := listCommand("sites", "List the sites that have pilots", (*api.Client).Sites, "SITE PILOTS CPUS RUNNING LEASED MASTER", func(s api.SiteStatus) []string {
-		master := shortID(s.Master)
-		if len(s.Masters) > 1 {
-			master += " (split among " + plural(len(s.Masters), "master") + ")"
-		}
-		return []string{s.Name + barText(s.Banned, s.AsideUntil), count(s.Pilots), count(s.Cpus), count(s.Running), count(s.Leased), master}
-	})
-	cmd.GroupID = groupPool
 	return cmd
 }

@@ -1,23 +1,17 @@
 package main
 
 import (
-	"bufio"
 	"bytes"
 	"encoding/json"
 	"fmt"
 	"io"
+	"log/slog"
 	"os"
 	"strconv"
 	"strings"
-	"text/tabwriter"
-	"time"
 	"unicode"
 	"unicode/utf16"
 	"unicode/utf8"
-
-	"github.com/dustin/go-humanize"
-
-	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
 // printable spells out the characters by which a user's text could steer a terminal.
@@ -47,6 +41,18 @@ func say(format string, args ...any) {
 }
 
 func warn(format string, args ...any) { say("warning: "+format, args...) }
+
+// sayText and warnText are say and warn as the packages under internal take them.
+func sayText(text string)  { say("%s", text) }
+func warnText(text string) { warn("%s", text) }
+
+// newLog logs to stderr from the level in $GAGGLE_LOG, or else from the given one.
+func newLog(level slog.Level) *slog.Logger {
+	if text := os.Getenv("GAGGLE_LOG"); text != "" {
+		_ = level.UnmarshalText([]byte(text)) // an unknown name leaves the level as it is
+	}
+	return slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: level}))
+}
 
 func printJSON[T any](value T) error {
 	var text bytes.Buffer
@@ -96,94 +102,4 @@ func (p *printableStream) Write(data []byte) (int, error) {
 	p.pending = bytes.Clone(rest)
 	_, err := p.out.Write(shown)
 	return len(data), err
-}
-
-// pageRows is how much of a long list is fetched and shown at a time.
-const pageRows = 1000
-
-// table prints aligned columns to stdout.
-type table struct {
-	buffer *bufio.Writer
-	writer *tabwriter.Writer
-	rows   int
-}
-
-func newTable(header ...string) *table {
-	t := &table{buffer: bufio.NewWriter(os.Stdout)}
-	t.writer = tabwriter.NewWriter(t.buffer, 0, 0, 2, ' ', 0)
-	t.row(header...)
-	return t
-}
-
-func (t *table) row(cells ...string) {
-	for i, cell := range cells {
-		cells[i] = printable(cell)
-	}
-	fmt.Fprintln(t.writer, strings.Join(cells, "\t"))
-	// Aligning needs the rows in memory, so a very long table is aligned in parts.
-	t.rows++
-	if t.rows%pageRows == 0 {
-		_ = t.writer.Flush() // the buffer keeps the error for flush
-	}
-}
-
-func (t *table) flush() error {
-	if err := t.writer.Flush(); err != nil {
-		return err
-	}
-	return t.buffer.Flush()
-}
-
-// printList prints a list as JSON, or as a table with a row for each item.
-func printList[T any](asJSON bool, list []T, header []string, row func(T) []string) error {
-	if asJSON {
-		return printJSON(list)
-	}
-	t := newTable(header...)
-	for _, item := range list {
-		t.row(row(item)...)
-	}
-	return t.flush()
-}
-
-func count(n int) string     { return strconv.Itoa(n) }
-func size(n int64) string    { return humanize.IBytes(uint64(max(n, 0))) }
-func yes(is bool) string     { return map[bool]string{true: "yes", false: "no"}[is] }
-func day(t time.Time) string { return t.Local().Format("2006-01-02 15:04:05") }
-
-func plural(n int, noun string) string {
-	if n != 1 {
-		noun += "s"
-	}
-	return humanize.Comma(int64(n)) + " " + noun
-}
-
-// brief rounds a duration to what a reader cares about.
-func brief(d time.Duration) string {
-	switch {
-	case d < time.Second:
-		return d.Round(time.Millisecond).String()
-	case d < time.Minute:
-		return d.Round(100 * time.Millisecond).String()
-	}
-	return d.Round(time.Second).String()
-}
-
-// countsText lists the states that any task is in.
-func countsText(c api.Counts) string {
-	var parts []string
-	for state, n := range c.All() {
-		if n > 0 {
-			parts = append(parts, humanize.Comma(int64(n))+" "+string(state))
-		}
-	}
-	if len(parts) == 0 {
-		return "no tasks"
-	}
-	return strings.Join(parts, ", ")
-}
-
-func readsText(r api.Reads) string {
-	return fmt.Sprintf("%d local (%s), %d from peers (%s), %d from storage (%s)",
-		r.Local, size(r.LocalBytes), r.Peer, size(r.PeerBytes), r.Storage, size(r.StorageBytes))
 }

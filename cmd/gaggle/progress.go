@@ -2,13 +2,13 @@ package main
 
 import (
 	"context"
-	"errors"
 	"os"
 	"time"
 
 	"github.com/schollz/progressbar/v3"
 	"golang.org/x/term"
 
+	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/await"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -43,63 +43,50 @@ func (m *byteMeter) End() {
 	}
 }
 
-// awaitJob waits for a job to end, and shows its progress. Once it has reached the
-// queue it outlasts any outage. It passes each status of the active job to watch,
-// which may be nil.
-func awaitJob(ctx context.Context, queue *api.Client, id int64, watch func(api.JobStatus) error) (api.JobStatus, error) {
-	job, err := queue.Job(ctx, id)
-	if err != nil || job.State != api.JobActive {
-		return job, err
-	}
-	bar := newBar(int64(job.Tasks.Total()), "", progressbar.OptionShowIts(), progressbar.OptionSetItsString("tasks"))
-	defer func() { _ = bar.Finish() }()
-	every := time.Second
+// awaitJob is await.Job with its progress on stderr.
+func awaitJob(ctx context.Context, queue *api.Client, id int64, check func(api.JobStatus) error) (api.JobStatus, error) {
+	interval := time.Second
 	if onTerminal() {
-		every = 200 * time.Millisecond
+		interval = 200 * time.Millisecond
 	}
-	said := time.Now()
-	away := false
-	for job.State == api.JobActive {
-		description := count(job.Tasks.Running) + " running"
-		if job.Tasks.Failed > 0 {
-			description += ", " + count(job.Tasks.Failed) + " failed"
-		}
-		bar.Describe(description)
-		if total := max(job.Tasks.Total(), 1); total != bar.GetMax() {
-			bar.ChangeMax(total) // a step has grown
-		}
-		_ = bar.Set(job.Tasks.Ended())
-		if !onTerminal() && time.Since(said) > plainProgressEvery {
-			say("job %d: %s", id, countsText(job.Tasks))
-			said = time.Now()
-		}
-		next, err := queue.Await(ctx, id, every)
-		if errors.Is(err, api.ErrUnreachable) {
-			if !away {
-				_ = bar.Clear()
-				warn("%v; still waiting", err)
-			}
-			away = true
-			continue
-		} else if err != nil {
-			return job, err
-		}
-		job = next
-		away = false
-		if watch != nil && job.State == api.JobActive {
-			if err := watch(job); err != nil {
-				return job, err
-			}
-		}
-	}
-	return job, nil
+	var meter jobMeter
+	defer meter.end()
+	return await.Job(ctx, queue, id, interval, &meter, check)
 }
 
-// jobOutcome is the error with which a command ends unless its job is done, or may yet be.
-func jobOutcome(job api.JobStatus) error {
-	onItsWay := job.State == api.JobActive && job.Tasks.Failed+job.Tasks.Cancelled == 0
-	if job.State == api.JobDone || onItsWay {
-		return nil
+// jobMeter shows the progress of a job. It implements await.Progress.
+type jobMeter struct {
+	bar      *progressbar.ProgressBar // nil until the first Show
+	lastLine time.Time                // when it last printed a line, for want of a terminal
+}
+
+func (m *jobMeter) Show(job api.JobStatus) {
+	if m.bar == nil {
+		m.bar = newBar(int64(job.Tasks.Total()), "", progressbar.OptionShowIts(), progressbar.OptionSetItsString("tasks"))
+		m.lastLine = time.Now()
 	}
-	return exitError{status: exitJobFailed}
+	description := count(job.Tasks.Running) + " running"
+	if job.Tasks.Failed > 0 {
+		description += ", " + count(job.Tasks.Failed) + " failed"
+	}
+	m.bar.Describe(description)
+	if total := max(job.Tasks.Total(), 1); total != m.bar.GetMax() {
+		m.bar.ChangeMax(total) // a step has grown
+	}
+	_ = m.bar.Set(job.Tasks.Ended())
+	if !onTerminal() && time.Since(m.lastLine) > plainProgressEvery {
+		say("job %d: %s", job.ID, countsText(job.Tasks))
+		m.lastLine = time.Now()
+	}
+}
+
+func (m *jobMeter) QueueAway(err error) {
+	_ = m.bar.Clear()
+	warn("%v; still waiting", err)
+}
+
+func (m *jobMeter) end() {
+	if m.bar != nil {
+		_ = m.bar.Finish()
+	}
 }

@@ -6,27 +6,15 @@ import (
 	"encoding/json"
 	"fmt"
 	"log/slog"
-	"net"
 	"path/filepath"
 	"slices"
 
 	"github.com/spf13/cobra"
 
+	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/admin"
 	"github.com/gaggle-sched/gaggle/taskqueue"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
-
-func init() { commands = append(commands, queueCommand) }
-
-// usualAddress is that of a pool that is made with no --replica, unless it is taken.
-const usualAddress = "127.0.0.1:7417"
-
-func queueCommand() *cobra.Command {
-	return parent("queue", "Make, serve and look after the queue",
-		queueInit(), queueServe(), queueStatus(), queueStorage(),
-		queuePause(api.Pause, "Start no more tasks, or with --intake take no more jobs"), queuePause(api.Resume, "Undo either pause, or both"),
-		queueAdd(), queueRemove(), queueBackup(), queueRestore(), queueRecover())
-}
 
 func replicaFlag(cmd *cobra.Command, usage string) *[]string {
 	return cmd.Flags().StringArray("replica", nil, "`HOST:PORT` of a replica; give it once for each "+usage)
@@ -37,14 +25,11 @@ func queueInit() *cobra.Command {
 	addresses := replicaFlag(cmd, "(default: one on loopback)")
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
 		if len(*addresses) == 0 {
-			listener, err := net.Listen("tcp", usualAddress)
+			address, err := admin.LoopbackAddress()
 			if err != nil {
-				if listener, err = net.Listen("tcp", "127.0.0.1:0"); err != nil {
-					return err
-				}
+				return err
 			}
-			*addresses = []string{listener.Addr().String()}
-			listener.Close()
+			*addresses = []string{address}
 			say("Only this machine will reach the pool. For pilots on other nodes, make it with --replica HOST:PORT.")
 		}
 		if n := len(*addresses); n%2 == 0 {
@@ -60,8 +45,8 @@ func queueInit() *cobra.Command {
 
 // describePool says what to do with a new pool's folder.
 func describePool(dir string) error {
-	admin := filepath.Join(dir, "admin.token")
-	token, err := api.LoadToken(admin)
+	adminToken := filepath.Join(dir, "admin.token")
+	token, err := api.LoadToken(adminToken)
 	if err != nil {
 		return err
 	}
@@ -69,7 +54,7 @@ func describePool(dir string) error {
 		fmt.Printf("For %s:  gaggle queue serve %s\n", address, filepath.Join(dir, fmt.Sprint("replica-", i)))
 	}
 	fmt.Printf("For each pilot:  gaggle pilot --token %s --site SITE\n", filepath.Join(dir, "pilot.token"))
-	fmt.Printf("For yourself:  export GAGGLE_TOKEN_FILE=%s\n", admin)
+	fmt.Printf("For yourself:  export GAGGLE_TOKEN_FILE=%s\n", adminToken)
 	return nil
 }
 
@@ -100,27 +85,32 @@ func replicasCommand(cmd *cobra.Command, act func(context.Context, *api.Client, 
 		if *asJSON {
 			return printJSON(status)
 		}
-		if status.Dispatch {
-			defer fmt.Println("Dispatch is paused: no task starts.")
-		}
-		if status.Intake {
-			defer fmt.Println("Intake is paused: no job is taken.")
-		}
-		defer fmt.Printf("The leader has served %s from pilots.\n", plural(int(status.Requests), "control request"))
-		defer describeLevel(status)
-		return printList(false, status.Replicas, []string{"REPLICA", "LEADER", "VOTER", "REACHABLE", "LEVEL", "VERSION"}, func(r api.ReplicaStatus) []string {
-			return []string{r.Address, yes(r.Leader), yes(r.Voter), yes(r.Reachable), levelText(r.Level), cmp.Or(r.Version, "-")}
-		})
+		return printQueue(status)
 	})
 	return cmd
 }
 
-func describeLevel(status api.QueueStatus) {
+func printQueue(status api.QueueStatus) error {
+	t := newTable("REPLICA", "LEADER", "VOTER", "REACHABLE", "LEVEL", "VERSION")
+	for _, r := range status.Replicas {
+		t.row(r.Address, yes(r.Leader), yes(r.Voter), yes(r.Reachable), levelText(r.Level), cmp.Or(r.Version, "-"))
+	}
+	if err := t.flush(); err != nil {
+		return err
+	}
 	fmt.Printf("The pool has level %d.", status.Level)
 	if slices.ContainsFunc(status.Replicas, func(r api.ReplicaStatus) bool { return r.Level > status.Level }) {
 		fmt.Print(" It rises once every replica is upgraded and reachable.")
 	}
 	fmt.Println()
+	fmt.Printf("The leader has served %s from pilots.\n", plural(int(status.Requests), "control request"))
+	if status.Intake {
+		fmt.Println("Intake is paused: no job is taken.")
+	}
+	if status.Dispatch {
+		fmt.Println("Dispatch is paused: no task starts.")
+	}
+	return nil
 }
 
 func queueStatus() *cobra.Command {
@@ -160,7 +150,8 @@ func describeJoining(dir, address string) {
 }
 
 func queueRemove() *cobra.Command {
-	return replicasCommand(&cobra.Command{Use: "remove HOST:PORT", Short: "Take a replica out of the pool", Args: argCount(1, 1)},
+	cmd := &cobra.Command{Use: "remove HOST:PORT", Short: "Take a replica out of the pool", Args: argCount(1, 1)}
+	return replicasCommand(cmd,
 		func(ctx context.Context, queue *api.Client, args []string) (api.QueueStatus, error) {
 			before, err := queue.Queue(ctx)
 			if err != nil {
@@ -169,27 +160,17 @@ func queueRemove() *cobra.Command {
 			after, err := queue.RemoveReplica(ctx, args[0])
 			if err == nil {
 				warnOfLowerTolerance(before, after)
-				warnOfStrandedTokens(args[0], after)
+				warnOfOutdatedTokens(cmd, args[0], after)
 			}
 			return after, err
 		})
 }
 
-func countVoters(status api.QueueStatus) (voters int) {
-	for _, replica := range status.Replicas {
-		if replica.Voter {
-			voters++
-		}
-	}
-	return voters
-}
-
 func warnOfLowerTolerance(before, after api.QueueStatus) {
-	voters := countVoters(after)
-	tolerated := (voters - 1) / 2
-	toleratedBefore := (countVoters(before) - 1) / 2
+	voters, tolerated := admin.Tolerance(after)
+	votersBefore, toleratedBefore := admin.Tolerance(before)
 	switch {
-	case voters == 1 && countVoters(before) > 1:
+	case voters == 1 && votersBefore > 1:
 		warn("one replica is left, and its disk is the pool's only copy; `gaggle queue add` brings in more")
 	case tolerated < toleratedBefore:
 		warn("with %d voters the pool survives the loss of %d, where it survived the loss of %d; `gaggle queue add` brings in another",
@@ -197,13 +178,13 @@ func warnOfLowerTolerance(before, after api.QueueStatus) {
 	}
 }
 
-// warnOfStrandedTokens can be sure only of the token in use: the queue does not know what other files list.
-func warnOfStrandedTokens(removed string, after api.QueueStatus) {
+// warnOfOutdatedTokens can be sure only of the token in use: the queue does not know what other files list.
+func warnOfOutdatedTokens(cmd *cobra.Command, removed string, after api.QueueStatus) {
 	var members []string
 	for _, replica := range after.Replicas {
 		members = append(members, replica.Address)
 	}
-	token, err := api.LoadToken(tokenPath)
+	token, err := loadToken(cmd)
 	isMember := func(address string) bool { return slices.Contains(members, address) }
 	if err == nil && !slices.ContainsFunc(token.Replicas, isMember) {
 		warn("your token file lists none of the replicas that are left, and nor do others of its age")

@@ -15,18 +15,6 @@ const (
 	undeliveredShown = 1000
 )
 
-// listResults lists a job's files, once the pilots of its stopped tasks have delivered theirs.
-func listResults(ctx context.Context, queue *api.Client, job api.JobStatus, logs bool) (*transfer.Listing, error) {
-	listing, err := transfer.List(ctx, queue, job, logs)
-	if err != nil || len(listing.Stopping) == 0 {
-		return listing, err
-	}
-	if err := awaitStopped(ctx, queue, listing.Stopping, stopPatience); err != nil {
-		return nil, err
-	}
-	return transfer.List(ctx, queue, job, logs)
-}
-
 // downloadResults writes a listing's files, and warns of all that was replaced, left out or found beside them.
 func downloadResults(ctx context.Context, queue *api.Client, listing *transfer.Listing, dir string) (transfer.Report, error) {
 	report, err := transfer.Download(ctx, queue, listing, dir, new(byteMeter))
@@ -47,13 +35,6 @@ func warnOfFiles(names []string, format, dir string) {
 	if len(names) > 0 {
 		warn(format, plural(len(names), "file"), printable(dir), firstNames(names, namesShown))
 	}
-}
-
-func firstNames(names []string, limit int) string {
-	if len(names) <= limit {
-		return words(names)
-	}
-	return fmt.Sprintf("%s and %d more", words(names[:limit]), len(names)-limit)
 }
 
 func warnOfClashes(clashes []transfer.Clash) {

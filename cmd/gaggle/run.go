@@ -3,12 +3,8 @@ package main
 import (
 	"cmp"
 	"context"
-	"crypto/sha256"
-	"encoding/json"
 	"fmt"
 	"log/slog"
-	"slices"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -17,10 +13,6 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/jobfile"
 )
-
-func init() { commands = append(commands, runCommand) }
-
-const defaultOutput = "results"
 
 type runOptions struct {
 	pilots, cpus, sites int
@@ -34,7 +26,7 @@ func runCommand() *cobra.Command {
 	var source jobSource
 	var o runOptions
 	cmd := &cobra.Command{
-		Use: "run " + jobUsage, GroupID: groupJobs,
+		Use:   "run " + jobUsage,
 		Short: "Run a job on a private pool on this machine",
 		Long:  "Run starts a private queue and real pilot processes on loopback, runs the job, and writes its outputs and logs.",
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -75,8 +67,8 @@ func (o *runOptions) run(ctx context.Context, loaded *jobfile.Loaded) error {
 	if err := transfer.Upload(ctx, pool.Queue, loaded.Job.Files, loaded.Paths, new(byteMeter)); err != nil {
 		return err
 	}
-	key := jobKey(&loaded.Job)
-	if err := cancelOthers(ctx, pool.Queue, key); err != nil {
+	key := localpool.JobKey(&loaded.Job)
+	if err := pool.CancelOtherJobs(ctx, key, warnText); err != nil {
 		return err
 	}
 	pilots, err := pool.Start(ctx, shape)
@@ -91,10 +83,8 @@ func (o *runOptions) run(ctx context.Context, loaded *jobfile.Loaded) error {
 	if submitted.Repeat {
 		say("Resuming job %d from %s.", submitted.ID, o.state)
 	}
-	var stuck stuckJob
-	job, err := awaitJob(ctx, pool.Queue, submitted.ID, func(job api.JobStatus) error {
-		return cmp.Or(pool.Err(), stuck.cancel(ctx, pool.Queue, job))
-	})
+	watchdog := pool.Watchdog(func(wait api.Wait) { say("Giving up, as %s", waitText(wait)) })
+	job, err := awaitJob(ctx, pool.Queue, submitted.ID, func(job api.JobStatus) error { return watchdog.Check(ctx, job) })
 	if err != nil {
 		if ctx.Err() != nil && o.state != "" {
 			return exitError{exitInterrupted, "interrupted; the same command resumes the job"}
@@ -102,16 +92,21 @@ func (o *runOptions) run(ctx context.Context, loaded *jobfile.Loaded) error {
 		return err
 	}
 	go pool.StopPilots() // Close waits for the same
-	dir := cmp.Or(o.output, job.OutputDir, defaultOutput)
-	listing, err := listResults(ctx, pool.Queue, job, true)
+	return o.deliver(ctx, pool.Queue, job)
+}
+
+// deliver writes the results of a job that has ended, and reports on it.
+func (o *runOptions) deliver(ctx context.Context, queue *api.Client, job api.JobStatus) error {
+	dir := cmp.Or(o.output, job.OutputDir, transfer.DefaultDir)
+	listing, err := transfer.List(ctx, queue, job, true, warnText)
 	if err != nil {
 		return err
 	}
-	written, err := downloadResults(ctx, pool.Queue, listing, dir)
+	written, err := downloadResults(ctx, queue, listing, dir)
 	if err != nil {
 		return err
 	}
-	if err := reportEnd(ctx, pool.Queue, job, *o.asJSON); err != nil {
+	if err := reportEnd(ctx, queue, job, *o.asJSON); err != nil {
 		return err
 	}
 	if !*o.asJSON && written.Outputs+written.Logs > 0 {
@@ -122,52 +117,4 @@ func (o *runOptions) run(ctx context.Context, loaded *jobfile.Loaded) error {
 	}
 	runOnFinish(*o.onFinish, job)
 	return jobOutcome(job)
-}
-
-// stuckAfter leaves time for attributes that tasks have published to take effect.
-const stuckAfter = time.Second
-
-// stuckJob is since when a job has stood at the same counts with nothing that a pilot can run.
-type stuckJob struct {
-	since  time.Time
-	counts api.Counts
-}
-
-// cancel ends a job of which nothing runs and nothing can, since no other pilot will come.
-func (s *stuckJob) cancel(ctx context.Context, queue *api.Client, job api.JobStatus) error {
-	if job.Tasks != s.counts {
-		*s = stuckJob{time.Now(), job.Tasks}
-	}
-	if job.Tasks.Running > 0 || job.Tasks.Ready == 0 || time.Since(s.since) < stuckAfter {
-		return nil
-	}
-	whole := api.Selection{Job: job.ID}
-	waits, err := explain(ctx, queue, whole)
-	waits = slices.DeleteFunc(waits, func(w api.Wait) bool { return w.State != api.TaskReady && w.State != api.TaskRunning })
-	if err != nil || len(waits) == 0 || slices.ContainsFunc(waits, func(w api.Wait) bool { return !unmatched(w) }) {
-		return err
-	}
-	for _, wait := range waits {
-		say("Giving up, as %s", waitText(wait))
-	}
-	_, err = queue.Control(ctx, api.Control{Action: api.Cancel, Selection: whole})
-	return err
-}
-
-// jobKey is the same for two runs only if their jobs and all their input files are.
-func jobKey(job *api.Job) string {
-	text, _ := json.Marshal(job) // plain values always encode
-	return "run " + api.CID(sha256.Sum256(text))
-}
-
-// cancelOthers cancels what an earlier run with the same state left of a different job.
-func cancelOthers(ctx context.Context, queue *api.Client, key string) error {
-	jobs, err := queue.Jobs(ctx)
-	for _, job := range jobs {
-		if err == nil && job.State == api.JobActive && job.Key != key {
-			warn("the job or its inputs have changed since the interrupted run, so it starts afresh")
-			_, err = queue.Control(ctx, api.Control{Action: api.Cancel, Selection: api.Selection{Job: job.ID}})
-		}
-	}
-	return err
 }

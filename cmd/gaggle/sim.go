@@ -16,12 +16,10 @@ import (
 	"github.com/gaggle-sched/gaggle/sim"
 )
 
-func init() { commands = append(commands, simCommand) }
-
 func simCommand() *cobra.Command {
 	var options sim.Options
 	cmd := &cobra.Command{
-		Use: "sim", GroupID: groupPool, Args: argCount(0, 0),
+		Use: "sim", Args: argCount(0, 0),
 		Short: "Simulate a pool, with gaggle's own scheduling code and a virtual clock",
 		Long: `Sim needs no queue and runs no task. The same flags always give the same run.
 If an invariant is broken, it exits with status 1 and prints the command that replays the run.`,
@@ -80,7 +78,7 @@ func simulate(ctx context.Context, options sim.Options, logged bool) (*sim.Resul
 }
 
 func writeSimReport(ctx context.Context, path string, options sim.Options, result *sim.Result) error {
-	// A path that cannot be written is told before the long wait, and an earlier page outlasts an interrupt.
+	// A path that cannot be written is told before the long wait, and an interrupt leaves an earlier page as it is.
 	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE, 0o666)
 	if err != nil {
 		return err

@@ -14,10 +14,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/tasklog"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
-
-func init() { commands = append(commands, statusCommand) }
 
 // Bounds on what a job's summary shows of its failures and of files that were not returned.
 const (
@@ -27,7 +26,7 @@ const (
 )
 
 func statusCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "status [JOB]", GroupID: groupJobs, Short: "Show the jobs, or one job's steps and failures", Args: argCount(0, 1)}
+	cmd := &cobra.Command{Use: "status [JOB]", Short: "Show the jobs, or one job's steps and failures", Args: argCount(0, 1)}
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = withQueue(func(ctx context.Context, queue *api.Client, args []string) error {
 		if len(args) == 0 {
@@ -71,7 +70,8 @@ func printJob(ctx context.Context, queue *api.Client, job api.JobStatus) error {
 			progress = fmt.Sprintf("%d/%d items", step.ItemsDone, step.Items)
 			left = "-"
 			if step.Growing && step.ItemsDone > 0 {
-				left = brief(time.Duration(min(float64(time.Since(job.Submitted))*float64(step.Items-step.ItemsDone)/float64(step.ItemsDone), 1e18)))
+				nanoseconds := float64(time.Since(job.Submitted)) * float64(step.Items-step.ItemsDone) / float64(step.ItemsDone)
+				left = brief(time.Duration(min(nanoseconds, 1e18)))
 			}
 		} else if step.Growing {
 			progress += " so far"
@@ -103,13 +103,24 @@ func headline(job api.JobStatus) string {
 	}
 	state := "is active since " + day(job.Submitted)
 	if job.Finished != nil {
-		state = map[api.JobState]string{api.JobDone: "is done", api.JobFailed: "has failed", api.JobCancelled: "was cancelled"}[job.State] +
-			" after " + brief(job.Finished.Sub(job.Submitted))
+		state = endText(job.State) + " after " + brief(job.Finished.Sub(job.Submitted))
 	}
 	if job.Review != "" {
 		state += ", review " + string(job.Review)
 	}
 	return fmt.Sprintf("Job %d%s %s: %s%s", job.ID, name, state, countsText(job.Tasks), missingWork(job))
+}
+
+func endText(state api.JobState) string {
+	switch state {
+	case api.JobDone:
+		return "is done"
+	case api.JobFailed:
+		return "has failed"
+	case api.JobCancelled:
+		return "was cancelled"
+	}
+	return ""
 }
 
 // missingWork is a clause for the end of a job's counts. It names the work that the job
@@ -173,8 +184,8 @@ func describeFailures(ctx context.Context, w io.Writer, queue *api.Client, job a
 			fmt.Fprintf(w, "%s of step %s failed, such as %s: %s\n", plural(failure.Count, "task"), step.Name, failure.Sample, printable(failure.Reason))
 			var log bytes.Buffer
 			// The cause has been given, so a log that cannot be read is no further error.
-			reader := logReader{queue: queue, id: failure.Sample, stderr: true, out: &log}
-			if reader.copy(ctx, false) != nil || log.Len() == 0 {
+			reader := tasklog.Reader{Queue: queue, Task: failure.Sample, Stderr: true, Out: &log, Say: sayText, Warn: warnText}
+			if err := reader.Copy(ctx, false); err != nil || log.Len() == 0 {
 				continue
 			}
 			lines := strings.Split(strings.TrimRight(log.String(), "\n"), "\n")

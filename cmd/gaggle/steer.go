@@ -13,26 +13,19 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-func init() {
-	commands = append(commands,
-		steerCommand(api.Drain, "draining", "Have pilots finish their tasks and leave"),
-		steerCommand(api.Ban, "banned", "Give a site or a pilot no more tasks"),
-		steerCommand(api.Unban, "free to work", "End a ban, or the setting aside of a site or a pilot"),
-		shareCommand)
-}
-
-func steerCommand(action api.SteerAction, past, short string) func() *cobra.Command {
-	return func() *cobra.Command {
-		cmd := &cobra.Command{Use: string(action) + " --site SITE | --pilot ID", GroupID: groupPool, Short: short, Args: argCount(0, 0)}
-		site := cmd.Flags().String("site", "", "every pilot of this `SITE`")
-		pilot := cmd.Flags().String("pilot", "", "the pilot whose `ID` ends so")
-		asJSON := jsonFlag(cmd)
-		cmd.RunE = withQueue(func(ctx context.Context, queue *api.Client, _ []string) error {
-			changed, err := queue.Steer(ctx, api.Steer{Action: action, Site: *site, Pilot: api.PilotID(*pilot)})
-			return printChanged(changed, err, *asJSON, "pilot", past)
-		})
-		return cmd
-	}
+func steerCommand(action api.SteerAction, past, short string) *cobra.Command {
+	cmd := &cobra.Command{Use: string(action) + " --site SITE | --pilot ID", Short: short, Args: argCount(0, 0)}
+	site := cmd.Flags().String("site", "", "every pilot of this `SITE`")
+	pilot := cmd.Flags().String("pilot", "", "the pilot whose `ID` ends so")
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = withQueue(func(ctx context.Context, queue *api.Client, _ []string) error {
+		changed, err := queue.Steer(ctx, api.Steer{Action: action, Site: *site, Pilot: api.PilotID(*pilot)})
+		if err != nil {
+			return err
+		}
+		return printChanged(changed, *asJSON, "pilot", past)
+	})
+	return cmd
 }
 
 func queuePause(action api.SteerAction, short string) *cobra.Command {
@@ -59,7 +52,7 @@ func shareCommand() *cobra.Command {
 			return []string{s.User, fmt.Sprint(s.Weight), fmt.Sprintf("%.3f", s.CoreHours)}
 		})
 	list := cmd.RunE
-	cmd.GroupID, cmd.Args = groupPool, argCount(0, 2)
+	cmd.Args = argCount(0, 2)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if len(args) > 0 {
 			if err := withQueue(setWeight)(cmd, args); err != nil {
@@ -73,7 +66,8 @@ func shareCommand() *cobra.Command {
 
 func setWeight(ctx context.Context, queue *api.Client, args []string) error {
 	weight, err := strconv.ParseFloat(args[len(args)-1], 64)
-	if len(args) != 2 || err != nil || !(weight > 0 && weight <= 1e6) {
+	validWeight := err == nil && weight > 0 && weight <= 1e6
+	if len(args) != 2 || !validWeight {
 		return errors.New("give a user and a weight above 0, as in: gaggle share ada 2")
 	}
 	_, err = queue.Steer(ctx, api.Steer{Action: api.Weigh, User: args[0], Weight: weight})

@@ -15,14 +15,12 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-func init() { commands = append(commands, tasksCommand) }
-
 func tasksCommand() *cobra.Command {
 	var state string
 	var limit, cursor int
 	var history bool
 	cmd := &cobra.Command{
-		Use: "tasks ID", GroupID: groupJobs, Args: argCount(1, 1),
+		Use: "tasks ID", Args: argCount(1, 1),
 		Short: "List the tasks of a job, step or range",
 	}
 	cmd.Flags().StringVar(&state, "state", "", "only tasks in this `STATE`: waiting, ready, running, held, done, failed or cancelled")
@@ -40,27 +38,32 @@ func tasksCommand() *cobra.Command {
 			out = taskTable{newTable("TASK", "STATE", "ATTEMPT", "EXIT", "SITE", "PILOT", "TIME", "REASON"), history}
 		}
 		query := api.TaskQuery{Selection: selection, State: api.TaskState(state), Cursor: cursor}
-		for left := cmp.Or(limit, math.MaxInt); ; {
-			query.Limit = min(left, pageRows)
-			page, err := queue.TaskPage(ctx, query)
-			if err != nil {
-				return err
-			}
-			for _, task := range page.Tasks {
-				out.add(task)
-			}
-			query.Cursor = page.Next
-			left = left - len(page.Tasks)
-			if page.Next == 0 {
-				return out.flush()
-			}
-			if left <= 0 {
-				defer say("There are more: add --cursor %d", page.Next)
-				return out.flush()
-			}
-		}
+		return printTasks(ctx, queue, query, cmp.Or(limit, math.MaxInt), out)
 	})
 	return cmd
+}
+
+// printTasks prints up to limit tasks, a page at a time.
+func printTasks(ctx context.Context, queue *api.Client, query api.TaskQuery, limit int, out taskPrinter) error {
+	left := limit
+	for left > 0 {
+		query.Limit = min(left, pageRows)
+		page, err := queue.TaskPage(ctx, query)
+		if err != nil {
+			return err
+		}
+		for _, task := range page.Tasks {
+			out.add(task)
+		}
+		if page.Next == 0 {
+			return out.flush()
+		}
+		query.Cursor = page.Next
+		left -= len(page.Tasks)
+	}
+	err := out.flush()
+	say("There are more: add --cursor %d", query.Cursor)
+	return err
 }
 
 // taskPrinter prints tasks as they come, since there may be millions.
@@ -76,12 +79,20 @@ type taskJSON struct {
 
 func (p *taskJSON) add(task api.TaskStatus) {
 	text, _ := json.Marshal(task) // plain values always encode
-	fmt.Fprintf(p.out, "%s\n  %s", map[bool]string{false: "[", true: ","}[p.begun], printableJSON(text))
+	before := "["
+	if p.begun {
+		before = ","
+	}
+	fmt.Fprintf(p.out, "%s\n  %s", before, printableJSON(text))
 	p.begun = true
 }
 
 func (p *taskJSON) flush() error {
-	fmt.Fprintln(p.out, map[bool]string{false: "[]", true: "\n]"}[p.begun])
+	if p.begun {
+		fmt.Fprintln(p.out, "\n]")
+	} else {
+		fmt.Fprintln(p.out, "[]")
+	}
 	return p.out.Flush()
 }
 
@@ -115,6 +126,3 @@ func (p taskTable) add(task api.TaskStatus) {
 	}
 	row(string(task.State), task.Attempt)
 }
-
-// shortID is the end of a pilot's id, which is where ids differ.
-func shortID(id api.PilotID) string { return string(id[max(0, len(id)-8):]) }

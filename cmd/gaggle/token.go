@@ -4,26 +4,27 @@ import (
 	"context"
 	"errors"
 	"os"
-	"slices"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/admin"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-func init() { commands = append(commands, tokenCommand) }
-
-func tokenCommand() *cobra.Command {
-	list := listCommand("list", "List the tokens", (*api.Client).Tokens, "NAME ROLE USER SITE CREATED EXPIRES", func(g api.Grant) []string {
+func tokenList() *cobra.Command {
+	return listCommand("list", "List the tokens", (*api.Client).Tokens, "NAME ROLE USER SITE CREATED EXPIRES", func(g api.Grant) []string {
 		expires := "never"
 		if !g.Expires.IsZero() {
 			expires = day(g.Expires)
 		}
 		return []string{g.Name, string(g.Role), g.User, g.Site, day(g.Created), expires}
 	})
-	revoke := &cobra.Command{
+}
+
+func tokenRevoke() *cobra.Command {
+	return &cobra.Command{
 		Use: "revoke NAME", Short: "End a token at once", Args: argCount(1, 1),
 		RunE: withQueue(func(ctx context.Context, queue *api.Client, args []string) error {
 			// The list comes first, because the token may be the caller's own.
@@ -38,54 +39,41 @@ func tokenCommand() *cobra.Command {
 			return nil
 		}),
 	}
-	return parent("token", "Give out and take back access to the pool", tokenCreate(), list, revoke)
 }
 
-// nameOtherTokens says which tokens still let in the holder of a revoked one.
+// nameOtherTokens says which tokens still let in whoever had a revoked one.
 func nameOtherTokens(grants []api.Grant, revokedName string) {
-	i := slices.IndexFunc(grants, func(g api.Grant) bool { return g.Name == revokedName })
-	if i < 0 {
-		return
-	}
-	revoked := grants[i]
-	var others []string
-	for _, grant := range grants {
-		expired := !grant.Expires.IsZero() && grant.Expires.Before(time.Now())
-		if grant.Name == revoked.Name || expired {
-			continue
-		}
-		if grant.User == revoked.User && grant.Site == revoked.Site {
-			others = append(others, grant.Name)
-		}
-	}
+	revoked, others := admin.OtherTokens(grants, revokedName)
 	if len(others) == 0 {
 		return
 	}
-	holder := revoked.User + " still has"
+	who := revoked.User + " still has"
 	if revoked.Role == api.RolePilot {
-		holder = "such pilots still have"
+		who = "such pilots still have"
 	}
-	warn("%s %s: %s", holder, plural(len(others), "other token"), strings.Join(others, ", "))
+	warn("%s %s: %s", who, plural(len(others), "other token"), strings.Join(others, ", "))
 }
 
 func tokenCreate() *cobra.Command {
 	var grant api.Grant
-	var pilot, admin bool
+	var pilot, isAdmin bool
 	var lasts time.Duration
 	cmd := &cobra.Command{Use: "create --user NAME | --pilot [--site SITE]", Short: "Print a new token file", Args: argCount(0, 0)}
 	cmd.Flags().StringVar(&grant.User, "user", "", "a token for the user of this `NAME`")
-	cmd.Flags().BoolVar(&admin, "admin", false, "let that user administer the pool")
+	cmd.Flags().BoolVar(&isAdmin, "admin", false, "let that user administer the pool")
 	cmd.Flags().BoolVar(&pilot, "pilot", false, "a token for pilots")
 	cmd.Flags().StringVar(&grant.Site, "site", "", "the only `SITE` that those pilots may serve")
 	weight := cmd.Flags().String("weight", "", "that user's `WEIGHT` in the fair share (default: as it is, at first 1)")
 	durationFlag(cmd, &lasts, "expires", "end the token after this long")
 	cmd.RunE = withQueue(func(ctx context.Context, queue *api.Client, _ []string) error {
+		forPilots := pilot && grant.User == "" && !isAdmin
+		forUser := !pilot && grant.User != ""
 		switch {
-		case pilot == (grant.User != "") || (pilot && admin):
+		case !forPilots && !forUser:
 			return errors.New("give either --user NAME or --pilot")
-		case pilot:
+		case forPilots:
 			grant.Role = api.RolePilot
-		case admin:
+		case isAdmin:
 			grant.Role = api.RoleAdmin
 		default:
 			grant.Role = api.RoleUser
@@ -103,8 +91,10 @@ func tokenCreate() *cobra.Command {
 			return err
 		}
 		// A shell's > makes a file that others may read.
-		if info, err := os.Stdout.Stat(); err == nil && info.Mode().IsRegular() && os.Stdout.Chmod(0o600) != nil {
-			warn("others may be able to read the token's file")
+		if info, err := os.Stdout.Stat(); err == nil && info.Mode().IsRegular() {
+			if err := os.Stdout.Chmod(0o600); err != nil {
+				warn("others may be able to read the token's file")
+			}
 		}
 		if _, err := os.Stdout.Write(token.File()); err != nil {
 			return err

@@ -3,27 +3,23 @@ package main
 import (
 	"context"
 	"fmt"
-	"slices"
-	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/gaggle-sched/gaggle/matcher"
+	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/diagnose"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-func init() { commands = append(commands, whyCommand) }
-
 func whyCommand() *cobra.Command {
 	const short = "Say what keeps tasks from running"
-	cmd := &cobra.Command{Use: "why ID", GroupID: groupJobs, Short: short, Long: short + ".\n" + idHelp, Args: argCount(1, 1)}
+	cmd := &cobra.Command{Use: "why ID", Short: short, Long: short + ".\n" + idHelp, Args: argCount(1, 1)}
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = withQueue(func(ctx context.Context, queue *api.Client, args []string) error {
 		selection, err := api.ParseSelection(args[0])
 		if err != nil {
 			return err
 		}
-		waits, err := explain(ctx, queue, selection)
+		waits, err := diagnose.Why(ctx, queue, selection)
 		if err != nil {
 			return err
 		}
@@ -51,54 +47,13 @@ func waitText(wait api.Wait) string {
 	return who + ": " + printable(wait.Detail)
 }
 
-// explain holds what the queue says against the live pilots.
-func explain(ctx context.Context, queue *api.Client, selection api.Selection) ([]api.Wait, error) {
-	waits, err := queue.Why(ctx, selection)
-	if err != nil || !slices.ContainsFunc(waits, func(w api.Wait) bool { return w.Cause == api.CausePilot }) {
-		return waits, err
-	}
-	return waits, withPool(ctx, queue, func(pilots []api.PilotStatus, sites []api.SiteStatus) {
-		for i := range waits {
-			waits[i] = matcher.Explain(waits[i], pilots, sites, time.Now())
-		}
-	})
-}
-
-func withPool(ctx context.Context, queue *api.Client, use func([]api.PilotStatus, []api.SiteStatus)) error {
-	pilots, err := queue.Pilots(ctx)
-	if err != nil {
-		return err
-	}
-	sites, err := queue.Sites(ctx)
-	if err == nil {
-		use(pilots, sites)
-	}
-	return err
-}
-
-// unmatched says whether a wait would last for as long as the pool's pilots stay the same.
-func unmatched(wait api.Wait) bool {
-	return wait.Cause == api.CauseResources || wait.Cause == api.CauseRequirements || wait.Cause == api.CauseNoPilots
-}
-
 // warnOfUnmatched names the steps of a job that no live pilot can run.
 func warnOfUnmatched(job *api.Job, owner string, pilots []api.PilotStatus) {
-	const mostWarnings, mostKinds = 5, 200
 	if len(pilots) == 0 {
 		warn("the pool has no pilots now, so the job waits for some")
 		return
 	}
-	seen := map[string]bool{}
-	warnings := 0
-	for i := 0; i < len(job.Steps) && warnings < mostWarnings && len(seen) < mostKinds; i++ {
-		step := &job.Steps[i]
-		class := step.Class(owner)
-		if kind := fmt.Sprint(class, step.Sites); !seen[kind] {
-			seen[kind] = true
-			if wait := matcher.Explain(api.Wait{Cause: api.CausePilot, Class: &class, Sites: step.Sites}, pilots, nil, time.Now()); unmatched(wait) {
-				warn("no live pilot can run step %s: %s", step.Name, wait.Detail)
-				warnings++
-			}
-		}
+	for _, step := range diagnose.UnmatchedSteps(job, owner, pilots) {
+		warn("no live pilot can run step %s: %s", step.Name, step.Reason)
 	}
 }

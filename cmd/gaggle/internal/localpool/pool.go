@@ -38,7 +38,7 @@ type Pool struct {
 
 	dir       string
 	temporary bool
-	tag       string
+	tag       string // tells this run's pilots from any that an earlier run left in the state
 	log       *slog.Logger
 
 	stopQueue  context.CancelFunc
@@ -46,7 +46,7 @@ type Pool struct {
 	pilotsCtx  context.Context
 	stopPilots context.CancelFunc
 	pilots     sync.WaitGroup
-	failed     chan error
+	failed     chan error // holds the first error that broke the pool
 }
 
 // Open starts the queue, with its state in dir, or in a temporary folder if dir is empty.
@@ -87,12 +87,12 @@ func Open(ctx context.Context, dir string, log *slog.Logger) (_ *Pool, err error
 	if err := p.readdressTokens(token.Replicas); err != nil {
 		return nil, err
 	}
-	return p, p.dismissDead(ctx)
+	return p, p.resignDeadMasters(ctx)
 }
 
-// dismissDead resigns for the masters of a run that was killed. Their pilots died
+// resignDeadMasters resigns for the masters of a run that was killed. Their pilots died
 // with it, which the queue would otherwise take half a minute to find out.
-func (p *Pool) dismissDead(ctx context.Context) error {
+func (p *Pool) resignDeadMasters(ctx context.Context) error {
 	sites, err := p.Queue.Sites(ctx)
 	if err != nil || len(sites) == 0 {
 		return err
@@ -192,7 +192,7 @@ func (p *Pool) Start(ctx context.Context, shape Shape) ([]api.PilotStatus, error
 		if i > 0 {
 			args = append(args, "--gpus", "0") // each GPU must have one owner
 		}
-		p.pilots.Go(func() { p.keep(program, args) })
+		p.pilots.Go(func() { p.supervise(program, args) })
 	}
 	ctx, cancel := context.WithTimeoutCause(ctx, joinTimeout, errors.New("the pilots did not all join in time"))
 	defer cancel()
@@ -214,8 +214,8 @@ func (p *Pool) Start(ctx context.Context, shape Shape) ([]api.PilotStatus, error
 	}
 }
 
-// keep runs a pilot until the pool closes, and starts another if it is killed.
-func (p *Pool) keep(program string, args []string) {
+// supervise runs a pilot until the pool closes, and starts another if it is killed.
+func (p *Pool) supervise(program string, args []string) {
 	// The kernel sends Pdeathsig when the thread that forked ends, so this one must stay.
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
@@ -253,13 +253,12 @@ func (p *Pool) Close() {
 	}
 	p.stopQueue()
 	<-p.queueEnded
-	scrap := filepath.Join(p.dir, "pilots")
-	remove := os.Remove // it is in use if the folder turned out to be another run's
-	if p.temporary {
-		scrap = p.dir
-		remove = os.RemoveAll
+	if !p.temporary {
+		// This removes only an empty folder. It is in use if the state turned out to be another run's.
+		_ = os.Remove(filepath.Join(p.dir, "pilots"))
+		return
 	}
-	if err := remove(scrap); err != nil && p.temporary {
+	if err := os.RemoveAll(p.dir); err != nil {
 		p.log.Warn("could not clear up", "cause", err)
 	}
 }

@@ -19,6 +19,28 @@ import (
 // partialPrefix starts the name of a file that is being written.
 const partialPrefix = ".gaggle-"
 
+// DefaultDir receives results unless the user or the job names another folder.
+const DefaultDir = "results"
+
+// OutputDir returns the folder for a job's results: the one asked for, if any, else the job's own, else DefaultDir.
+func OutputDir(ctx context.Context, queue *api.Client, job api.JobStatus, asked string) (string, error) {
+	if asked != "" {
+		return asked, nil
+	}
+	if job.OutputDir == "" {
+		return DefaultDir, nil
+	}
+	me, err := queue.Whoami(ctx)
+	if err != nil {
+		return "", err
+	}
+	// Another user's job must not choose where an admin writes.
+	if me.User != job.Owner {
+		return DefaultDir, nil
+	}
+	return job.OutputDir, nil
+}
+
 // Report says what Download did and found. Its lists are sorted by name.
 type Report struct {
 	// Outputs, Logs and Bytes count what is now in the folder as it should be.
@@ -97,6 +119,7 @@ func Download(ctx context.Context, queue *api.Client, listing *Listing, dir stri
 	return d.report, err
 }
 
+// jobStamp identifies the job in a manifest. See origin.Job.
 func (d *download) jobStamp() int64 { return d.job.Submitted.UnixNano() }
 
 // deliver returns an error only if no other file could be delivered either.

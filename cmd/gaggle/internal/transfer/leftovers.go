@@ -20,13 +20,16 @@ func (d *download) findLeftovers() (gone []string) {
 		}
 		old := d.before[name]
 		info, err := d.root.Lstat(name)
-		switch {
-		case err != nil || !old.describes(info):
+		if err != nil || !old.describes(info) {
 			gone = append(gone, name)
-		case d.files[name].CID == old.CID:
-		case old.Job == d.jobStamp():
+			continue
+		}
+		if d.files[name].CID == old.CID {
+			continue // it is still a result, such as a log that was not asked for this time
+		}
+		if old.Job == d.jobStamp() {
 			d.report.Outdated = append(d.report.Outdated, name)
-		default:
+		} else {
 			d.report.OfOtherJobs = append(d.report.OfOtherJobs, name)
 		}
 	}

@@ -3,9 +3,11 @@ package transfer
 import (
 	"context"
 	"path"
+	"reflect"
 	"strconv"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/await"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -13,10 +15,10 @@ import (
 type Listing struct {
 	// Clashes are the names that stand for different files. Only one of each is written.
 	Clashes []Clash
-	// Stopping are the tasks whose pilots have yet to deliver their logs.
-	Stopping []api.TaskID
 
 	job api.JobStatus
+	// stopping are the tasks whose pilots have yet to deliver their logs.
+	stopping []api.TaskID
 	// files has the logs even if they were not asked for, to tell whether those in a folder are current.
 	files map[string]result
 	logs  bool
@@ -39,7 +41,29 @@ type result struct {
 
 // List finds a job's outputs, and with logs also those as logs/STEP/INDEX.out and .err.
 // Of two outputs with one name, that of the task that ended later stands.
-func List(ctx context.Context, queue *api.Client, job api.JobStatus, logs bool) (*Listing, error) {
+// It waits for the logs of tasks that were stopped, and warns if they do not come.
+func List(ctx context.Context, queue *api.Client, job api.JobStatus, logs bool, warn func(string)) (*Listing, error) {
+	listing, err := listNow(ctx, queue, job, logs)
+	if err != nil || len(listing.stopping) == 0 {
+		return listing, err
+	}
+	if err := await.Stopped(ctx, queue, listing.stopping, warn); err != nil {
+		return nil, err
+	}
+	return listNow(ctx, queue, job, logs)
+}
+
+// MayBeStale is false only if the job is done, and has not changed since it was listed.
+// A retry or a rejection while the files were listed may have left some of them out.
+func (l *Listing) MayBeStale(ctx context.Context, queue *api.Client) (bool, error) {
+	now, err := queue.Job(ctx, l.job.ID)
+	if err != nil {
+		return false, err
+	}
+	return now.State != api.JobDone || !reflect.DeepEqual(now.Finished, l.job.Finished), nil
+}
+
+func listNow(ctx context.Context, queue *api.Client, job api.JobStatus, logs bool) (*Listing, error) {
 	l := &Listing{job: job, files: map[string]result{}, logs: logs}
 	var logFiles []result
 	for task, err := range queue.Tasks(ctx, api.TaskQuery{Selection: api.Selection{Job: job.ID}}) {
@@ -47,7 +71,7 @@ func List(ctx context.Context, queue *api.Client, job api.JobStatus, logs bool) 
 			return nil, err
 		}
 		if task.Stopping {
-			l.Stopping = append(l.Stopping, task.ID)
+			l.stopping = append(l.stopping, task.ID)
 		}
 		for _, file := range task.Outputs {
 			if !file.Temp && task.Finished != nil {

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"slices"
 
 	"golang.org/x/sync/errgroup"
 
@@ -28,8 +27,11 @@ type Meter interface {
 func forEach[T any](ctx context.Context, items []T, do func(context.Context, T) error) error {
 	group, groupCtx := errgroup.WithContext(ctx)
 	group.SetLimit(parallel)
-	for i := 0; i < len(items) && groupCtx.Err() == nil; i++ {
-		group.Go(func() error { return do(groupCtx, items[i]) })
+	for _, item := range items {
+		if groupCtx.Err() != nil {
+			break
+		}
+		group.Go(func() error { return do(groupCtx, item) })
 	}
 	if err := group.Wait(); err != nil {
 		return err
@@ -111,12 +113,15 @@ func Upload(ctx context.Context, queue *api.Client, files []api.File, paths []st
 	for _, cid := range missing {
 		wanted[cid] = true
 	}
-	local = slices.DeleteFunc(local, func(f localFile) bool {
-		defer delete(wanted, f.CID) // one of equal files is enough
-		return !wanted[f.CID]
-	})
-	meter.Begin("uploading", totalSize(local))
-	return forEach(ctx, local, func(ctx context.Context, f localFile) error {
+	var uploads []localFile
+	for _, f := range local {
+		if wanted[f.CID] {
+			uploads = append(uploads, f)
+			delete(wanted, f.CID) // one of equal files is enough
+		}
+	}
+	meter.Begin("uploading", totalSize(uploads))
+	return forEach(ctx, uploads, func(ctx context.Context, f localFile) error {
 		content, err := os.Open(f.path)
 		if err != nil {
 			return err

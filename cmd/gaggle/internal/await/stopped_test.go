@@ -1,8 +1,7 @@
-package main
+package await
 
 import (
 	"context"
-	"os"
 	"strings"
 	"testing"
 	"time"
@@ -19,26 +18,18 @@ func (q *slowStop) TaskPage(context.Context, api.TaskQuery) (api.TaskPage, error
 }
 
 func TestTheWaitForAStoppedTaskHasABoundAndAWord(t *testing.T) {
-	said, err := os.Create(t.TempDir() + "/stderr")
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer said.Close()
-	stderr := os.Stderr
-	os.Stderr = said
-	defer func() { os.Stderr = stderr }()
+	text := ""
+	warn := func(warning string) { text += warning }
 	tasks := []api.TaskID{{Job: 7, Step: "fit"}}
 
 	queue := &slowStop{left: 3}
-	err = awaitStopped(t.Context(), queue, tasks, time.Hour)
-	text, _ := os.ReadFile(said.Name())
+	err := stoppedWithin(t.Context(), queue, tasks, time.Hour, warn)
 	if err != nil || queue.left != 0 || len(text) > 0 {
 		t.Errorf("it returned %v with %d questions left, and said %q", err, queue.left, text)
 	}
 
-	err = awaitStopped(t.Context(), &slowStop{left: 100}, tasks, time.Millisecond)
-	text, _ = os.ReadFile(said.Name())
-	if err != nil || !strings.Contains(string(text), "7/fit/0 was stopped") {
+	err = stoppedWithin(t.Context(), &slowStop{left: 100}, tasks, time.Millisecond, warn)
+	if err != nil || !strings.Contains(text, "7/fit/0 was stopped") {
 		t.Errorf("it returned %v and said %q", err, text)
 	}
 }

@@ -1,4 +1,7 @@
-package main
+// Package members remembers a pool's replicas from one command to the next, so that
+// a token file goes on working after its replicas are replaced. The token file
+// itself is never written: it may be read-only or shared.
+package members
 
 import (
 	"crypto/sha256"
@@ -11,10 +14,6 @@ import (
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
-
-// This file remembers a pool's members from one command to the next, so that a
-// token file goes on working after its replicas are replaced. The token file
-// itself is never written: it may be read-only or shared.
 
 // rememberedPath depends on the token's addresses too, because a pool that is
 // restored elsewhere has the same CA. It is "" for a token that pins no CA, whose
@@ -34,20 +33,24 @@ func rememberedReplicas(token api.Token) []string {
 	return strings.Fields(string(text))
 }
 
-func withRememberedReplicas(token api.Token) api.Token {
+// AddRemembered returns the token with the replicas that earlier commands learnt of.
+func AddRemembered(token api.Token) api.Token {
 	return token.WithReplicas(rememberedReplicas(token))
 }
 
-// rememberReplicas notes the members that a token file lacks. If it cannot, the
+// Remember notes the members that a token file lacks. If it cannot, the
 // command has still done its work, and the file's own addresses still count.
-func rememberReplicas(token api.Token, queue *api.Client) {
+func Remember(token api.Token, queue *api.Client) {
 	members := queue.Replicas()
 	path := rememberedPath(token)
 	if members == nil || path == "" {
 		return
 	}
 	added := token.WithReplicas(members).Replicas[len(token.Replicas):]
-	if slices.Equal(added, rememberedReplicas(token)) || os.MkdirAll(filepath.Dir(path), 0o700) != nil {
+	if slices.Equal(added, rememberedReplicas(token)) {
+		return
+	}
+	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return
 	}
 	file, err := os.CreateTemp(filepath.Dir(path), ".new-")

@@ -1,0 +1,33 @@
+package main
+
+import (
+	"context"
+
+	"github.com/spf13/cobra"
+
+	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/members"
+	"github.com/gaggle-sched/gaggle/taskqueue/api"
+)
+
+func addTokenFlag(root *cobra.Command) {
+	root.PersistentFlags().String("token", "", "token `FILE` (default: $GAGGLE_TOKEN_FILE, else gaggle/token in your config folder)")
+}
+
+// loadToken reads the file that --token names, or else the usual one.
+func loadToken(cmd *cobra.Command) (api.Token, error) {
+	return api.LoadToken(cmd.Flag("token").Value.String())
+}
+
+// withQueue makes a command's body out of a function that needs the queue.
+func withQueue(body func(ctx context.Context, queue *api.Client, args []string) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) error {
+		token, err := loadToken(cmd)
+		if err != nil {
+			return err
+		}
+		queue := api.NewClient(members.AddRemembered(token))
+		defer queue.Close()
+		defer members.Remember(token, queue)
+		return body(cmd.Context(), queue, args)
+	}
+}

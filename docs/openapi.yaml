@@ -588,7 +588,7 @@ components:
         step: {type: string}
         class: {$ref: '#/components/schemas/Class'}
         sites: {type: array, items: {type: string}, description: "Sites are where it may run; empty for anywhere."}
-        barred: {type: array, items: {type: string}, description: "Barred are sites that get no work for now, whatever Sites says."}
+        barred: {type: array, items: {type: string}, description: "Barred are the sites that are banned or set aside. They get no work, whatever Sites says."}
         ready: {type: integer, format: int64, description: "Ready counts its tasks that could start now if there were pilots."}
         running: {type: integer, format: int64}
         run_time_ns: {type: integer, format: int64, description: "RunTime is the mean of its recent tasks; zero until one has succeeded."}
@@ -737,7 +737,7 @@ components:
         master: {type: boolean}
         draining: {type: boolean}
         banned: {type: boolean}
-        aside_until: {type: string, format: date-time, description: "AsideUntil is set while it gets no tasks because they fail on it and succeed elsewhere."}
+        aside_until: {type: string, format: date-time, description: "AsideUntil is set while the pilot is set aside: it gets no tasks because they fail on it and succeed elsewhere."}
         running: {type: integer, format: int64}
         busy_cpus: {type: integer, format: int64, description: "BusyCpus counts the cores of the running tasks."}
         joined: {type: string, format: date-time}
@@ -794,7 +794,7 @@ components:
       type: string
       enum: ["admin", "user", "pilot"]
     Share:
-      description: "Share is a user's standing in the pool."
+      description: "Share is a user's weight and past use, which decide their fair share of the pool."
       type: object
       properties:
         user: {type: string}
@@ -802,7 +802,7 @@ components:
         core_hours: {type: number, description: "CoreHours is their past use, which counts half as much with each day."}
       required: [user, weight, core_hours]
     SiteStatus:
-      description: "SiteStatus sums up a site that has live pilots or is barred from work."
+      description: "SiteStatus sums up a site that has live pilots or is banned or set aside."
       type: object
       properties:
         name: {type: string}
@@ -815,7 +815,7 @@ components:
         busy_cpus: {type: integer, format: int64, description: "BusyCpus counts the cores of the running tasks."}
         leased: {type: integer, format: int64, description: "Leased counts the tasks that wait at the site for a free pilot."}
         banned: {type: boolean}
-        aside_until: {type: string, format: date-time, description: "AsideUntil is set while it gets no tasks because pilot after pilot of it was set aside."}
+        aside_until: {type: string, format: date-time, description: "AsideUntil is set while the site is set aside: it gets no tasks because many of its pilots were set aside."}
       required: [name, master, masters, epoch, pilots, cpus, running, busy_cpus, leased]
     Split:
       description: "Split cuts a range into chunks that take each pilot about Target. A task gets its chunk's ends, both included, as the variables first and last."
@@ -825,7 +825,7 @@ components:
         target_ns: {type: integer, format: int64}
       required: [over, target_ns]
     Steer:
-      description: "Steer is an operator's word to the pool."
+      description: "Steer is an admin's command to the pool: a drain, a ban, a pause or a user's weight."
       type: object
       properties:
         action: {$ref: '#/components/schemas/SteerAction'}
@@ -833,7 +833,7 @@ components:
         pilot: {type: string}
         dispatch: {type: boolean, description: "Dispatch and Intake say what Pause and Resume apply to."}
         intake: {type: boolean}
-        user: {type: string, description: "User gets Weight by Weigh."}
+        user: {type: string, description: "Weigh sets the fair-share weight of User to Weight."}
         weight: {type: number}
       required: [action]
     SteerAction:
@@ -982,7 +982,7 @@ components:
         reason: {type: string, description: "Reason says why it could not be returned. It is empty if no output asked for it."}
       required: [name]
     Unserved:
-      description: "Unserved is a factory's word that none of its sites' pilots could run a step."
+      description: "Unserved is a factory's report that none of its sites' pilots could run a step."
       type: object
       properties:
         job: {type: integer, format: int64}

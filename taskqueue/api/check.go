@@ -10,7 +10,7 @@ import (
 
 var namePattern = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_.@-]{0,63}$`)
 
-// CheckName refuses a name that no user or site can have. The error calls it a kind.
+// CheckName refuses a name that no user or site can have. kind is what the error calls the name's bearer, such as "site".
 func CheckName(kind, name string) error {
 	if !namePattern.MatchString(name) {
 		return fmt.Errorf("%.80q cannot name a %s: use up to 64 letters, digits and _ . @ -, and start with a letter or digit", name, kind)
@@ -35,10 +35,11 @@ func (p *Pilot) Check() error {
 	for name, value := range p.Attributes {
 		size += len(name) + len(value) + 8
 	}
+	negativeResources := p.GPUs < 0 || p.MemoryBytes < 0 || p.DiskBytes < 0
 	switch {
 	case p.ID == "":
 		return errors.New("the pilot has no id")
-	case p.Cpus < 1 || p.Cpus > maxCpus || p.GPUs < 0 || p.MemoryBytes < 0 || p.DiskBytes < 0:
+	case p.Cpus < 1 || p.Cpus > maxCpus || negativeResources:
 		return fmt.Errorf("a pilot needs between 1 and %d cores, and no negative resources", maxCpus)
 	case p.Ends.UTC().Year() < 1 || p.Ends.UTC().Year() > 9000:
 		return errors.New("the end of the pilot's wall time is out of range")
@@ -56,7 +57,7 @@ func (o *Outcome) Check() error {
 	if len(o.Reason) > MaxReasonBytes || len(o.Missing) > MaxFilesPerTask {
 		return fmt.Errorf("an outcome has at most %d bytes of reason and %d files", MaxReasonBytes, MaxFilesPerTask)
 	}
-	if n := o.Needs; n != nil && (n.Cpus < 0 || n.Cpus > maxCpus || n.GPUs < 0 || n.MemoryBytes < 0 || n.DiskBytes < 0 || n.Time < 0) {
+	if o.Needs != nil && !o.Needs.inRange() {
 		return errors.New("the task's new needs are out of range")
 	}
 	for _, cid := range []string{o.Stdout, o.Stderr} {
@@ -75,6 +76,13 @@ func (o *Outcome) Check() error {
 	return checkFiles(o.Outputs)
 }
 
+func (n *Needs) inRange() bool {
+	if n.Cpus < 0 || n.Cpus > maxCpus {
+		return false
+	}
+	return min(int64(n.GPUs), n.MemoryBytes, n.DiskBytes, int64(n.Time)) >= 0
+}
+
 // Check refuses a checkpoint that must not enter the queue's state.
 func (c *Checkpoint) Check() error { return checkFiles(c.Files) }
 
@@ -84,7 +92,9 @@ func checkFiles(files []File) error {
 	}
 	for _, file := range files {
 		// ValidPath takes UTF-8 only, which is all that JSON could show.
-		if !fs.ValidPath(file.Name) || file.Name == "." || file.Size < 0 || (file.Folder && file.CID != "") {
+		validName := fs.ValidPath(file.Name) && file.Name != "."
+		folderWithContent := file.Folder && file.CID != ""
+		if !validName || file.Size < 0 || folderWithContent {
 			return fmt.Errorf("file %.200q cannot be kept: its name must be UTF-8 and stay inside the job's folder", file.Name)
 		}
 		if err := file.CheckCID(); err != nil {

@@ -65,7 +65,7 @@ func (c *Client) Tasks(ctx context.Context, q TaskQuery) iter.Seq2[TaskStatus, e
 	}
 }
 
-// Control cancels, holds, releases, retries or reprioritises tasks.
+// Control applies an Action to some tasks.
 func (c *Client) Control(ctx context.Context, control Control) (Changed, error) {
 	return post[Changed](ctx, c, "/v1/control", control)
 }
@@ -81,12 +81,12 @@ func (c *Client) Tail(ctx context.Context, id TaskID, stderr bool, offset int64)
 	return ask[LogPart](ctx, c, http.MethodGet, "/v1/tail?"+values.Encode())
 }
 
-// Steer drains, bans, pauses or weighs.
+// Steer sends an admin's command: a drain, a ban, a pause or a user's weight.
 func (c *Client) Steer(ctx context.Context, steer Steer) (Changed, error) {
 	return post[Changed](ctx, c, "/v1/steer", steer)
 }
 
-// Shares lists the users' standings.
+// Shares lists the users' weights and past use.
 func (c *Client) Shares(ctx context.Context) ([]Share, error) {
 	return ask[[]Share](ctx, c, http.MethodGet, "/v1/shares")
 }

@@ -12,7 +12,7 @@ const (
 	Release     Action = "release"  // undoes Hold
 	Retry       Action = "retry"    // runs failed and cancelled ones again, and what depends on them
 	SetPriority Action = "priority" // gives them Control.Priority
-	Migrate     Action = "migrate"  // stops running ones in good order, to go on elsewhere
+	Migrate     Action = "migrate"  // evicts running ones, to go on elsewhere
 	Accept      Action = "accept"   // makes the results of a job under review final
 	Reject      Action = "reject"   // discards results under review, and what was made from them
 )
@@ -24,7 +24,7 @@ type Control struct {
 	Priority int `json:"priority,omitempty"`
 }
 
-// Steer is an operator's word to the pool.
+// Steer is an admin's command to the pool: a drain, a ban, a pause or a user's weight.
 type Steer struct {
 	Action SteerAction `json:"action"`
 	// Site or Pilot is what Drain, Ban and Unban apply to. The end of a pilot's id will do.
@@ -33,7 +33,7 @@ type Steer struct {
 	// Dispatch and Intake say what Pause and Resume apply to.
 	Dispatch bool `json:"dispatch,omitempty"`
 	Intake   bool `json:"intake,omitempty"`
-	// User gets Weight by Weigh.
+	// Weigh sets the fair-share weight of User to Weight.
 	User   string  `json:"user,omitempty"`
 	Weight float64 `json:"weight,omitempty"`
 }

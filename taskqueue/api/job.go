@@ -1,4 +1,8 @@
 // Package api holds the types of the queue's HTTP interface and a client for it.
+//
+// A user submits a Job, follows it as a JobStatus and TaskStatus, and changes it with a Control.
+// A site's master sends a SyncRequest, receives each Task in a Lease, and reports its Outcome.
+// A Client makes all these calls with the rights of a Token.
 package api
 
 import "time"

@@ -90,8 +90,8 @@ func (c *Client) isFormerReplica(address string) bool {
 	return members != nil && !slices.Contains(members, address)
 }
 
-// passOver moves on from a replica that did not serve, to the leader that it named, if any.
-func (c *Client) passOver(failed, leader string) {
+// tryNext moves on from a replica that did not serve, to the leader that it named, if any.
+func (c *Client) tryNext(failed, leader string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.replicas[0] == failed {

@@ -44,8 +44,17 @@ type Counts struct {
 // All yields each state with its count.
 func (c Counts) All() iter.Seq2[TaskState, int] {
 	return func(yield func(TaskState, int) bool) {
-		_ = yield(TaskWaiting, c.Waiting) && yield(TaskReady, c.Ready) && yield(TaskRunning, c.Running) && yield(TaskHeld, c.Held) &&
-			yield(TaskDone, c.Done) && yield(TaskFailed, c.Failed) && yield(TaskCancelled, c.Cancelled)
+		for _, count := range []struct {
+			state TaskState
+			tasks int
+		}{
+			{TaskWaiting, c.Waiting}, {TaskReady, c.Ready}, {TaskRunning, c.Running}, {TaskHeld, c.Held},
+			{TaskDone, c.Done}, {TaskFailed, c.Failed}, {TaskCancelled, c.Cancelled},
+		} {
+			if !yield(count.state, count.tasks) {
+				return
+			}
+		}
 	}
 }
 
@@ -197,7 +206,7 @@ type PilotStatus struct {
 	Master   bool `json:"master"`
 	Draining bool `json:"draining,omitempty"`
 	Banned   bool `json:"banned,omitempty"`
-	// AsideUntil is set while it gets no tasks because they fail on it and succeed elsewhere.
+	// AsideUntil is set while the pilot is set aside: it gets no tasks because they fail on it and succeed elsewhere.
 	AsideUntil time.Time `json:"aside_until,omitzero"`
 	Running    int       `json:"running"`
 	// BusyCpus counts the cores of the running tasks.
@@ -208,7 +217,7 @@ type PilotStatus struct {
 	Level   int    `json:"level"`
 }
 
-// SiteStatus sums up a site that has live pilots or is barred from work.
+// SiteStatus sums up a site that has live pilots or is banned or set aside.
 type SiteStatus struct {
 	Name string `json:"name"`
 	// Master is the oldest of Masters, of which there are several only while the site is split.
@@ -223,7 +232,7 @@ type SiteStatus struct {
 	// Leased counts the tasks that wait at the site for a free pilot.
 	Leased int  `json:"leased"`
 	Banned bool `json:"banned,omitempty"`
-	// AsideUntil is set while it gets no tasks because pilot after pilot of it was set aside.
+	// AsideUntil is set while the site is set aside: it gets no tasks because many of its pilots were set aside.
 	AsideUntil time.Time `json:"aside_until,omitzero"`
 }
 
@@ -238,13 +247,13 @@ type QueueStatus struct {
 	Paused
 }
 
-// Paused says what an operator has paused: the starting of tasks, and the taking of jobs.
+// Paused says what an admin has paused: the starting of tasks, and the taking of jobs.
 type Paused struct {
 	Dispatch bool `json:"dispatch_paused"`
 	Intake   bool `json:"intake_paused"`
 }
 
-// Share is a user's standing in the pool.
+// Share is a user's weight and past use, which decide their fair share of the pool.
 type Share struct {
 	User   string  `json:"user"`
 	Weight float64 `json:"weight"`
@@ -293,7 +302,7 @@ type Demand struct {
 	Class Class  `json:"class"`
 	// Sites are where it may run; empty for anywhere.
 	Sites []string `json:"sites,omitempty"`
-	// Barred are sites that get no work for now, whatever Sites says.
+	// Barred are the sites that are banned or set aside. They get no work, whatever Sites says.
 	Barred []string `json:"barred,omitempty"`
 	// Ready counts its tasks that could start now if there were pilots.
 	Ready   int `json:"ready"`
@@ -302,7 +311,7 @@ type Demand struct {
 	RunTime time.Duration `json:"run_time_ns"`
 }
 
-// Unserved is a factory's word that none of its sites' pilots could run a step.
+// Unserved is a factory's report that none of its sites' pilots could run a step.
 type Unserved struct {
 	Job    int64  `json:"job"`
 	Step   string `json:"step"`
@@ -335,8 +344,8 @@ type Behind struct {
 // Cause is the kind of reason in a Wait.
 type Cause string
 
-// The queue gives the causes up to CausePilot. That one stands for those after
-// it, among which matcher.Explain decides.
+// The queue gives the causes up to CausePilot, which means that only a pilot is
+// lacking. A client passes such a Wait to matcher.Explain, to get one of the later causes.
 const (
 	CauseInput      Cause = "input"
 	CauseStep       Cause = "step"

@@ -8,10 +8,10 @@ import "time"
 // build speaks. Later levels only add keys, which a peer that does not know them passes over.
 const Protocol = 1
 
-// Epoch numbers a master's term. No two terms in a pool share one.
+// Epoch numbers a tenure, which is one master's time in charge. No two tenures in a pool share one.
 type Epoch int64
 
-// LeaseID numbers a lease: the right to run one task once. The queue takes a
+// LeaseID numbers a lease: the queue's permission to run one task once. The queue takes a
 // result only under the task's current lease.
 type LeaseID int64
 
@@ -50,8 +50,8 @@ type Pilot struct {
 	Tag string `json:"tag,omitempty"`
 	// Attributes is its ClassAd when it joined, each value as ClassAd source.
 	Attributes map[string]string `json:"attributes,omitempty"`
-	// Session counts its attempts to attach to a master, so that the queue can
-	// tell which of two masters' word on it is the later.
+	// Session counts the sessions that it has tried to open with a master, so that the
+	// queue can tell which of two masters' reports on it is the later.
 	Session int64 `json:"-" cbor:"session"`
 }
 
@@ -65,12 +65,12 @@ type Contact struct {
 // JoinRequest asks who leads a site.
 type JoinRequest struct {
 	Site string `cbor:"Site"`
-	// Pilot, if set, stands for master in case the site needs one.
+	// Pilot, if set, offers to be the master in case the site needs one.
 	Pilot *Pilot `cbor:"Pilot"`
 	// Unreachable lists the masters that the pilot has tried in vain.
 	Unreachable []Epoch `cbor:"Unreachable"`
-	// Alone says that it tried them again after the queue found them alive, and
-	// would rather lead an overlay of its own than wait.
+	// Alone says that the pilot tried them again after the queue found them alive.
+	// It asks to become a further master, which splits the site, rather than wait.
 	Alone bool `cbor:"Alone"`
 }
 
@@ -78,7 +78,7 @@ type JoinRequest struct {
 type JoinResponse struct {
 	Masters  []Contact `cbor:"Masters"`
 	Contacts []Contact `cbor:"Contacts"`
-	// OverlayKey admits to the site's private network.
+	// OverlayKey is the secret that admits a pilot to the site's private network.
 	OverlayKey []byte `cbor:"OverlayKey"`
 	// Storage is what the site may use, with its credentials.
 	Storage        StorageList `cbor:"Storage"`
@@ -115,8 +115,8 @@ func (r *Report) Empty() bool {
 	return len(r.Joined)+len(r.Started)+len(r.Saved)+len(r.Outcomes)+len(r.Left) == 0 && r.Resign == nil
 }
 
-// Resign ends a master's term. Its pilots and leases pass to the master of
-// Into, or else to a new term led by Successor.
+// Resign ends a master's tenure. Its pilots and leases pass to the master of
+// Into, or else to a new tenure led by Successor.
 type Resign struct {
 	Into      Epoch   `cbor:"Into"`
 	Successor PilotID `cbor:"Successor"`
@@ -178,16 +178,16 @@ type Outcome struct {
 	Unreturned []Unreturned `cbor:"18,keyasint,omitempty" level:"2"`
 }
 
-// Want asks for tasks of one user's classes that the same pilots bid on.
+// Want is a master's request for tasks. Its Classes have one owner, and the same pilots bid on them.
 type Want struct {
 	Classes []ClassID `cbor:"Classes"`
-	// Idle tasks would start at once.
+	// Idle is how many such tasks would start at once, on pilots that have room.
 	Idle int `cbor:"Idle"`
-	// Target is how many the master would have waiting, Idle included. Tasks
-	// of higher priority than those in Waiting do not wait behind them.
-	Target  int       `cbor:"Target"`
+	// Target is how many leases the master wants to have waiting, Idle included.
+	Target int `cbor:"Target"`
+	// Waiting counts those that it has. A task of higher priority does not wait behind them.
 	Waiting []Backlog `cbor:"Waiting"`
-	// Room is how many more it takes of those whose inputs were made at its site.
+	// Room is how many further tasks the master takes if their inputs were made at its site.
 	Room int `cbor:"Room"`
 	// For a class of chunks, Slots takes the place of the counts above, and Rate
 	// is the items a second that the site's pilots do together.
@@ -195,7 +195,7 @@ type Want struct {
 	Rate  float64 `cbor:"Rate,omitempty"`
 }
 
-// Slot asks for one chunk, cut to the measure of a pilot that has room for it.
+// Slot asks for one chunk, sized for the speed of a pilot that has room for it.
 type Slot struct {
 	Pilot PilotID `cbor:"Pilot"` // empty for whichever is free next
 	// Last is the size of its last chunk, or zero. Its chunks take Overhead, plus their size over Rate.
@@ -212,17 +212,17 @@ type Backlog struct {
 
 // SyncResponse brings a master's copy of its leases up to date.
 type SyncResponse struct {
-	// Deposed says that the term is over. Only Masters is set beside it.
+	// Deposed says that this master's tenure is over. Only Masters is set beside it.
 	Deposed bool `cbor:"Deposed"`
 	// Masters are the site's other masters that are older than this one.
 	Masters []Contact `cbor:"Masters"`
 	Seq     int64     `cbor:"Seq"`
 	// Leases are those granted, inherited or revoked since Seen.
 	Leases []Lease `cbor:"Leases"`
-	// Members were inherited since Seen from the terms in Replaces.
+	// Members are the pilots that this master has inherited since Seen, from the tenures in Replaces.
 	Members  []Contact `cbor:"Members"`
 	Replaces []Epoch   `cbor:"Replaces"`
-	// Standings have changed since Seen.
+	// Standings are those that have changed since Seen.
 	Standings []Standing `cbor:"Standings"`
 	// Tails are users' questions about running tasks' logs.
 	Tails []Tail `cbor:"Tails"`
@@ -235,12 +235,12 @@ type SyncResponse struct {
 	Scarce bool `cbor:"Scarce"`
 }
 
-// Standing is the queue's word on whether a pilot may take tasks.
+// Standing says whether the queue lets a pilot take tasks.
 type Standing struct {
 	Pilot PilotID `cbor:"Pilot"`
 	// Drain tells it to finish its tasks and leave.
 	Drain bool `cbor:"Drain"`
-	// Rest is how long from now it is to take none.
+	// Rest is how long from now the pilot is set aside or banned, and so takes no task.
 	Rest time.Duration `cbor:"Rest"`
 }
 
@@ -268,14 +268,14 @@ type LogPart struct {
 	Next int64 `json:"next"`
 }
 
-// Lease is a task in a master's care.
+// Lease is the queue's permission to run a task once, as the master that has it sees it.
 type Lease struct {
 	ID       LeaseID `cbor:"1,keyasint"`
 	Class    ClassID `cbor:"2,keyasint"`
 	Task     Task    `cbor:"3,keyasint"`
 	Attempt  int     `cbor:"4,keyasint"`
 	Priority int     `cbor:"5,keyasint,omitempty"`
-	// Turn orders users: the one who holds the lowest turn gets the next slot.
+	// Turn orders users by fair share: the user whose lease has the lowest turn gets the next slot.
 	Turn float64 `cbor:"6,keyasint,omitempty"`
 	// Feeds says that other tasks wait for this one's files.
 	Feeds bool `cbor:"7,keyasint,omitempty"`
@@ -288,7 +288,7 @@ type Lease struct {
 	Revoked  bool `cbor:"11,keyasint,omitempty"`
 	// Fault says why the task cannot run anywhere. The master reports it as Failed.
 	Fault string `cbor:"12,keyasint,omitempty"`
-	// Migrate asks for the running task to be stopped in good order, to go on elsewhere.
+	// Migrate asks for the running attempt to be evicted, to go on elsewhere.
 	Migrate bool `cbor:"13,keyasint,omitempty"`
 	// Avoid is a pilot not to give it to, if any other will do. For is one that it was cut for.
 	Avoid PilotID `cbor:"14,keyasint,omitempty"`

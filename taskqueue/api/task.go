@@ -50,21 +50,27 @@ func ParseSelection(text string) (Selection, error) {
 	bad := fmt.Errorf("%q is not an id: write JOB, JOB/STEP, JOB/STEP/INDEX or JOB/STEP/10..20, where JOB is a number", text)
 	parts := strings.Split(text, "/")
 	job, err := strconv.ParseInt(parts[0], 10, 64)
-	if err != nil || job < 0 || len(parts) > 3 || (len(parts) > 1 && parts[1] == "") {
+	if err != nil || job < 0 || len(parts) > 3 {
 		return Selection{}, bad
 	}
 	s := Selection{Job: job}
 	if len(parts) > 1 {
 		s.Step = parts[1]
+		if s.Step == "" {
+			return Selection{}, bad
+		}
 	}
 	if len(parts) > 2 {
 		from, to, isRange := strings.Cut(parts[2], "..")
 		if !isRange {
 			to = from
 		}
-		first, err1 := strconv.ParseInt(from, 10, 64)
-		last, err2 := strconv.ParseInt(to, 10, 64)
-		if err1 != nil || err2 != nil || first < 0 || last < first {
+		first, err := strconv.ParseInt(from, 10, 64)
+		if err != nil || first < 0 {
+			return Selection{}, bad
+		}
+		last, err := strconv.ParseInt(to, 10, 64)
+		if err != nil || last < first {
 			return Selection{}, bad
 		}
 		s.Indexes = &Range{First: first, Last: last}

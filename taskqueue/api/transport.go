@@ -15,10 +15,12 @@ import (
 	"strings"
 	"sync"
 	"time"
+
+	"github.com/gaggle-sched/gaggle/internal/backoff"
 )
 
 const (
-	// defaultPatience outlasts a change of leader.
+	// defaultPatience is longer than a change of leader.
 	defaultPatience = 10 * time.Second
 	connectTimeout  = 3 * time.Second
 	maxRetryPause   = 250 * time.Millisecond
@@ -99,7 +101,7 @@ type request struct {
 }
 
 // do sends a request until a replica serves it, and has read take in the response.
-// An error of read's that wraps errBroken leads to another try.
+// An error of read's that wraps errRetryable leads to another try.
 func (c *Client) do(ctx context.Context, r request, read func(*http.Response) error) error {
 	id := rand.Text()
 	var failingSince time.Time
@@ -115,13 +117,13 @@ func (c *Client) do(ctx context.Context, r request, read func(*http.Response) er
 			full[address] = true
 			patient := try <= known || time.Since(failingSince) < c.Patience
 			if patient && len(full) <= c.poolSize()/2 {
-				err = broken{errors.New(refusal.Message)}
+				err = retryable{errors.New(refusal.Message)}
 			}
 		}
-		if !errors.Is(err, errBroken) {
+		if !errors.Is(err, errRetryable) {
 			return err
 		}
-		c.passOver(address, leader)
+		c.tryNext(address, leader)
 		if try == 1 {
 			failingSince = time.Now()
 		}
@@ -131,23 +133,22 @@ func (c *Client) do(ctx context.Context, r request, read func(*http.Response) er
 		if try > known && givingUp {
 			return fmt.Errorf("%w: %s: %w", ErrUnreachable, address, errors.Unwrap(err))
 		}
-		if try >= known && (leader == "" || try > 2*known) {
-			select {
-			case <-ctx.Done():
-			case <-time.After(min(time.Duration(try)*20*time.Millisecond, maxRetryPause)):
-			}
+		// It pauses once it has tried every replica, but follows a few redirects at once.
+		followsRedirect := leader != "" && try <= 2*known
+		if try >= known && !followsRedirect {
+			_ = backoff.Sleep(ctx, min(time.Duration(try)*20*time.Millisecond, maxRetryPause)) // the next try reports why the context ended
 		}
 	}
 }
 
-var errBroken = errors.New("try again")
+var errRetryable = errors.New("try again")
 
-// broken is a failure that another try may not meet.
-type broken struct{ cause error }
+// retryable is a failure that another try may not meet.
+type retryable struct{ cause error }
 
-func (b broken) Error() string      { return b.cause.Error() }
-func (b broken) Unwrap() error      { return b.cause }
-func (b broken) Is(kind error) bool { return kind == errBroken }
+func (r retryable) Error() string      { return r.cause.Error() }
+func (r retryable) Unwrap() error      { return r.cause }
+func (r retryable) Is(kind error) bool { return kind == errRetryable }
 
 func (c *Client) try(ctx context.Context, address, id string, r request, read func(*http.Response) error) (leader string, err error) {
 	var body io.Reader
@@ -169,10 +170,10 @@ func (c *Client) try(ctx context.Context, address, id string, r request, read fu
 		out.Header.Set("Idempotency-Key", id)
 	}
 	response, err := c.http.Do(out)
-	if failure := (*url.Error)(nil); errors.As(err, &failure) {
-		return "", broken{failure.Err}
+	if failure, ok := errors.AsType[*url.Error](err); ok {
+		return "", retryable{failure.Err}
 	} else if err != nil {
-		return "", broken{err}
+		return "", retryable{err}
 	}
 	defer func() { response.Body.Close() }() // read may take the body for itself
 	if members := response.Header.Get("Gaggle-Replicas"); members != "" {
@@ -190,9 +191,9 @@ func (c *Client) try(ctx context.Context, address, id string, r request, read fu
 		if location, err := response.Location(); err == nil {
 			leader = location.Host
 		}
-		return leader, broken{errors.New(refusal.Message)}
+		return leader, retryable{errors.New(refusal.Message)}
 	case http.StatusServiceUnavailable:
-		return "", broken{errors.New(refusal.Message)}
+		return "", retryable{errors.New(refusal.Message)}
 	}
 	return "", refusal
 }
@@ -209,7 +210,7 @@ func decoded[Out any](ctx context.Context, c *Client, r request, decode func([]b
 	err = c.do(ctx, r, func(response *http.Response) error {
 		data, err := io.ReadAll(io.LimitReader(response.Body, maxResponseBytes))
 		if err != nil {
-			return broken{err}
+			return retryable{err}
 		}
 		return decode(data, &out)
 	})

@@ -109,7 +109,8 @@ func (d *disk) place(k key, from string, modified time.Time) error {
 	if old, err := os.Lstat(path); err == nil && old.ModTime().After(modified) {
 		modified = old.ModTime()
 	}
-	if err = os.Chtimes(from, time.Time{}, modified); err == nil {
+	err = os.Chtimes(from, time.Time{}, modified)
+	if err == nil {
 		err = os.Rename(from, path)
 	}
 	unlock()
@@ -151,14 +152,21 @@ func (d *disk) entries() iter.Seq2[entry, error] {
 			return
 		}
 		for _, owner := range owners {
-			for shard := 0; shard < shards && owner.IsDir(); shard++ {
+			if !owner.IsDir() {
+				continue
+			}
+			for shard := range shards {
 				for name, err := range names(filepath.Join(root, owner.Name(), fmt.Sprintf("%x", shard))) {
 					if err != nil {
 						yield(entry{}, err)
 						return
 					}
 					cid, damaged := strings.CutSuffix(name, damagedSuffix)
-					if k, err := newKey(owner.Name(), cid); err == nil && !yield(entry{k, damaged}, nil) {
+					k, err := newKey(owner.Name(), cid)
+					if err != nil {
+						continue
+					}
+					if !yield(entry{k, damaged}, nil) {
 						return
 					}
 				}
@@ -191,10 +199,10 @@ func names(path string) iter.Seq2[string, error] {
 // dirSyncer lets all who wait for a folder's sync share the next one.
 type dirSyncer struct {
 	path  string
-	asked atomic.Uint64
+	asked atomic.Uint64 // counts the calls of sync
 
 	mu      sync.Mutex
-	covered uint64
+	covered uint64 // how many of those calls came before the last sync began
 }
 
 func (s *dirSyncer) sync() error {

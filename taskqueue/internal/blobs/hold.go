@@ -73,6 +73,7 @@ func isExt4(dir string) bool {
 func (d *disk) markWanted(k key, wanted time.Time) error {
 	defer d.lock(k)()
 	path := d.path(k)
+	// A file system may round the first mark down. The second makes up for that.
 	for _, mark := range []time.Time{wanted, wanted.Add(coarsestTime)} {
 		info, err := os.Lstat(path)
 		if err != nil || !info.ModTime().Before(wanted) {

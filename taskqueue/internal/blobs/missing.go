@@ -80,7 +80,9 @@ func (s *Store) holdOnMajority(ctx context.Context, keys []key) ([]bool, error) 
 	safe := make([]bool, len(keys))
 	var failures []error
 	var late <-chan time.Time
-	for answered, waiting := 0, len(all); answered+waiting >= majority(all); {
+	answered := 0
+	waiting := len(all)
+	for answered+waiting >= majority(all) {
 		if answered >= majority(all) {
 			undecided := func(n int) bool { return n < majority(all) && n+waiting >= majority(all) }
 			if !slices.ContainsFunc(copies, undecided) {

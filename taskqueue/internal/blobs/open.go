@@ -39,7 +39,8 @@ func (s *Store) open(ctx context.Context, k key) (*os.File, error) {
 	if err := s.fetchFromAny(ctx, k); err != nil {
 		return nil, err
 	}
-	if file, err = os.Open(s.disk.path(k)); errors.Is(err, fs.ErrNotExist) {
+	file, err = os.Open(s.disk.path(k))
+	if errors.Is(err, fs.ErrNotExist) {
 		return nil, fmt.Errorf("%w: %s", ErrNotFound, k.cid)
 	}
 	return file, err
@@ -93,7 +94,7 @@ func (s *Store) fetchFromAny(ctx context.Context, k key) error {
 	}
 	var failures []error
 	var late <-chan time.Time
-	var held bool
+	holderFailed := false // a peer has the file, and could not send it
 asking:
 	for range peers {
 		if late == nil && majorityLacks() {
@@ -103,13 +104,16 @@ asking:
 		case answer := <-answers:
 			err := answer.err
 			if err == nil {
-				if err = s.fetch(ctx, s.peer(answer.address), k); err == nil || errors.Is(err, ErrDiskFull) {
+				err = s.fetch(ctx, s.peer(answer.address), k)
+				if err == nil || errors.Is(err, ErrDiskFull) {
 					return err
 				}
-				held = held || !isLack(err)
+				if !meansNoGoodCopy(err) {
+					holderFailed = true
+				}
 			}
-			lacking[answer.address] = isLack(err)
-			if !isLack(err) {
+			lacking[answer.address] = meansNoGoodCopy(err)
+			if !meansNoGoodCopy(err) {
 				failures = append(failures, err)
 			}
 		case <-late:
@@ -118,7 +122,7 @@ asking:
 			return ctx.Err()
 		}
 	}
-	if held || !majorityLacks() {
+	if holderFailed || !majorityLacks() {
 		return noMajority("give "+k.cid, all, failures)
 	}
 	if _, err := os.Lstat(s.disk.path(k) + damagedSuffix); err == nil {
@@ -127,7 +131,9 @@ asking:
 	return fmt.Errorf("%w: %s", ErrNotFound, k.cid)
 }
 
-func isLack(err error) bool { return errors.Is(err, ErrNotFound) || errors.Is(err, ErrWrongBytes) }
+func meansNoGoodCopy(err error) bool {
+	return errors.Is(err, ErrNotFound) || errors.Is(err, ErrWrongBytes)
+}
 
 // age says how long ago the peer's copy was last wanted.
 func (p *peer) age(ctx context.Context, k key) (age time.Duration, err error) {

@@ -17,6 +17,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/cluster"
 )
@@ -75,7 +76,7 @@ func (n *node) start() *node {
 	server := &http.Server{Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		serving.RLock()
 		defer serving.RUnlock()
-		for n.frozen.Load() && sleep(store.ctx, 20*time.Millisecond) {
+		for n.frozen.Load() && backoff.Sleep(store.ctx, 20*time.Millisecond) == nil {
 		}
 		if store.ctx.Err() != nil {
 			panic(http.ErrAbortHandler)

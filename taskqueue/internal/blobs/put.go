@@ -127,7 +127,7 @@ func (u *upload) offer(members []cluster.Member) {
 				u.spool.release()
 			}
 			if err != nil {
-				poke(p.behind)
+				notify(p.behind)
 			}
 			select {
 			case u.results <- copyResult{p.address, err}:
@@ -140,7 +140,7 @@ func (u *upload) offer(members []cluster.Member) {
 func (u *upload) send(ctx context.Context, p *peer) error {
 	request := request{method: http.MethodPut, path: "file/" + u.key.String(), patience: writePatience, body: u.small}
 	if u.spool != nil {
-		request.stream = func(ctx context.Context) io.Reader { return &follower{ctx: ctx, spool: u.spool} }
+		request.stream = func(ctx context.Context) io.Reader { return &spoolReader{ctx: ctx, spool: u.spool} }
 	}
 	return p.do(ctx, request, nil)
 }

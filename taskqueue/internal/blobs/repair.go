@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/cluster"
 )
 
@@ -22,14 +23,19 @@ import (
 const (
 	repairInterval = time.Hour // in case such word was lost
 	repairFetches  = 8
-	// After a repair comes a rest of this many times its length, within limits.
-	restFactor       = 4
-	minRest, maxRest = 250 * time.Millisecond, 5 * time.Minute
+	// The gap after a repair is gapFactor times its length, within these limits.
+	gapFactor = 4
+	minGap    = 250 * time.Millisecond
+	maxGap    = 5 * time.Minute
 
 	watchInterval = 250 * time.Millisecond
 )
 
-func poke(signal chan<- struct{}) {
+// retryDelays spaces out the repairs from a peer while they fail.
+var retryDelays = backoff.Doubling{First: time.Second, Max: maxGap}
+
+// notify leaves a signal in a channel of capacity one, unless one is waiting there.
+func notify(signal chan<- struct{}) {
 	select {
 	case signal <- struct{}{}:
 	default:
@@ -38,43 +44,37 @@ func poke(signal chan<- struct{}) {
 
 func (s *Store) wantRepair() {
 	for _, p := range s.others(s.pool.Members()) {
-		poke(p.repairDue)
+		notify(p.repairDue)
 	}
 }
 
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
-}
-
-// watchMembers tends each peer apart, so that a frozen one holds up no other.
+// watchMembers gives each peer goroutines of its own, so that a frozen one delays no other.
 func (s *Store) watchMembers() {
-	tended := map[string]context.CancelFunc{}
-	for ok := true; ok; ok = sleep(s.ctx, watchInterval) {
+	watched := map[string]context.CancelFunc{}
+	for {
 		members := s.pool.Members()
 		if !isMember(members, s.pool.Self()) {
 			members = nil
 		}
-		for address, stop := range tended {
+		for address, stop := range watched {
 			if !isMember(members, address) {
 				stop()
-				delete(tended, address)
+				delete(watched, address)
 			}
 		}
 		for _, p := range s.others(members) {
-			if tended[p.address] == nil {
+			if watched[p.address] == nil {
 				ctx, stop := context.WithCancel(s.ctx)
-				tended[p.address] = stop
+				watched[p.address] = stop
 				// Nobody knows yet which of us has missed what.
-				poke(p.repairDue)
-				poke(p.behind)
+				notify(p.repairDue)
+				notify(p.behind)
 				s.spawn(func() { s.keepRepairing(ctx, p) })
-				s.spawn(func() { s.keepTelling(ctx, p) })
+				s.spawn(func() { s.reportMissedFiles(ctx, p) })
 			}
+		}
+		if backoff.Sleep(s.ctx, watchInterval) != nil {
+			return
 		}
 	}
 }
@@ -83,15 +83,20 @@ func isMember(members []cluster.Member, address string) bool {
 	return slices.ContainsFunc(members, func(m cluster.Member) bool { return m.Address == address })
 }
 
-// keepTelling lets a peer know, as soon as it answers, that it has missed a file.
-func (s *Store) keepTelling(ctx context.Context, p *peer) {
-	for ok := true; ok; ok = sleep(ctx, watchInterval) {
+// reportMissedFiles lets a peer know, as soon as it answers, that it has missed a file.
+func (s *Store) reportMissedFiles(ctx context.Context, p *peer) {
+	for {
 		select {
 		case <-ctx.Done():
+			return
 		case <-p.behind:
-			if p.do(ctx, request{method: http.MethodPost, path: "behind", patience: readPatience, body: []byte(s.pool.Self())}, nil) != nil {
-				poke(p.behind)
-			}
+		}
+		err := p.do(ctx, request{method: http.MethodPost, path: "behind", patience: readPatience, body: []byte(s.pool.Self())}, nil)
+		if err != nil {
+			notify(p.behind)
+		}
+		if backoff.Sleep(ctx, watchInterval) != nil {
+			return
 		}
 	}
 }
@@ -99,14 +104,14 @@ func (s *Store) keepTelling(ctx context.Context, p *peer) {
 func (s *Store) serveBehind(_ http.ResponseWriter, r *http.Request) error {
 	address, err := io.ReadAll(io.LimitReader(r.Body, 512))
 	if isMember(s.pool.Members(), string(address)) {
-		poke(s.peer(string(address)).repairDue)
+		notify(s.peer(string(address)).repairDue)
 	}
 	return err
 }
 
 func (s *Store) keepRepairing(ctx context.Context, p *peer) {
 	next := repairInterval
-	backoff := time.Second
+	failures := 0
 	for {
 		select {
 		case <-ctx.Done():
@@ -116,22 +121,24 @@ func (s *Store) keepRepairing(ctx context.Context, p *peer) {
 		}
 		began := time.Now()
 		err := s.repairFrom(ctx, p)
-		rest := min(max(restFactor*time.Since(began), minRest), maxRest)
+		gap := min(max(gapFactor*time.Since(began), minGap), maxGap)
 		if err == nil {
 			next = repairInterval
-			backoff = time.Second
+			failures = 0
 		} else {
-			next = backoff
-			backoff = min(2*backoff, maxRest)
+			next = retryDelays.Delay(failures)
+			failures++
 			if errors.Is(err, errStalled) {
-				rest = minRest // waiting was no work
+				gap = minGap // the time went into waiting, not into work
 			}
 			// Replicas that start together fail to reach each other at first.
 			if next > 5*time.Second && ctx.Err() == nil {
 				s.log.Warn("cannot fetch the files that this replica lacks", "error", err)
 			}
 		}
-		sleep(ctx, rest)
+		if backoff.Sleep(ctx, gap) != nil {
+			return
+		}
 	}
 }
 
@@ -176,14 +183,15 @@ func (s *Store) repairFile(ctx context.Context, p *peer, k key) error {
 	}
 	if cutoff, swept := s.swept.find(k); swept {
 		var age time.Duration
-		if age, err = p.age(ctx, k); err == nil && age > time.Since(cutoff) {
-			return nil
+		age, err = p.age(ctx, k)
+		if err == nil && age > time.Since(cutoff) {
+			return nil // the peer has yet to sweep it
 		}
 	}
 	if err == nil {
 		err = s.fetch(ctx, p, k)
 	}
-	if isLack(err) {
+	if meansNoGoodCopy(err) {
 		return nil
 	}
 	return err

@@ -76,7 +76,8 @@ func (p *spool) store(ctx context.Context, k key, content io.Reader, age time.Du
 		p.publish(size, errors.New("the upload failed"))
 	} else {
 		p.publish(size, io.EOF)
-		if err = p.file.Sync(); err == nil {
+		err = p.file.Sync()
+		if err == nil {
 			err = p.disk.place(k, p.file.Name(), time.Now().Add(-age))
 		}
 	}
@@ -137,32 +138,32 @@ func readFull(from io.Reader, into []byte) (n int, err error) {
 	return n, err
 }
 
-// follower reads a spool from its start, and waits where it is not yet written.
-type follower struct {
+// spoolReader reads a spool from its start, and waits where it is not yet written.
+type spoolReader struct {
 	ctx    context.Context
 	spool  *spool
 	offset int64
 }
 
-func (f *follower) Read(into []byte) (int, error) {
+func (r *spoolReader) Read(into []byte) (int, error) {
 	for {
-		f.spool.mu.Lock()
-		size := f.spool.size
-		end := f.spool.end
-		changed := f.spool.changed
-		f.spool.mu.Unlock()
-		if end != nil && (!errors.Is(end, io.EOF) || f.offset == size) {
+		r.spool.mu.Lock()
+		size := r.spool.size
+		end := r.spool.end
+		changed := r.spool.changed
+		r.spool.mu.Unlock()
+		if end != nil && (!errors.Is(end, io.EOF) || r.offset == size) {
 			return 0, end
 		}
-		if f.offset < size {
-			n, err := f.spool.file.ReadAt(into[:min(int64(len(into)), size-f.offset)], f.offset)
-			f.offset += int64(n)
+		if r.offset < size {
+			n, err := r.spool.file.ReadAt(into[:min(int64(len(into)), size-r.offset)], r.offset)
+			r.offset += int64(n)
 			return n, err
 		}
 		select {
 		case <-changed:
-		case <-f.ctx.Done():
-			return 0, f.ctx.Err()
+		case <-r.ctx.Done():
+			return 0, r.ctx.Err()
 		}
 	}
 }

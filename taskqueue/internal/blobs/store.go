@@ -53,7 +53,7 @@ type Store struct {
 
 	mu      sync.Mutex
 	peers   map[string]*peer
-	opening map[key]chan struct{}
+	opening map[key]chan struct{} // the files being checked or fetched; see awaitTurn
 
 	sweepTurn   chan struct{}
 	swept       tombstones
@@ -132,12 +132,18 @@ func (k key) String() string { return k.owner + "/" + k.cid }
 
 const maxOwnerBytes = 128
 
+// isOwnerName runs for every file of a sweep, so it uses no regular expression.
+func isOwnerName(owner string) bool {
+	const allowed = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_-.@"
+	if owner == "" || len(owner) > maxOwnerBytes || owner[0] == '.' {
+		return false
+	}
+	return !strings.ContainsFunc(owner, func(c rune) bool { return !strings.ContainsRune(allowed, c) })
+}
+
 // CheckOwner refuses, with ErrBadName, a name that cannot own files.
 func CheckOwner(owner string) error {
-	foreign := func(c rune) bool {
-		return (c < 'a' || c > 'z') && (c < 'A' || c > 'Z') && (c < '0' || c > '9') && !strings.ContainsRune("_-.@", c)
-	}
-	if owner == "" || len(owner) > maxOwnerBytes || owner[0] == '.' || strings.ContainsFunc(owner, foreign) {
+	if !isOwnerName(owner) {
 		return fmt.Errorf("%w: the owner %.140q must be 1 to %d letters, digits or _ - . @, and not start with a dot", ErrBadName, owner, maxOwnerBytes)
 	}
 	return nil

@@ -9,6 +9,8 @@ import (
 	"sync"
 	"time"
 	"unique"
+
+	"github.com/gaggle-sched/gaggle/internal/backoff"
 )
 
 // Sweep deletes this replica's copies of the files that keep refuses and that
@@ -27,12 +29,14 @@ func (s *Store) Sweep(ctx context.Context, keep func(owner, cid string) bool, gr
 		if err = errors.Join(err, ctx.Err()); err != nil {
 			return deleted, err
 		}
-		if keep(found.owner, found.cid) && (!found.damaged || !s.has(found.key)) {
+		// A damaged copy of a wanted file stays until a good one is here.
+		replaced := found.damaged && s.has(found.key)
+		if keep(found.owner, found.cid) && !replaced {
 			continue
 		}
 		for s.sweepPauses.Load() > 0 {
-			if !sleep(ctx, watchInterval) {
-				return deleted, ctx.Err()
+			if err := backoff.Sleep(ctx, watchInterval); err != nil {
+				return deleted, err
 			}
 		}
 		gone, err := s.deleteIfOlder(found, cutoff)
@@ -64,7 +68,7 @@ func (s *Store) Claim() (release func()) {
 	return s.claims.RUnlock
 }
 
-// ExcludeClaims waits for those under way, and holds back new ones. See Claim.
+// ExcludeClaims waits for those under way, and makes new ones wait. See Claim.
 func (s *Store) ExcludeClaims() (release func()) {
 	s.claims.Lock()
 	return s.claims.Unlock
@@ -112,7 +116,8 @@ func (t *tombstones) add(k key, cutoff time.Time) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.recent == nil || len(t.recent) >= tombstonesPerGeneration {
-		t.recent, t.older = map[tombstone]int64{}, t.recent
+		t.older = t.recent
+		t.recent = map[tombstone]int64{}
 	}
 	t.recent[k.tombstone()] = cutoff.UnixNano()
 }

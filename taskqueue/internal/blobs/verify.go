@@ -43,8 +43,10 @@ func (v *verifiedFiles) has(k key, info fs.FileInfo) bool {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	known, ok := v.files[k]
-	return ok && time.Since(known.at) < recheckInterval &&
-		os.SameFile(known.info, info) && known.info.Size() == info.Size() && known.info.ModTime().Equal(info.ModTime())
+	if !ok || time.Since(known.at) >= recheckInterval {
+		return false
+	}
+	return os.SameFile(known.info, info) && known.info.Size() == info.Size() && known.info.ModTime().Equal(info.ModTime())
 }
 
 // openVerified opens this replica's copy, if it has one that is right. Otherwise
@@ -78,7 +80,7 @@ func (d *disk) open(k key) (*os.File, fs.FileInfo, error) {
 }
 
 // copyChecked copies a file without moving its offset. If it proves damaged, it
-// is set aside, and the error is fs.ErrNotExist.
+// is renamed, and the error is fs.ErrNotExist.
 func (s *Store) copyChecked(ctx context.Context, to io.Writer, k key, file *os.File, info fs.FileInfo) error {
 	buffer := buffers.Get().(*[256 << 10]byte)
 	defer buffers.Put(buffer)
@@ -97,7 +99,7 @@ func (s *Store) copyChecked(ctx context.Context, to io.Writer, k key, file *os.F
 	if !errors.Is(err, ErrWrongBytes) && !errors.Is(err, syscall.EIO) {
 		return err
 	}
-	s.log.Error("a stored file is damaged, and is set aside", "path", file.Name(), "error", err)
+	s.log.Error("a stored file is damaged, and is renamed", "path", file.Name(), "error", err)
 	s.disk.damaged.Add(1)
 	defer s.wantRepair()
 	defer s.disk.lock(k)()

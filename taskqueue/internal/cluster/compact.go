@@ -4,6 +4,8 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/gaggle-sched/gaggle/internal/backoff"
 )
 
 // logLimits says when to snapshot, and how much log to keep behind a snapshot
@@ -40,7 +42,9 @@ func (r *Replica) compact() {
 		}
 		if err := r.snapshot(); err != nil && r.ctx.Err() == nil {
 			r.log.Warn("cannot write a snapshot, so the log keeps growing", "error", err)
-			pause(r.ctx, compactBackoff)
+			if backoff.Sleep(r.ctx, compactBackoff) != nil {
+				return
+			}
 		}
 	}
 }

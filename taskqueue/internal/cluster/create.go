@@ -174,11 +174,13 @@ func NewFolder(existing, path, address string) error {
 	if err != nil {
 		return err
 	}
-	f.path, f.manifest = path, newManifest(address)
+	f.path = path
+	f.manifest = newManifest(address)
 	if err := makeNewDir(path); err != nil {
 		return err
 	}
-	if err = createRaftDir(f, raft.Configuration{}, nil); err == nil {
+	err = createRaftDir(f, raft.Configuration{}, nil)
+	if err == nil {
 		err = f.save()
 	}
 	if err != nil {

@@ -180,11 +180,23 @@ func syncPath(path string) error {
 
 var hostName = regexp.MustCompile(`^[A-Za-z0-9_]([A-Za-z0-9_.-]{0,251}[A-Za-z0-9])?$`)
 
-func checkAddress(address string) error {
+// isDialable is true of a HOST:PORT that names one host and one port.
+func isDialable(address string) bool {
 	host, port, err := net.SplitHostPort(address)
-	number, portErr := strconv.ParseUint(port, 10, 16)
-	ip := net.ParseIP(host)
-	if err != nil || portErr != nil || number == 0 || ip.IsUnspecified() || ip == nil && !hostName.MatchString(host) {
+	if err != nil {
+		return false
+	}
+	if number, err := strconv.ParseUint(port, 10, 16); err != nil || number == 0 {
+		return false
+	}
+	if ip := net.ParseIP(host); ip != nil {
+		return !ip.IsUnspecified()
+	}
+	return hostName.MatchString(host)
+}
+
+func checkAddress(address string) error {
+	if !isDialable(address) {
 		return fmt.Errorf("%.300q is not a replica's address: give the HOST:PORT by which others reach it", address)
 	}
 	return nil

@@ -88,31 +88,39 @@ func (f *fsm) apply(entry *raft.Log) (outcome, error) {
 	if len(entry.Data) == 0 {
 		return outcome{}, errors.New("it is empty")
 	}
-	kind := entry.Data[0]
-	command := entry.Data[1:]
-	switch kind {
+	switch kind := entry.Data[0]; kind {
 	case wholeEntry:
+		return f.run(entry.Data[1:])
 	case pieceEntry:
-		var head pieceHead
-		n, err := binary.Decode(command, binary.BigEndian, &head)
-		if err != nil || head.Total > MaxCommandBytes {
-			return outcome{}, errors.New("it is no piece of a command that this gaggle accepts")
-		}
-		if head.Offset == 0 {
-			f.partial = assembly{term: entry.Term, command: head.Command, total: head.Total, data: make([]byte, 0, head.Total)}
-		}
-		if head.Command != f.partial.command || int(head.Offset) != len(f.partial.data) {
-			return outcome{err: fmt.Errorf("%w: an election interrupted a large command", ErrNotLeader)}, nil
-		}
-		f.partial.data = append(f.partial.data, command[n:]...)
-		if len(f.partial.data) < int(f.partial.total) {
-			return outcome{}, nil
-		}
-		command = f.partial.data
-		f.partial = assembly{}
+		return f.addPiece(entry.Term, entry.Data[1:])
 	default:
 		return outcome{}, fmt.Errorf("its kind %d is unknown", kind)
 	}
+}
+
+// addPiece adds to the large command under way, and runs it once it is whole.
+func (f *fsm) addPiece(term uint64, piece []byte) (outcome, error) {
+	var head pieceHead
+	n, err := binary.Decode(piece, binary.BigEndian, &head)
+	if err != nil || head.Total > MaxCommandBytes {
+		return outcome{}, errors.New("it is no piece of a command that this gaggle accepts")
+	}
+	if head.Offset == 0 {
+		f.partial = assembly{term: term, command: head.Command, total: head.Total, data: make([]byte, 0, head.Total)}
+	}
+	if head.Command != f.partial.command || int(head.Offset) != len(f.partial.data) {
+		return outcome{err: fmt.Errorf("%w: an election interrupted a large command", ErrNotLeader)}, nil
+	}
+	f.partial.data = append(f.partial.data, piece[n:]...)
+	if len(f.partial.data) < int(f.partial.total) {
+		return outcome{}, nil
+	}
+	command := f.partial.data
+	f.partial = assembly{}
+	return f.run(command)
+}
+
+func (f *fsm) run(command []byte) (outcome, error) {
 	result, err := f.machine.Apply(command)
 	return outcome{result: result}, err
 }

@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/gaggle-sched/gaggle/internal/backoff"
 )
 
 // Leadership alternates between true and false, starting with true. True comes
@@ -16,6 +18,7 @@ import (
 // The channel is closed when the replica stops.
 func (r *Replica) Leadership() <-chan bool { return r.leadership }
 
+// watchLeadership keeps leadingTerm current, and signals each change of it.
 func (r *Replica) watchLeadership(changes chan<- struct{}) {
 	for {
 		select {
@@ -25,10 +28,10 @@ func (r *Replica) watchLeadership(changes chan<- struct{}) {
 		}
 		if r.leadingTerm.Swap(0) != 0 {
 			r.log.Info("no longer the leader")
-			poke(changes)
+			notify(changes)
 		}
 		for r.raft.State() == raft.Leader && r.ctx.Err() == nil {
-			// News from before this point is no news after the barrier.
+			// The barrier below covers any change of leader so far, so its signal is dropped.
 			select {
 			case <-r.raft.LeaderCh():
 			default:
@@ -37,14 +40,17 @@ func (r *Replica) watchLeadership(changes chan<- struct{}) {
 			if r.barrier(r.ctx) == nil && r.raft.CurrentTerm() == term {
 				r.log.Info("leading", "term", term)
 				r.leadingTerm.Store(term)
-				poke(changes)
+				notify(changes)
 				break
 			}
-			pause(r.ctx, pollInterval)
+			if backoff.Sleep(r.ctx, pollInterval) != nil {
+				return
+			}
 		}
 	}
 }
 
+// announceLeadership turns the changes of leadingTerm into the values that Leadership promises.
 func (r *Replica) announceLeadership(changes <-chan struct{}) {
 	defer close(r.leadership)
 	var announced uint64
@@ -52,9 +58,9 @@ func (r *Replica) announceLeadership(changes <-chan struct{}) {
 		term := r.leadingTerm.Load()
 		out := r.leadership
 		if term == announced {
-			out = nil
+			out = nil // there is nothing to send
 		} else if announced != 0 {
-			term = 0
+			term = 0 // the end of the announced term comes before the next one
 		}
 		select {
 		case out <- term != 0:
@@ -80,8 +86,8 @@ func (r *Replica) Leader() string {
 }
 
 func (r *Replica) poll(ctx context.Context) error {
-	if !pause(ctx, pollInterval) {
-		return ctx.Err()
+	if err := backoff.Sleep(ctx, pollInterval); err != nil {
+		return err
 	}
 	if r.ctx.Err() != nil {
 		return ErrNotLeader
@@ -95,19 +101,19 @@ func (r *Replica) HandOver(ctx context.Context) error {
 	if r.ctx.Err() != nil || r.raft.State() != raft.Leader || r.alone() {
 		return nil
 	}
-	heirs := slices.DeleteFunc(servers(r.raft), func(s raft.Server) bool {
+	successors := slices.DeleteFunc(servers(r.raft), func(s raft.Server) bool {
 		return s.Suffrage != raft.Voter || r.isSelf(s) || !r.reachable(s)
 	})
-	slices.SortFunc(heirs, func(a, b raft.Server) int {
+	slices.SortFunc(successors, func(a, b raft.Server) int {
 		first := r.transport.progress(a.ID)
 		second := r.transport.progress(b.ID)
 		return cmp.Or(cmp.Compare(second.matched, first.matched), second.contact.Compare(first.contact))
 	})
 	err := errors.New("no other voter answers")
-	for _, heir := range heirs {
-		err = r.confirm(ctx, func() raft.Future { return r.raft.LeadershipTransferToServer(heir.ID, heir.Address) })
+	for _, successor := range successors {
+		err = r.confirm(ctx, func() raft.Future { return r.raft.LeadershipTransferToServer(successor.ID, successor.Address) })
 		if r.raft.State() != raft.Leader {
-			// The heir may need our vote.
+			// The successor may need our vote.
 			for deadline := time.Now().Add(electionTimeout); r.Leader() == "" && time.Now().Before(deadline); {
 				if err := r.poll(ctx); err != nil {
 					return err

@@ -147,7 +147,10 @@ func verifyLog(path string) (head logHead, sizes []int32, err error) {
 			if head, err = getHead(tx); err != nil {
 				return err
 			}
-			for index := head.First; index != 0 && index <= head.Last; index++ {
+			if head.First == 0 {
+				return nil // the log is empty
+			}
+			for index := head.First; index <= head.Last; index++ {
 				entry, err := getEntry(tx, index)
 				if err != nil {
 					return err

@@ -127,7 +127,11 @@ func (s *logStore) commit(head logHead, sizes []int32, change func(entries *bbol
 // may or may not be on the disk.
 func (s *logStore) leftNoTrace(id int) bool {
 	var latest int
-	return s.db.View(func(tx *bbolt.Tx) error { latest = tx.ID(); return nil }) == nil && latest < id
+	err := s.db.View(func(tx *bbolt.Tx) error {
+		latest = tx.ID()
+		return nil
+	})
+	return err == nil && latest < id
 }
 
 func (s *logStore) errFull() error {

@@ -12,6 +12,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/pki"
 )
 
@@ -49,7 +50,7 @@ func (p *port) serve(ctx context.Context) error {
 			return fmt.Errorf("the replica's port was closed: %w", err)
 		default:
 			p.log.Warn("cannot accept a connection", "error", err)
-			pause(ctx, 250*time.Millisecond)
+			_ = backoff.Sleep(ctx, 250*time.Millisecond) // the next Accept ends the loop if ctx has ended
 		}
 	}
 }
@@ -119,13 +120,3 @@ func (l *lane) Accept() (net.Conn, error) {
 
 func (l *lane) Close() error   { l.end(net.ErrClosed); return nil }
 func (l *lane) Addr() net.Addr { return l.address }
-
-// pause reports whether the whole time passed before ctx ended.
-func pause(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
-}

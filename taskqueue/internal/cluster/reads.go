@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/gaggle-sched/gaggle/internal/backoff"
 )
 
 // This file decides when a read of the machine is current. Both checks count
@@ -146,7 +148,7 @@ func (t *transport) askLastIndex(server raft.Server) {
 		t.probes[server.ID] = probe{lastIndex: response.LastLog, round: round, asking: true}
 		t.mu.Unlock()
 	}
-	pause(t.ctx, probeInterval)
+	_ = backoff.Sleep(t.ctx, probeInterval) // a closed transport need not wait
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	latest := t.probes[server.ID]

@@ -12,8 +12,8 @@ import (
 )
 
 // Rebuild turns a stopped replica's folder into that of a new, empty replica at
-// the same address, which it returns. Stored files stay, and the old log is set
-// aside as raft.old-ID. Once it is served, Replica.Add on the leader puts it in
+// the same address, which it returns. Stored files stay, and the old log is
+// kept as raft.old-ID. Once it is served, Replica.Add on the leader puts it in
 // the old one's place. Until then it can neither vote nor count in a majority.
 //
 // Rebuild changes nothing if the other voters could not elect that leader.
@@ -27,12 +27,12 @@ func Rebuild(path string) (address string, err error) {
 		return "", err
 	}
 	// The ID goes first: no crash may leave the old ID with an empty log.
-	aside := f.join(raftDir + ".old-" + f.ID)
+	oldLog := f.join(raftDir + ".old-" + f.ID)
 	f.manifest = newManifest(f.Address)
 	if err := f.save(); err != nil {
 		return "", err
 	}
-	if err := renameSynced(f.join(raftDir), aside); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	if err := renameSynced(f.join(raftDir), oldLog); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return "", err
 	}
 	if err := createRaftDir(f, raft.Configuration{}, nil); err != nil {

@@ -57,8 +57,8 @@ type Replica struct {
 	raft      *raft.Raft
 	peers     *http.Client
 
-	inFlight  chan struct{}
-	largeTurn chan struct{}
+	inFlight  chan struct{} // holds one value for each request that waits on Raft
+	largeTurn chan struct{} // held while a command is sent in pieces
 	changing  chan struct{} // held during a change of members
 
 	leadingTerm atomic.Uint64 // the term whose barrier has passed, or 0
@@ -112,8 +112,10 @@ func Open(path string, m Machine, opts Options) (_ *Replica, err error) {
 		return nil, err
 	}
 	r.self = r.folder.Address
-	if tcp, ok := r.port.tcp.Addr().(*net.TCPAddr); ok && opts.Listener != nil && !tcp.IP.IsUnspecified() && r.alone() {
-		r.self = tcp.String()
+	if opts.Listener != nil && r.alone() {
+		if tcp, ok := opts.Listener.Addr().(*net.TCPAddr); ok && !tcp.IP.IsUnspecified() {
+			r.self = tcp.String()
+		}
 	}
 	r.savedRoster, _ = r.folder.readRoster()
 	r.saveRoster()
@@ -149,7 +151,10 @@ func (r *Replica) openPort(opts Options) error {
 			return fmt.Errorf("cannot open the port of %s: %w", r.folder.path, err)
 		}
 	}
-	p.config, p.log, p.api, p.raft = identity.Server(own), r.log, newLane(p.tcp.Addr()), newLane(p.tcp.Addr())
+	p.config = identity.Server(own)
+	p.log = r.log
+	p.api = newLane(p.tcp.Addr())
+	p.raft = newLane(p.tcp.Addr())
 	r.stream = &stream{
 		lane:   p.raft,
 		self:   r.folder.server().Address,

@@ -144,7 +144,7 @@ func TestCrashesUnderLoadLoseNothingAcknowledged(t *testing.T) {
 					outcomes[line(command)] = err
 					mu.Unlock()
 					if size > pieceBytes {
-						poke(acknowledged)
+						notify(acknowledged)
 					}
 					if err != nil {
 						return

@@ -144,7 +144,8 @@ func readBackup(backup io.Reader, state io.Writer, file func(name string, conten
 		case first != (name == backupHeadName):
 			err = errors.New("the entry is out of place")
 		case first:
-			if err = json.NewDecoder(io.LimitReader(content, 1<<20)).Decode(&head); err == nil && head.Format != backupFormat {
+			err = json.NewDecoder(io.LimitReader(content, 1<<20)).Decode(&head)
+			if err == nil && head.Format != backupFormat {
 				return head, fmt.Errorf("the backup has format %d, but this gaggle reads format %d; use the release that wrote it, or a later one", head.Format, backupFormat)
 			}
 		case strings.HasPrefix(name, backupStatePrefix):
@@ -157,8 +158,8 @@ func readBackup(backup io.Reader, state io.Writer, file func(name string, conten
 		if err == nil {
 			_, err = io.Copy(io.Discard, content)
 		}
-		if local := (*fs.PathError)(nil); errors.As(err, &local) {
-			return head, err
+		if _, ok := errors.AsType[*fs.PathError](err); ok {
+			return head, err // the fault is this machine's, not the backup's
 		} else if err != nil {
 			return head, fmt.Errorf("%w: %.200q: %w", ErrBadBackup, header.Name, err)
 		}

@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/gaggle-sched/gaggle/internal/backoff"
 )
 
 // This file keeps a copy of the list of members outside the log, so that a
@@ -55,7 +57,7 @@ func (f *folder) readRoster() (roster []rosterEntry, found bool) {
 
 // keepRoster follows the members until the replica stops.
 func (r *Replica) keepRoster() {
-	for pause(r.ctx, rosterInterval) {
+	for backoff.Sleep(r.ctx, rosterInterval) == nil {
 		r.saveRoster()
 	}
 	r.saveRoster()

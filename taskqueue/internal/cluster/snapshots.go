@@ -97,7 +97,8 @@ func (s *snapshotStore) Open(id string) (*raft.SnapshotMeta, io.ReadCloser, erro
 		meta, err = verifySnapshot(file)
 	}
 	if err != nil {
-		if err = readError(s.path(), err); errors.Is(err, ErrDamaged) {
+		err = readError(s.path(), err)
+		if errors.Is(err, ErrDamaged) {
 			s.halt.fail(err)
 		}
 	} else if meta.ID != id {

@@ -66,6 +66,7 @@ func (r *Replica) Status() Status {
 func (r *Replica) Ready() error {
 	commit := r.transport.heardCommit()
 	_, member := findServer(r.raft, r.isSelf)
+	leaderSilent := r.raft.State() == raft.Follower && time.Since(r.raft.LastContact()) > 2*electionTimeout
 	switch {
 	case r.ctx.Err() != nil:
 		return errors.New("the replica has stopped")
@@ -75,7 +76,7 @@ func (r *Replica) Ready() error {
 		return nil
 	case !member:
 		return fmt.Errorf("the replica is not a member of the pool; run `gaggle queue add %s`", r.self)
-	case r.Leader() == "" || r.raft.State() == raft.Follower && time.Since(r.raft.LastContact()) > 2*electionTimeout:
+	case r.Leader() == "" || leaderSilent:
 		return errors.New("the replica knows no leader")
 	case r.raft.State() == raft.Leader || commit == 0 || r.raft.AppliedIndex()+2*maxInFlight < commit:
 		return errors.New("the replica is catching up with the log")

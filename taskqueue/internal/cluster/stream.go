@@ -100,7 +100,7 @@ type trackedConn struct {
 	stream *stream
 }
 
-// Close skips TLS's farewell, which would wait on a peer that reads nothing.
+// Close skips TLS's closing alert, which would wait on a peer that reads nothing.
 func (c trackedConn) Close() error {
 	c.stream.mu.Lock()
 	defer c.stream.mu.Unlock()

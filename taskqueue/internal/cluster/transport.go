@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/gaggle-sched/gaggle/internal/backoff"
 )
 
 const (
@@ -173,12 +175,15 @@ func (t *transport) appendInParts(id raft.ServerID, target raft.ServerAddress, r
 	}
 }
 
-// awaitReturn holds back a failure until a heartbeat reaches the follower again.
+// awaitReturn delays a failure until a heartbeat reaches the follower again.
 // Otherwise Raft backs off for up to ten seconds, during which a restarted
 // replica would look healthy but receive nothing.
 func (t *transport) awaitReturn(id raft.ServerID, term uint64) {
 	failed := time.Now()
-	for t.progress(id).contact.Before(failed) && pause(t.ctx, 5*pollInterval) {
+	for t.progress(id).contact.Before(failed) {
+		if backoff.Sleep(t.ctx, 5*pollInterval) != nil {
+			return
+		}
 		r := t.raft.Load()
 		if r == nil || r.State() != raft.Leader || r.CurrentTerm() != term {
 			return
@@ -190,19 +195,22 @@ func (t *transport) awaitReturn(id raft.ServerID, term uint64) {
 }
 
 func (t *transport) RequestPreVote(id raft.ServerID, target raft.ServerAddress, request *raft.RequestPreVoteRequest, response *raft.RequestPreVoteResponse) error {
-	return pastDeadConnections(func() error { return t.NetworkTransport.RequestPreVote(id, target, request, response) })
+	return retryDeadConnections(func() error { return t.NetworkTransport.RequestPreVote(id, target, request, response) })
 }
 
 func (t *transport) RequestVote(id raft.ServerID, target raft.ServerAddress, request *raft.RequestVoteRequest, response *raft.RequestVoteResponse) error {
-	return pastDeadConnections(func() error { return t.NetworkTransport.RequestVote(id, target, request, response) })
+	return retryDeadConnections(func() error { return t.NetworkTransport.RequestVote(id, target, request, response) })
 }
 
-// pastDeadConnections repeats a call that fails at once. Each idle connection to
+// retryDeadConnections repeats a call that fails at once. Each idle connection to
 // a peer that has since restarted would otherwise cost a whole election.
-func pastDeadConnections(call func() error) error {
+func retryDeadConnections(call func() error) error {
 	began := time.Now()
 	err := call()
-	for i := 0; err != nil && i < maxIdleConns && time.Since(began) < electionTimeout; i++ {
+	for range maxIdleConns {
+		if err == nil || time.Since(began) >= electionTimeout {
+			break
+		}
 		err = call()
 	}
 	return err
@@ -213,7 +221,7 @@ func (t *transport) InstallSnapshot(id raft.ServerID, target raft.ServerAddress,
 	if answered := response.Term != 0; answered {
 		t.record(id, func(p *progress) {
 			if p.snapshot == request.LastLogIndex {
-				poke(t.stuck)
+				notify(t.stuck)
 			}
 			p.snapshot = request.LastLogIndex
 		})
@@ -221,7 +229,8 @@ func (t *transport) InstallSnapshot(id raft.ServerID, target raft.ServerAddress,
 	return err
 }
 
-func poke(signal chan<- struct{}) {
+// notify leaves a signal in a channel of capacity one, unless one is waiting there.
+func notify(signal chan<- struct{}) {
 	select {
 	case signal <- struct{}{}:
 	default:

@@ -48,7 +48,8 @@ func (b *bench) tempDir() string {
 // start runs a process until the end of the scope.
 func (b *bench) start(dir string, argv ...string) *exec.Cmd {
 	cmd := exec.CommandContext(b.ctx, argv[0], argv[1:]...)
-	cmd.Dir, cmd.Env = dir, append(os.Environ(), "CATALOG_HOST=127.0.0.1")
+	cmd.Dir = dir
+	cmd.Env = append(os.Environ(), "CATALOG_HOST=127.0.0.1")
 	b.check(cmd.Start())
 	b.cleanups = append(b.cleanups, func() { kill(cmd) })
 	return cmd
@@ -67,7 +68,9 @@ func (b *bench) run(dir string, argv ...string) (string, time.Duration) {
 	cmd := exec.CommandContext(ctx, argv[0], argv[1:]...)
 	cmd.WaitDelay = time.Second
 	var stderr strings.Builder
-	cmd.Dir, cmd.Env, cmd.Stderr = dir, append(os.Environ(), "CATALOG_HOST=127.0.0.1"), &stderr
+	cmd.Dir = dir
+	cmd.Env = append(os.Environ(), "CATALOG_HOST=127.0.0.1")
+	cmd.Stderr = &stderr
 	began := time.Now()
 	out, err := cmd.Output()
 	if err != nil {

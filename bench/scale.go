@@ -68,7 +68,11 @@ func idlePilot(b *bench) {
 	// In a site this small every worker is a deputy, which is the busiest that an idle one gets.
 	worker := pilots[slices.IndexFunc(pilots, func(p api.PilotStatus) bool { return !p.Master })]
 	for _, pilot := range []api.PilotStatus{worker, masterOf(pilots)} {
-		report(map[bool]string{false: "worker", true: "master of 8"}[pilot.Master], "%.1f MiB, %.3f%% of a core",
+		role := "worker"
+		if pilot.Master {
+			role = "master of 8"
+		}
+		report(role, "%.1f MiB, %.3f%% of a core",
 			b.memory(pilot.PID, "VmRSS"), 100*float64(b.cpuTime(pilot.PID)-before[pilot.PID])/float64(span))
 	}
 }

@@ -17,11 +17,11 @@ func tenfold(b *bench) {
 		size int
 		run  func(p *pool, size int) string
 	}{
-		{"true, %d tasks", 5000, func(p *pool, n int) string { return p.weigh(8, repeated(n, "/bin/true")) }},
-		{"sleep, %d tasks", 640, func(p *pool, n int) string { return p.weigh(64, repeated(n, "sleep", "1")) }},
-		{"files, %d pairs", 100, func(p *pool, n int) string { return p.weigh(8, producersAndConsumers(n)) }},
-		{"site, %d pilots", 50, func(p *pool, n int) string { return p.weigh(n, repeated(10*n, "sleep", "10")) }},
-		{"queue alone, %d tasks", 1_000_000, (*pool).weighQueue},
+		{"true, %d tasks", 5000, func(p *pool, n int) string { return p.measureJob(8, repeated(n, "/bin/true")) }},
+		{"sleep, %d tasks", 640, func(p *pool, n int) string { return p.measureJob(64, repeated(n, "sleep", "1")) }},
+		{"files, %d pairs", 100, func(p *pool, n int) string { return p.measureJob(8, producersAndConsumers(n)) }},
+		{"site, %d pilots", 50, func(p *pool, n int) string { return p.measureJob(n, repeated(10*n, "sleep", "10")) }},
+		{"queue alone, %d tasks", 1_000_000, (*pool).measureQueue},
 	} {
 		for _, size := range []int{scaled(work.size), 10 * scaled(work.size)} {
 			b.scope(func() { report(fmt.Sprintf(work.name, size), "%s", work.run(b.newPool(1), size)) })
@@ -29,8 +29,8 @@ func tenfold(b *bench) {
 	}
 }
 
-// weigh runs a job on new pilots, and describes its time and the peaks of memory.
-func (p *pool) weigh(pilots int, jobFile string) string {
+// measureJob runs a job on new pilots, and describes its time and the peaks of memory.
+func (p *pool) measureJob(pilots int, jobFile string) string {
 	began := time.Now()
 	master := masterOf(p.addPilots(pilots))
 	joined := time.Since(began)
@@ -40,8 +40,8 @@ func (p *pool) weigh(pilots int, jobFile string) string {
 		took.Seconds(), p.memory(p.replicas[0].Process.Pid, "VmHWM"), p.memory(master.PID, "VmHWM"), joined.Seconds())
 }
 
-// weighQueue measures the replica alone, since ten million processes would take hours.
-func (p *pool) weighQueue(tasks int) string {
+// measureQueue measures the replica alone, since ten million processes would take hours.
+func (p *pool) measureQueue(tasks int) string {
 	job, submitted := p.submit(repeated(tasks, "/bin/true"))
 	began := time.Now()
 	p.standIn(tasks)
@@ -58,7 +58,9 @@ func (p *pool) standIn(tasks int) {
 	joined, err := queue.Join(p.ctx, &api.JoinRequest{Site: "bench", Pilot: &pilot})
 	p.check(err)
 	request := api.SyncRequest{Site: "bench", Epoch: joined.Masters[0].Epoch}
-	for leased, exit := 0, 0; ; {
+	leased := 0
+	exit := 0
+	for {
 		request.Serial++
 		response, err := queue.Sync(p.ctx, &request)
 		p.check(err)
@@ -70,7 +72,7 @@ func (p *pool) standIn(tasks int) {
 		}
 		request.Seen = response.Seq
 		request.Report.Outcomes = nil
-		leased = leased + len(response.Leases)
+		leased += len(response.Leases)
 		for _, class := range response.Classes {
 			request.Wants = append(request.Wants, api.Want{Classes: []api.ClassID{class.ID}, Target: batch})
 		}

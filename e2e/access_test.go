@@ -135,7 +135,7 @@ func TestAPilotTokenServesItsSiteAndNothingElse(t *testing.T) {
 	east.fails(3, `serves site "east" only`, "pilot", "--site", "west", "--dir", "scratch")
 	sites, err := p.queue.Sites(t.Context())
 	must(t, err)
-	// Nor does it end another site's term by giving its own site's name.
+	// Nor does it end another site's tenure by giving its own site's name.
 	answer, err := east.queue.Sync(t.Context(), &api.SyncRequest{Site: "east", Epoch: sites[0].Epoch, Serial: 1 << 40, Report: api.Report{Resign: &api.Resign{}}})
 	if err != nil || !answer.Deposed || len(p.masters("west")) != 1 {
 		t.Errorf("a sync under west's epoch gave %+v, %v", answer, err)

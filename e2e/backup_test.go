@@ -65,7 +65,7 @@ func TestABackupThatWouldLackAFileFailsAndKeepsTheOlderOne(t *testing.T) {
 
 	must(t, os.Truncate(p.storedPath(0, damaged), 3))
 	must(t, os.Remove(p.storedPath(0, deleted)))
-	// The second time, the damaged copy has been set aside.
+	// The second time, the damaged copy has been renamed.
 	for range 2 {
 		r := p.fails(3, "--partial", "queue", "backup", "pool.tar")
 		for _, want := range []string{"job " + text(first) + " of admin, damaged.dat", "job " + text(second) + " of admin, deleted.dat", damaged.CID, "pool.tar is kept"} {

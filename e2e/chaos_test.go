@@ -75,7 +75,7 @@ func (h *history) submit(ctx context.Context, client *api.Client, s api.Submissi
 	return int64(id), err
 }
 
-// pester makes calls on a task that never runs, until stop is set. Clients outlast every fault, so no call may fail.
+// pester makes calls on a task that never runs, until stop is set. Clients retry through every fault, so no call may fail.
 func (h *history) pester(ctx context.Context, client *api.Client, number int, register int64, stop *atomic.Bool) (err error) {
 	task := api.Selection{Job: register}
 	for i := 0; !stop.Load() && err == nil; i++ {

@@ -366,7 +366,7 @@ func TestURLsThatChangeBreakOrLag(t *testing.T) {
 	}
 	for _, pilot := range pilots {
 		if strings.Contains(pilot.log(), "taking no tasks") || p.statusOf(pilot).AsideUntil.After(time.Now()) {
-			t.Errorf("a good pilot was made to rest:\n%s", pilot.log())
+			t.Errorf("a good pilot backed off or was set aside:\n%s", pilot.log())
 		}
 	}
 }

@@ -101,7 +101,7 @@ func TestAWorkerThatWasCutOffFindsItsPeersFilesAgain(t *testing.T) {
 	// Each fails to hand the other its output's record, and so drops it from its routing table.
 	job := p.submit(fmt.Sprintf("for: {i: 1..2}\noutputs: [out-$i]\nrun: %s; echo $i > out-$i", p.gate("cut")))
 	p.untilRunning(job, 2)
-	// It stays cut from the queue, so that it comes back to the very term that it left.
+	// It stays cut off from the queue, so that it comes back to the very tenure that it left.
 	n.cut("queue", racks[1:], queue)
 	n.cut("worker", racks[1:], racks[:1])
 	p.open("cut")

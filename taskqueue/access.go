@@ -37,7 +37,7 @@ var (
 	everyone     = []api.Role{api.RoleAdmin, api.RoleUser, api.RolePilot}
 )
 
-// routes is that table. Beyond it, a user reaches only their own jobs and files
+// routes says who may call what. In addition, a user reaches only their own jobs and files
 // (call.job, call.fileOwner), and a pilot token only its own site (call.site).
 var routes = []route{
 	{"POST /v1/jobs", people, leaderOnly, (*server).submit},
@@ -140,7 +140,7 @@ func (s *server) admit(c *call, r route) error {
 		// A deposed leader must not show a past in which an acknowledged change is missing.
 		return s.replica.VerifyLeader(c.ctx)
 	case c.scheduler == nil && c.request.URL.Path != "/metrics" && s.replica.Leader() == "":
-		return errNoLeader // cut off, it would not hear of a revocation
+		return errNoLeader // a replica that is cut off would not hear that a token was revoked
 	}
 	return nil
 }

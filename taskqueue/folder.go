@@ -115,7 +115,8 @@ func (t firstTokens) seed(s *state.State, w io.Writer) error {
 
 func (t firstTokens) write(addresses []string, fingerprint string) error {
 	for _, first := range t {
-		first.token.Replicas, first.token.CA = addresses, fingerprint
+		first.token.Replicas = addresses
+		first.token.CA = fingerprint
 		file, err := os.OpenFile(first.path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 		if err != nil {
 			return err

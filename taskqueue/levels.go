@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/internal/version"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/state"
@@ -118,10 +119,8 @@ func (s *scheduler) raiseLevel(ctx context.Context) {
 			// If this fails, the next round tries again.
 			_, _ = s.ask(ctx, &pilotCall{do: func(l *state.Leader) { l.Upgrade(level) }})
 		}
-		select {
-		case <-ctx.Done():
+		if backoff.Sleep(ctx, upgradeEvery) != nil {
 			return
-		case <-time.After(upgradeEvery):
 		}
 	}
 	if first < version.Level {

@@ -26,14 +26,14 @@ func (s *server) collect(out chan<- prometheus.Metric) {
 			out <- prometheus.MustNewConstMetric(prometheus.NewDesc("gaggle_"+name, help, label[:half], nil), kind, value, label[half:]...)
 		}
 	}
-	gauge, counter := emit(prometheus.GaugeValue), emit(prometheus.CounterValue)
-	flag := map[bool]float64{true: 1}
+	gauge := emit(prometheus.GaugeValue)
+	counter := emit(prometheus.CounterValue)
 
 	raft := s.replica.Status()
 	files := s.files.Stats()
-	gauge("leader", "1 on the leader.", flag[s.scheduler.Load() != nil])
-	gauge("ready", "1 if this replica leads or follows a leader closely.", flag[s.replica.Ready() == nil])
-	gauge("disk_full", "1 while the log cannot be written.", flag[raft.DiskFull])
+	gauge("leader", "1 on the leader.", oneIf(s.scheduler.Load() != nil))
+	gauge("ready", "1 if this replica leads or follows a leader closely.", oneIf(s.replica.Ready() == nil))
+	gauge("disk_full", "1 while the log cannot be written.", oneIf(raft.DiskFull))
 	gauge("raft_term", "Raft's term.", float64(raft.Term))
 	gauge("raft_applied_index", "The last log entry applied.", float64(raft.AppliedIndex))
 	gauge("raft_log_bytes", "The size of the log.", float64(raft.LogBytes))
@@ -45,14 +45,18 @@ func (s *server) collect(out chan<- prometheus.Metric) {
 
 	var jobs []api.JobStatus
 	var sites []api.SiteStatus
-	s.machine.read(func(st *state.State) { jobs, sites = st.Jobs(""), st.Sites() })
+	s.machine.read(func(st *state.State) {
+		jobs = st.Jobs("")
+		sites = st.Sites()
+	})
 	jobStates := map[api.JobState]int{api.JobActive: 0, api.JobDone: 0, api.JobFailed: 0, api.JobCancelled: 0}
 	taskStates := map[api.TaskState]int{}
+	for state := range (api.Counts{}).All() {
+		taskStates[state] = 0 // so that every state appears
+	}
 	var reads api.Reads
-	for _, job := range append(jobs, api.JobStatus{}) { // the empty one makes every state appear
-		if job.State != "" {
-			jobStates[job.State]++
-		}
+	for _, job := range jobs {
+		jobStates[job.State]++
 		reads.Add(job.Reads)
 		for state, n := range job.Tasks.All() {
 			taskStates[state] += n
@@ -73,4 +77,11 @@ func (s *server) collect(out chan<- prometheus.Metric) {
 		gauge("site_running_tasks", "Tasks running.", float64(site.Running), "site", site.Name)
 		gauge("site_masters", "Masters; more than one while the site is split.", float64(len(site.Masters)), "site", site.Name)
 	}
+}
+
+func oneIf(holds bool) float64 {
+	if holds {
+		return 1
+	}
+	return 0
 }

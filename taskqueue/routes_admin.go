@@ -49,7 +49,7 @@ func (s *server) addReplica(c *call) error {
 
 func (s *server) removeReplica(c *call) error {
 	address := c.request.PathValue("address")
-	// A file that the leaver and one other hold must not be left with a minority.
+	// The replicas that stay fetch what they lack first, so that a majority still has every file.
 	for _, member := range s.replica.Status().Members {
 		if member.Address != address && member.Voter && member.Reachable {
 			if err := s.files.CatchUp(c.ctx, member.Address); err != nil {

@@ -29,7 +29,7 @@ func (s *server) submit(c *call) error {
 	if err != nil {
 		return err
 	}
-	// To know a CID is not to own the file, so this also guards other users' files.
+	// The files must be in the submitter's own store, so knowing a CID gives no access to another user's file.
 	var cids []string
 	for _, file := range submit.Job.Files {
 		if file.Store != "" || file.Temp {
@@ -78,10 +78,15 @@ func (s *server) showJob(c *call) error {
 	}
 	timeout := time.NewTimer(min(wait, maxAwait))
 	defer timeout.Stop()
-	for waiting := wait > 0; ; {
+	waiting := wait > 0
+	for {
 		var job api.JobStatus
 		changed := s.machine.read(func(st *state.State) {
-			if job, err = st.Summary(id); err == nil && (!waiting || job.State != api.JobActive) {
+			job, err = st.Summary(id)
+			if err != nil {
+				return
+			}
+			if !waiting || job.State != api.JobActive {
 				job, err = st.Job(id)
 				waiting = false
 			}
@@ -171,7 +176,8 @@ func (s *server) control(c *call) error {
 func (s *server) purge(c *call) error {
 	id, err := c.pathJob()
 	// The job is gone also when this is the repeat of a purge that worked. The log knows which.
-	if err != nil && (statusOf(err) != http.StatusNotFound || !s.purged(id)) {
+	alreadyPurged := statusOf(err) == http.StatusNotFound && s.purged(id)
+	if err != nil && !alreadyPurged {
 		return err
 	}
 	defer s.files.ExcludeClaims()()

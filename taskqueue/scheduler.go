@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/cluster"
 	"github.com/gaggle-sched/gaggle/taskqueue/state"
@@ -21,7 +22,8 @@ type scheduler struct {
 	ended  <-chan struct{}
 }
 
-// pilotCall is a join or a sync, or else something to do with the leader, which has no reply of its own.
+// pilotCall is one request to the scheduler. Exactly one of join, sync and do is set.
+// do runs on the scheduler's goroutine, and its reply is empty.
 type pilotCall struct {
 	join  *api.JoinRequest
 	sync  *api.SyncRequest
@@ -65,9 +67,8 @@ func (s *scheduler) run(ctx context.Context) {
 			s.server.log.Error("cannot write to the log, so no task is handed out or committed", "cause", err)
 			lastComplaint = time.Now()
 		}
-		select {
-		case <-ctx.Done():
-		case <-time.After(state.TickEvery):
+		if backoff.Sleep(ctx, state.TickEvery) != nil {
+			return
 		}
 	}
 }
@@ -98,7 +99,7 @@ func (s *scheduler) lead(ctx context.Context) (err error) {
 	}
 	ticker := time.NewTicker(state.TickEvery)
 	defer ticker.Stop()
-	var first *pilotCall
+	var first *pilotCall // the call that ended the last wait, if one did
 	for {
 		var replies []state.Reply
 		var command *state.Command

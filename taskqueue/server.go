@@ -1,5 +1,11 @@
 // Package taskqueue runs a replica of the queue: the state machine under Raft,
 // the file store, and the HTTPS interface to both.
+//
+// access.go lists every route and who may call it, and the routes_ files serve them.
+// A request that changes something becomes a state.Command, which server.commit puts
+// in Raft's log (internal/cluster) and machine applies on every replica. On the leader,
+// scheduler passes the masters' joins and syncs to a state.Leader, and commits what that
+// decides. Stored files go around the log (internal/blobs), and the sweep files delete them.
 package taskqueue
 
 import (
@@ -83,7 +89,7 @@ func Serve(ctx context.Context, folder string, options Options) error {
 	swept := make(chan struct{})
 	workers.Go(func() {
 		defer close(swept)
-		(&outsideSweeper{server: s, pauses: map[string]deletePause{}}).run(sweeping, background)
+		(&outsideSweeper{server: s, backoffs: map[string]deleteBackoff{}}).run(sweeping, background)
 	})
 	s.log.Info("serving", "address", s.replica.Self(), "folder", folder)
 

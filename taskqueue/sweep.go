@@ -18,7 +18,7 @@ const (
 	uploadGrace = 24 * time.Hour
 	// clockMargin allows for the difference between this replica's clock and the leader's.
 	clockMargin = time.Minute
-	// maxPurgedJobs bounds those whose files wait to be deleted. The files of any more go at a general sweep.
+	// maxPurgedJobs bounds the purged jobs whose files wait to be deleted. The hourly sweep deletes those of any further ones.
 	maxPurgedJobs = 1 << 14
 )
 
@@ -109,19 +109,22 @@ func (s *server) sweepPurged(ctx context.Context, jobs []purgedJob) (waiting []p
 		return jobs, err
 	}
 	pending = files.Pending
-	doomed := map[storedFile]bool{}
+	unused := map[storedFile]bool{}
 	lastEnd := map[string]time.Time{}
 	for _, job := range jobs {
 		if mustWait(job) {
 			waiting = append(waiting, job)
-		} else if addFiles(doomed, job.files); job.ended.After(lastEnd[job.owner]) {
+			continue
+		}
+		addFiles(unused, job.files)
+		if job.ended.After(lastEnd[job.owner]) {
 			lastEnd[job.owner] = job.ended
 		}
 	}
-	files.Each(func(owner string, file api.File) { delete(doomed, storedFile{file.Store, owner, file.CID}) })
+	files.Each(func(owner string, file api.File) { delete(unused, storedFile{file.Store, owner, file.CID}) })
 	for owner, ended := range lastEnd {
 		// What has been stored again since then is wanted for something else.
-		_, sweepErr := s.files.Sweep(ctx, func(o, cid string) bool { return o != owner || !doomed[storedFile{"", o, cid}] }, time.Since(ended))
+		_, sweepErr := s.files.Sweep(ctx, func(o, cid string) bool { return o != owner || !unused[storedFile{"", o, cid}] }, time.Since(ended))
 		err = errors.Join(err, sweepErr)
 	}
 	if err != nil {

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/garbage"
 	"github.com/gaggle-sched/gaggle/taskqueue/state"
@@ -23,25 +24,27 @@ const (
 	deleteTimeout = 20 * time.Second
 	// fenceTimeout is how long a fence stands if a delete may still be on its way.
 	fenceTimeout = deleteTimeout + 10*time.Second
-	// A storage entry whose deletes fail is left alone for a time that doubles between these.
-	firstDeletePause = time.Minute
-	maxDeletePause   = time.Hour
+	// afterEveryCID sorts after every CID, so a search from it skips the rest of an owner's files in one storage entry.
+	afterEveryCID = "\xff"
 )
+
+// deleteDelays says how long the sweeper backs off from a storage entry whose deletes fail.
+var deleteDelays = backoff.Doubling{First: time.Minute, Max: time.Hour}
 
 // outsideSweeper deletes purged jobs' files in outside storage, behind the fence that package garbage describes.
 type outsideSweeper struct {
 	server *server
 	// last is where the previous round ended. Going on from there gives each owner and entry its turn.
 	last garbage.File
-	// fence is the one that stood at the last look, since fenceSeen.
+	// fence is the one that the state had at the last look, and fenceSeen when the sweeper first saw it.
 	fence     garbage.Fence
 	fenceSeen time.Time
-	pauses    map[string]deletePause // by storage entry
+	backoffs  map[string]deleteBackoff // by storage entry
 }
 
-type deletePause struct {
-	length time.Duration
-	until  time.Time
+type deleteBackoff struct {
+	failures int // the rounds in a row that could delete nothing
+	until    time.Time
 }
 
 // run ends when ctx does, but finishes its round first, so that it leaves no fence behind.
@@ -95,11 +98,11 @@ func (w *outsideSweeper) nextFiles() (files []garbage.File) {
 		pending := st.Pending()
 		for _, from := range []garbage.File{w.last, {}} {
 			for next := st.Garbage().After(from, 1); len(next) > 0; next = st.Garbage().After(from, 1) {
-				if _, busy := pending[next[0].Owner]; !busy && time.Now().After(w.pauses[next[0].Store].until) {
+				if _, busy := pending[next[0].Owner]; !busy && time.Now().After(w.backoffs[next[0].Store].until) {
 					files = st.Garbage().After(from, filesPerRound)
 					return
 				}
-				from = garbage.File{Owner: next[0].Owner, Store: next[0].Store, CID: "\xff"}
+				from = garbage.File{Owner: next[0].Owner, Store: next[0].Store, CID: afterEveryCID}
 			}
 		}
 	})
@@ -109,7 +112,7 @@ func (w *outsideSweeper) nextFiles() (files []garbage.File) {
 func (w *outsideSweeper) round(ctx context.Context, files []garbage.File) {
 	owner := files[0].Owner
 	store := files[0].Store
-	w.last = garbage.File{Owner: owner, Store: store, CID: "\xff"}
+	w.last = garbage.File{Owner: owner, Store: store, CID: afterEveryCID}
 	deletes, cancel := context.WithTimeout(ctx, deleteTimeout)
 	defer cancel()
 	fence := garbage.Fence{Owner: owner, ID: rand.Text()}
@@ -146,7 +149,7 @@ func (w *outsideSweeper) round(ctx context.Context, files []garbage.File) {
 	if mayYetDelete(deletes, err) {
 		end.Lift = garbage.Fence{}
 	}
-	w.notePause(store, len(deleted), err)
+	w.noteRound(store, len(deleted), err)
 	_ = w.commit(ctx, &end) // if this fails, the fence runs out and the files are tried again
 }
 
@@ -185,13 +188,14 @@ func (w *outsideSweeper) delete(ctx context.Context, files []garbage.File) (dele
 	return deleted, err
 }
 
-// notePause leaves a storage entry alone for a while if a round could delete nothing there.
-func (w *outsideSweeper) notePause(store string, deleted int, err error) {
+// noteRound backs off from a storage entry if a round could delete nothing there.
+func (w *outsideSweeper) noteRound(store string, deleted int, err error) {
 	if err == nil || deleted > 0 {
-		delete(w.pauses, store)
+		delete(w.backoffs, store)
 		return
 	}
-	length := min(max(2*w.pauses[store].length, firstDeletePause), maxDeletePause)
-	w.pauses[store] = deletePause{length: length, until: time.Now().Add(length)}
+	failures := w.backoffs[store].failures
+	length := deleteDelays.Delay(failures)
+	w.backoffs[store] = deleteBackoff{failures: failures + 1, until: time.Now().Add(length)}
 	w.server.log.Warn("could not delete a purged job's files", "storage", store, "next_try_in", length, "cause", err)
 }

@@ -10,10 +10,10 @@ import (
 )
 
 // Pilots accept no connection from outside their site. So a question about a
-// running task's log rides down with the answer to its master's sync, and the
+// running task's log travels with the answer to its master's sync, and the
 // pilot brings the text in a request of its own.
 const (
-	// tailTimeout outlasts a pilot's own wait for something new to be printed.
+	// tailTimeout is longer than a pilot's own wait for something new to be printed.
 	tailTimeout = 8 * time.Second
 	// maxTailBytes leaves room around a log's head and tail.
 	maxTailBytes = 2 << 20
@@ -43,26 +43,35 @@ func (s *server) tail(c *call) error {
 		return err
 	}
 	part := api.LogPart{Attempt: <-attempts, Data: []byte{}, Next: offset}
+	if part.Attempt == 0 {
+		return reply(c, part)
+	}
 	ticker := time.NewTicker(state.TickEvery)
 	defer ticker.Stop()
-	for deadline := time.Now().Add(tailTimeout); part.Attempt > 0 && time.Now().Before(deadline); {
+	deadline := time.Now().Add(tailTimeout)
+	for {
 		select {
 		case answer := <-answers:
 			part.Data = append(part.Data, answer.Data...)
 			part.Next = answer.Next
-			deadline = time.Time{}
+			return reply(c, part)
 		case <-ticker.C:
 			// The task may have ended before the question reached it.
-			s.machine.read(func(st *state.State) {
-				if page, err := st.Tasks(api.TaskQuery{Selection: selection, State: api.TaskRunning}); err != nil || len(page.Tasks) == 0 {
-					deadline = time.Time{}
-				}
-			})
+			if !s.isRunning(selection) || time.Now().After(deadline) {
+				return reply(c, part)
+			}
 		case <-c.ctx.Done():
 			return c.ctx.Err()
 		}
 	}
-	return reply(c, part)
+}
+
+func (s *server) isRunning(task api.Selection) (running bool) {
+	s.machine.read(func(st *state.State) {
+		page, err := st.Tasks(api.TaskQuery{Selection: task, State: api.TaskRunning})
+		running = err == nil && len(page.Tasks) > 0
+	})
+	return running
 }
 
 func (s *server) answerTail(c *call) error {

@@ -50,12 +50,15 @@ func (s *server) noteUnserved(c *call) error {
 
 // explain gives a factory's reason where no live pilot could give a better one.
 func (u *unserved) explain(waits []api.Wait, hasPilots bool) {
+	if hasPilots {
+		return
+	}
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	for i := range waits {
 		wait := &waits[i]
 		step, ok := u.steps[api.Selection{Job: wait.Task.Job, Step: wait.Task.Step}]
-		if ok && !hasPilots && wait.Cause == api.CausePilot && time.Since(step.heard) <= unservedFor {
+		if ok && wait.Cause == api.CausePilot && time.Since(step.heard) <= unservedFor {
 			wait.Cause = api.CauseResources
 			wait.Detail = "the factory submits no pilot for it, as none of its sites offers enough: " + step.reason
 		}

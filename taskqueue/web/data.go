@@ -144,7 +144,7 @@ func (d *Dashboard) job(r *http.Request) (jobView, error) {
 	job, err := d.queue.Job(r.Context(), s.Job)
 	count := len(job.Steps)
 	if count > maxSteps {
-		// Those that need attention come first.
+		// Steps with failed tasks come first, and then those with running ones.
 		need := func(s api.StepStatus) int { return 2*min(s.Tasks.Failed, 1) + min(s.Tasks.Running, 1) }
 		slices.SortStableFunc(job.Steps, func(a, b api.StepStatus) int { return need(b) - need(a) })
 		job.Steps = job.Steps[:maxSteps]
@@ -208,8 +208,14 @@ func (d *Dashboard) log(r *http.Request) (api.LogPart, error) {
 	var file api.File
 	for _, task := range page.Tasks {
 		for _, attempt := range append(task.Earlier, task.Attempt) {
-			if attempt.Number == part.Attempt {
-				file.CID = map[string]string{"stdout": attempt.Stdout, "stderr": attempt.Stderr}[r.FormValue("stream")]
+			if attempt.Number != part.Attempt {
+				continue
+			}
+			switch r.FormValue("stream") {
+			case "stdout":
+				file.CID = attempt.Stdout
+			case "stderr":
+				file.CID = attempt.Stderr
 			}
 		}
 	}

@@ -12,8 +12,9 @@ const (
 	sampleEvery = 2 * time.Second
 	// When there are maxSamples, each two become one, so the plots reach back to the start.
 	maxSamples = 360
-	// restFactor keeps a pool of very many jobs from spending over a tenth of its time on one dashboard.
-	restFactor = 10
+	// A view is reused for reuseFactor times as long as it took to fetch. So a pool of
+	// very many jobs spends at most a tenth of its time on one dashboard.
+	reuseFactor = 10
 )
 
 // sample is what happened in the Seconds up to a time.
@@ -56,7 +57,7 @@ func (h *history) add(s sample) {
 			h.samples[i] = h.samples[2*i].plus(h.samples[2*i+1])
 		}
 		h.samples = h.samples[:maxSamples/2]
-		h.halved = h.halved + 1
+		h.halved++
 	}
 	h.samples = append(h.samples, s)
 	h.inLast = 1
@@ -151,6 +152,7 @@ func (w *watcher) look(ctx context.Context) (v *view, err error) {
 	if v.sites, err = w.queue.Sites(ctx); err != nil {
 		return nil, err
 	}
-	w.latest, w.freshFor = v, min(restFactor*v.at.Sub(began), 30*time.Second)
+	w.latest = v
+	w.freshFor = min(reuseFactor*v.at.Sub(began), 30*time.Second)
 	return v, nil
 }

@@ -43,7 +43,7 @@ type Dashboard struct {
 	opened             atomic.Bool
 }
 
-// Listen opens a port of 127.0.0.1, any free one if port is 0. The caller owes a Serve.
+// Listen opens a port of 127.0.0.1, any free one if port is 0. The caller must then call Serve, which closes it.
 func Listen(queue *api.Client, port int) (*Dashboard, error) {
 	listener, err := net.Listen("tcp", fmt.Sprint("127.0.0.1:", port))
 	if err != nil {
@@ -94,10 +94,11 @@ func (d *Dashboard) handler() http.Handler {
 		} {
 			w.Header().Set(name, value)
 		}
+		opensLink := r.Method == http.MethodGet && r.URL.Path == d.root+"open"
 		switch {
 		case !isLoopback(r.Host):
 			http.Error(w, "The dashboard answers only to localhost and 127.0.0.1.", http.StatusMisdirectedRequest)
-		case r.Method == http.MethodGet && r.URL.Path == d.root+"open" && (d.hasSession(r) || d.spend(r.URL.Query().Get("key"))):
+		case opensLink && (d.hasSession(r) || d.redeem(r.URL.Query().Get("key"))):
 			// Lax, since a link in a web terminal is a step from another site. No GET changes the pool.
 			http.SetCookie(w, &http.Cookie{Name: cookieName, Value: d.session, Path: d.root, HttpOnly: true, SameSite: http.SameSiteLaxMode})
 			http.Redirect(w, r, d.root, http.StatusSeeOther)
@@ -120,7 +121,8 @@ func isLoopback(host string) bool {
 
 func same(a, b string) bool { return subtle.ConstantTimeCompare([]byte(a), []byte(b)) == 1 }
 
-func (d *Dashboard) spend(key string) bool { return same(key, d.key) && !d.opened.Swap(true) }
+// redeem accepts the link's key the first time that it is shown, and never again.
+func (d *Dashboard) redeem(key string) bool { return same(key, d.key) && !d.opened.Swap(true) }
 
 func (d *Dashboard) hasSession(r *http.Request) bool {
 	for _, cookie := range r.CookiesNamed(cookieName) {

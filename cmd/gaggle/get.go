@@ -50,7 +50,7 @@ func getResults(ctx context.Context, queue *api.Client, job api.JobStatus, dir s
 		return err
 	}
 	outcome := jobOutcome(job)
-	if outcome != nil {
+	if job.State != api.JobDone {
 		warn("the outputs are not complete: job %d is %s, with %s%s", job.ID, job.State, countsText(job.Tasks), missingWork(job))
 	} else if changed {
 		warn("the outputs may not be complete: job %d changed while they were listed, so get them again", job.ID)

@@ -66,18 +66,23 @@ func TestSendNeedsNoAddress(t *testing.T) {
 }
 
 func TestAFailedDialDelaysNoLaterOne(t *testing.T) {
-	a, b := openMailbox(t, Config{}), openMailbox(t, Config{})
-	addr := b.host.Network().ListenAddresses()[0]
-	b.host.Network().(*swarm.Swarm).ListenClose(addr)
-	a.Send(b.Self(), []byte("lost"))
-	if got := next(t, a.down); got != b.self.ID {
-		t.Fatalf("%s is down", got)
+	// Another process may take the port while it is closed, so the test has a few tries.
+	var err error
+	for range 5 {
+		a, b := openMailbox(t, Config{}), openMailbox(t, Config{})
+		addr := b.host.Network().ListenAddresses()[0]
+		b.host.Network().(*swarm.Swarm).ListenClose(addr)
+		a.Send(b.Self(), []byte("lost"))
+		if got := next(t, a.down); got != b.self.ID {
+			t.Fatalf("%s is down", got)
+		}
+		if err = b.host.Network().Listen(addr); err == nil {
+			a.Send(b.Self(), []byte("again"))
+			b.expect(t, "again")
+			return
+		}
 	}
-	if err := b.host.Network().Listen(addr); err != nil {
-		t.Skipf("the port was taken meanwhile: %v", err)
-	}
-	a.Send(b.Self(), []byte("again"))
-	b.expect(t, "again")
+	t.Fatal(err)
 }
 
 func TestUndeliverableMessagesReportDown(t *testing.T) {

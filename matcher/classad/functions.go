@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"math"
 	"strings"
+
+	"github.com/gaggle-sched/gaggle/internal/spelling"
 )
 
 // function describes a built-in function.
@@ -195,7 +197,7 @@ func suggestFunction(name string) string {
 	best := len(name)/2 + 1
 	for i := range functions {
 		known := mapBytes(functions[i].name, lower)
-		distance := editDistance(name, known)
+		distance := spelling.Distance(name, known)
 		if len(name) >= 4 && strings.Contains(known, name) {
 			distance = min(distance, 2)
 		}
@@ -208,22 +210,4 @@ func suggestFunction(name string) string {
 		return ""
 	}
 	return "; did you mean " + nearest + "?"
-}
-
-func editDistance(a, b string) int {
-	row := make([]int, len(b)+1)
-	for j := range row {
-		row[j] = j
-	}
-	for i := range len(a) {
-		diagonal := row[0]
-		row[0]++
-		for j := range len(b) {
-			if a[i] != b[j] {
-				diagonal++
-			}
-			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
-		}
-	}
-	return row[len(b)]
 }

@@ -12,6 +12,12 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
+func load(t *testing.T, text string) (api.StorageList, error) {
+	path := filepath.Join(t.TempDir(), "storage.yaml")
+	write(t, path, []byte(text))
+	return Load(path)
+}
+
 func TestLoadReadsEveryEncoding(t *testing.T) {
 	const text = "storage:\n  - name: 007\n    url: davs://host/café\n    sites: north\n    outputs: yes\n    token: 0x10\n"
 	want := api.StorageList{{Name: "007", URL: "davs://host/café", Sites: []string{"north"}, Outputs: true, Token: "0x10"}}
@@ -19,7 +25,7 @@ func TestLoadReadsEveryEncoding(t *testing.T) {
 	little, _ := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(windows)
 	big, _ := unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM).NewEncoder().String(text)
 	for _, form := range []string{text, "\ufeff" + windows, little, big, "---\n" + text + "---\n"} {
-		if got, err := parse([]byte(form)); err != nil || !reflect.DeepEqual(got, want) {
+		if got, err := load(t, form); err != nil || !reflect.DeepEqual(got, want) {
 			t.Errorf("%q: %#v, %v", form, got, err)
 		}
 	}
@@ -29,23 +35,24 @@ func TestLoadErrors(t *testing.T) {
 	const entry = "storage:\n  - name: a\n    url: https://host/data\n"
 	for text, want := range map[string]string{
 		"":                                    "1: the file is empty",
-		"- name: a":                           "1: the file must be made of",
+		"- name: a":                           "1: the file takes entries of the form",
 		"storage:":                            "1: storage must be a list",
 		"storage:\n  - name: a":               "2: an entry needs a name and a url",
 		entry + "    tokn: S3CRET":            `4: unknown key "tokn"`,
-		entry + "    token S3CRET: x":         "4: unknown key: ",
-		entry + "    token: *S3CRET":          "4: a value that starts with * needs quotes",
+		entry + "    token S3CRET: x":         "4: unknown key (not shown) in an entry: ",
+		entry + "    token: *S3CRET":          "4: this is not YAML (unknown anchor): quote a value that starts with *",
 		entry + "    token: !S3CRET":          "4: token needs a text",
 		entry + "    token: [S3CRET]":         "4: token needs a text",
 		entry + "    token: Bearer S3CRET":    "2: storage a: token holds a space",
 		entry + "    outputs: S3CRET":         "4: outputs must be true or false",
 		entry + "    sites: []":               "4: sites is empty",
-		entry + "    url: x":                  "4: this key was already given on line 3",
+		entry + "    url: x":                  `4: "url" is given twice, first on line 3`,
 		entry + "    token: caf\xe9":          "4: this is not UTF-8",
-		entry + "    token: @S3CRET":          "4: found character",
-		entry + "---\n" + entry:               "4: a second YAML document",
+		entry + "    token: @S3CRET":          "4: this is not YAML (found character",
+		entry + "---\n" + entry:               "4: a second document",
 		entry + "    commands: {read: cat x}": "4: read must be a list",
 
+		entry + "    env: {S3CRET: a, S3CRET: b}":             "4: (not shown) is given twice",
 		entry + "  - {name: a, url: 'file:///x'}":             "4: two storage entries are named a",
 		entry + "  - {name: b, url: 'https://u:S3CRET@host'}": "4: storage b: url:",
 	} {
@@ -66,7 +73,7 @@ func TestManualsExamplesLoad(t *testing.T) {
 	}
 	for _, example := range examples {
 		example, _, _ = strings.Cut(example, "```")
-		if list, err := parse([]byte(example)); err != nil || len(list) == 0 {
+		if list, err := load(t, example); err != nil || len(list) == 0 {
 			t.Errorf("%s\n%v", example, err)
 		}
 	}

@@ -131,9 +131,9 @@ func TestJobFileRefusals(t *testing.T) {
 	checkRefusals(t, files{"a/x": "1", "b/x": "2"}, []refusal{
 		{"", "job:1", "empty"},
 		{"a,b\n1,2\n", "job:1", "not a job file"},
-		{"run: x\nmemroy: 2G", "job:2", `unknown key "memroy": the nearest known key is "memory"`},
-		{"steps:\n  a:\n    command: x", "job:3", `"run"`},
-		{"{\"run\": \"x\",\n\"cpu\": 1}", "job:2", `"cpus"`},
+		{"run: x\nmemroy: 2G", "job:2", `unknown key "memroy" in a job: did you mean memory?`},
+		{"steps:\n  a:\n    command: x", "job:3", "did you mean run?"},
+		{"{\"run\": \"x\",\n\"cpu\": 1}", "job:2", "did you mean cpus?"},
 		{"steps:\n  a: {cpus: 1}", "job:2", "has no run"},
 		{"steps: {a: {run: x}}\ncpus: 1", "job:2", "inside a step"},
 		{"run: x\nrun: y", "job:2", "twice"},

@@ -16,7 +16,7 @@ const (
 	// A run's cost is in heartbeats, so it grows with its pilots and its length.
 	// MaxPilotSeconds is ten times that of 100,000 pilots and a million tasks.
 	MaxPilotSeconds = 2.5e9
-	// A site's master and deputies beat as much as sitePilots other pilots do.
+	// A site's master and deputies send as many heartbeats as sitePilots other pilots do.
 	sitePilots = 100
 )
 
@@ -53,7 +53,7 @@ func (s *Scenario) Check() error {
 			if err != nil {
 				return fmt.Errorf("%s: no pilot can run step %s: %w", job.Place, step.Name, err)
 			}
-			if err := s.affords(job.At.Seconds() + took.Seconds()); err != nil {
+			if err := s.checkLength(job.At.Seconds() + took.Seconds()); err != nil {
 				return fmt.Errorf("%s: for one task of step %s, %w", job.Place, step.Name, err)
 			}
 		}
@@ -72,20 +72,21 @@ func (s *Scenario) Check() error {
 	for i := range s.Sites {
 		speed += float64(s.Sites[i].Pilots*s.Sites[i].Cpus) * s.Sites[i].Fastest
 	}
-	if err := s.affords(work / speed); err != nil {
+	if err := s.checkLength(work / speed); err != nil {
 		return fmt.Errorf("%s: for all tasks, %w", s.Jobs[0].Place, err)
 	}
 	return nil
 }
 
-// affords leaves out a factory's pilots, which are there only while there is work.
-func (s *Scenario) affords(seconds float64) error {
+// checkLength refuses a run of so many seconds if it costs too much to simulate.
+// It leaves out a factory's pilots, which are there only while there is work.
+func (s *Scenario) checkLength(seconds float64) error {
 	pilots := 0
 	sites := 0
 	for i := range s.Sites {
 		if s.Sites[i].Factory == nil {
-			pilots = pilots + s.Sites[i].Pilots
-			sites = sites + 1
+			pilots += s.Sites[i].Pilots
+			sites++
 		}
 	}
 	const day = 24 * 60 * 60
@@ -103,7 +104,7 @@ func (s *Scenario) quickest(owner string, step *api.Step, work *Work) (time.Dura
 	var took []time.Duration
 	for i := range s.Sites {
 		site := &s.Sites[i]
-		if reason := site.lacks(class, step, work); reason == "" {
+		if reason := site.whyCannotRun(class, step, work); reason == "" {
 			took = append(took, site.LeastWait+time.Duration(float64(work.Longest())/site.Fastest)+Transfer(work.OutputBytes, min(site.LinkBandwidth, site.StorageBandwidth)))
 		} else if len(reasons) < mostReasons {
 			reasons = append(reasons, "at "+site.Name+", "+reason)
@@ -115,7 +116,8 @@ func (s *Scenario) quickest(owner string, step *api.Step, work *Work) (time.Dura
 	return slices.Min(took), nil
 }
 
-func (s *Site) lacks(class *matcher.Class, step *api.Step, work *Work) string {
+// whyCannotRun says why the site's pilots cannot run a step, or returns "" if they can.
+func (s *Site) whyCannotRun(class *matcher.Class, step *api.Step, work *Work) string {
 	const wallMargin = 30 * time.Second // the most by which a pilot leaves early
 	now := time.Unix(0, 0)
 	life := s.Lifetime - min(s.Lifetime/10, wallMargin)

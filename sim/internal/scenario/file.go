@@ -11,6 +11,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/gaggle-sched/gaggle/internal/units"
 	"github.com/gaggle-sched/gaggle/matcher/classad"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/jobfile"
@@ -18,26 +19,26 @@ import (
 
 // Load reads a scenario file. Its errors read file:line: cause.
 func Load(path string) (*Scenario, error) {
-	root, err := parseYAML(path)
+	tree, err := scenarioFile.Load(path)
 	if err != nil {
 		return nil, err
 	}
-	r := &reader{path: path}
+	r := &reader{tree}
 	s := defaultPool()
 	var jobs field
-	r.mapping(field{root, "a scenario"}, keys{
+	r.mapping(field{r.Root, "a scenario"}, keys{
 		"queue_round_trip": r.duration(&s.QueueRoundTrip, time.Microsecond, 2*time.Second),
 		"site_round_trip":  r.duration(&s.SiteRoundTrip, time.Microsecond, 200*time.Millisecond),
 		"commit":           r.duration(&s.Commit, time.Microsecond, time.Second),
 		"sites":            func(f field) { r.list(f, "a site", MaxSites, func(f field) { r.site(s, f) }) },
-		"jobs":             func(f field) { jobs = f }, // a trace is cut to fit the sites
+		"jobs":             func(f field) { jobs = f }, // read last, as the jobs of a trace are divided to fit the sites
 	})
 	if len(s.Sites) == 0 || jobs.Node == nil {
-		r.fail(root, "a scenario needs both `sites` and `jobs`")
-		return nil, r.err
+		r.Fail(r.Root, "a scenario needs both `sites` and `jobs`")
+		return nil, r.Err()
 	}
 	r.list(jobs, "a job", MaxJobs, func(f field) { r.job(s, f) })
-	return s, r.err
+	return s, r.Err()
 }
 
 func (r *reader) site(s *Scenario, f field) {
@@ -51,7 +52,7 @@ func (r *reader) site(s *Scenario, f field) {
 		"disk":       r.size(&site.DiskBytes),
 		"cache":      r.size(&site.CacheBytes),
 		"speed":      between(r, &site.Slowest, &site.Fastest, 0.01, 100, parseFloat),
-		"batch_wait": between(r, &site.LeastWait, &site.MostWait, 0, longest, jobfile.ParseDuration),
+		"batch_wait": between(r, &site.LeastWait, &site.MostWait, 0, longest, units.Duration),
 		"lifetime":   r.duration(&site.Lifetime, 10*time.Second, longest),
 		"attributes": func(f field) { site.Attributes = r.attributes(f) },
 		"bandwidth": func(f field) {
@@ -71,11 +72,11 @@ func (r *reader) site(s *Scenario, f field) {
 	})
 	switch {
 	case site.Pilots == 0:
-		r.fail(f.Node, "a site needs `pilots`, the number of its pilots")
+		r.Fail(f.Node, "a site needs `pilots`, the number of its pilots")
 	case s.Pilots()+site.Pilots > MaxPilots:
-		r.fail(f.Node, "the sites may have %d pilots at most", MaxPilots)
+		r.Fail(f.Node, "the sites may have %d pilots at most", MaxPilots)
 	case slices.ContainsFunc(s.Sites, func(other Site) bool { return other.Name == site.Name }):
-		r.fail(f.Node, "two sites are named %.40q", site.Name)
+		r.Fail(f.Node, "two sites are named %.40q", site.Name)
 	}
 	s.Sites = append(s.Sites, site)
 }
@@ -97,9 +98,9 @@ func (r *reader) congestion(site *Site, f field) {
 	var c Congestion
 	r.mapping(f, keys{"from": r.duration(&c.From, 0, longest), "until": r.duration(&c.Until, 0, longest), "storage": r.bandwidth(&c.Bandwidth)})
 	if c.Until <= c.From || c.Bandwidth == 0 {
-		r.fail(f.Node, "a congestion needs `storage`, and an `until` that is later than its `from`")
+		r.Fail(f.Node, "a congestion needs `storage`, and an `until` that is later than its `from`")
 	} else if n := len(site.Congestion); n > 0 && c.From < site.Congestion[n-1].Until {
-		r.fail(f.Node, "this congestion starts before the one above has ended")
+		r.Fail(f.Node, "this congestion starts before the one above has ended")
 	}
 	site.Congestion = append(site.Congestion, c)
 }
@@ -113,38 +114,31 @@ func (r *reader) workKeys(w *Work) keys {
 	}
 }
 
-func hasKey(f field, key string) bool {
-	for i := 0; i < len(f.Content) && f.Kind == yaml.MappingNode; i += 2 {
-		if f.Content[i].Value == key {
-			return true
-		}
-	}
-	return false
-}
-
 func (r *reader) job(s *Scenario, f field) {
-	if hasKey(f, "swf") {
+	if r.hasKey(f, "swf") {
 		r.trace(s, f)
 	} else {
 		r.plainJob(s, f)
 	}
 	if len(s.Jobs) > MaxJobs || s.Tasks() > MaxTasks {
-		r.fail(f.Node, "a scenario may have %d jobs and %d tasks at most", MaxJobs, MaxTasks)
+		r.Fail(f.Node, "a scenario may have %d jobs and %d tasks at most", MaxJobs, MaxTasks)
 	}
 }
 
 func (r *reader) plainJob(s *Scenario, f field) {
+	work := defaultWork
+	owner := "user"
+	workflow := "independent"
 	var (
-		work, owner, workflow = defaultWork, "user", "independent"
-		at                    time.Duration
-		steps, file           field
-		tasks                 int
-		uploadBytes           int64 = -1
-		asked                 api.Step
+		at          time.Duration
+		steps, file field
+		tasks       int
+		uploadBytes int64 = -1
+		asked       api.Step
 	)
 	known := r.workKeys(&work)
 	maps.Copy(known, keys{"at": r.duration(&at, 0, longest), "user": func(f field) { owner = r.text(f) }, "steps": func(f field) { steps = f }})
-	if hasKey(f, "file") {
+	if r.hasKey(f, "file") {
 		f.key = "a job with `file`"
 		maps.Copy(known, keys{"file": func(f field) { file = f }, "upload_size": r.size(&uploadBytes)})
 	} else {
@@ -156,9 +150,9 @@ func (r *reader) plainJob(s *Scenario, f field) {
 	}
 	r.mapping(f, known)
 	if file.Node == nil && tasks == 0 {
-		r.fail(f.Node, "a job needs `tasks`, `file` or `swf`")
+		r.Fail(f.Node, "a job needs `tasks`, `file` or `swf`")
 	}
-	if r.err != nil {
+	if r.Err() != nil {
 		return
 	}
 	var job Job
@@ -173,7 +167,7 @@ func (r *reader) plainJob(s *Scenario, f field) {
 			step.Retries = asked.Retries
 		}
 	}
-	job.Place = r.place(f.Node)
+	job.Place = r.At(f.Node).String()
 	job.At = at
 	job.Owner = owner
 	if steps.Node != nil {
@@ -186,7 +180,7 @@ func (r *reader) steps(job *Job, f field) {
 	r.entries(f, func(key *yaml.Node, value field) {
 		i := slices.IndexFunc(job.Job.Steps, func(step api.Step) bool { return step.Name == value.key })
 		if i < 0 {
-			r.fail(key, "the job has no step %.40q: its first is %s", value.key, job.Job.Steps[0].Name)
+			r.Fail(key, "the job has no step %.40q: its first is %s", value.key, job.Job.Steps[0].Name)
 			return
 		}
 		r.mapping(field{value.Node, "a step"}, r.workKeys(&job.Steps[i]))
@@ -198,20 +192,20 @@ func (r *reader) beside(f field) string {
 	if path := r.text(f); filepath.IsAbs(path) {
 		return path
 	}
-	return filepath.Join(filepath.Dir(r.path), r.text(f))
+	return filepath.Join(filepath.Dir(r.File.Name), r.text(f))
 }
 
 // jobFile reads no input's content: a file's path stands for it, so jobs that share a file share its cached copies.
 func (r *reader) jobFile(s *Scenario, f field, work Work, uploadBytes int64) Job {
 	loaded, err := jobfile.Load(r.beside(f), jobfile.Options{DryRun: true, Environ: []string{}})
 	if err != nil {
-		r.fail(f.Node, "%v", err)
+		r.Fail(f.Node, "%v", err)
 		return Job{}
 	}
 	s.Notes = append(s.Notes, loaded.Warnings...)
 	job := Job{Job: loaded.Job}
 	job.Tasks, _ = loaded.Preview(0)
-	home, _ := filepath.Abs(filepath.Dir(r.path)) // Load has just found the working folder
+	home, _ := filepath.Abs(filepath.Dir(r.File.Name)) // Load has just found the working folder
 	for i := range job.Job.Files {
 		if file := &job.Job.Files[i]; !file.Folder {
 			path, _ := filepath.Rel(home, loaded.Paths[i])
@@ -226,7 +220,7 @@ func (r *reader) jobFile(s *Scenario, f field, work Work, uploadBytes int64) Job
 		job.Steps = append(job.Steps, work)
 		if !step.NotBefore.IsZero() {
 			step.NotBefore = time.Time{}
-			s.Notes = append(s.Notes, fmt.Sprintf("%s: a run has no date, so not_before of step %s is ignored: use the job's `at`", r.place(f.Node), step.Name))
+			s.Notes = append(s.Notes, fmt.Sprintf("%s: a run has no date, so not_before of step %s is ignored: use the job's `at`", r.At(f.Node), step.Name))
 		}
 	}
 	return job
@@ -237,11 +231,12 @@ func (r *reader) trace(s *Scenario, f field) {
 	f.key = "a job with `swf`"
 	r.mapping(f, keys{
 		"swf": func(f field) { t.path = r.beside(f) }, "at": r.duration(&t.at, 0, longest),
-		"skip": r.count(&t.skip, 0, maxTraceLines), "limit": func(f field) { r.count(&t.most, 1, MaxJobs)(f); t.limited = true },
+		"skip": r.count(&t.skip, 0, maxTraceLines), "limit": r.count(&t.most, 1, MaxJobs),
 	})
-	if r.err == nil {
+	t.limited = r.hasKey(f, "limit")
+	if r.Err() == nil {
 		if err := t.addTo(s); err != nil {
-			r.fail(f.Node, "%v", err)
+			r.Fail(f.Node, "%v", err)
 		}
 	}
 }

@@ -14,6 +14,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/textfile"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -32,8 +33,9 @@ const (
 
 // trace is a part of a file in the Standard Workload Format.
 type trace struct {
-	path       string
-	at         time.Duration
+	path string
+	at   time.Duration
+	// The first skip records are left out. If limited, reading stops after most jobs; else one more is an error.
 	skip, most int
 	limited    bool
 }
@@ -44,7 +46,7 @@ type traceJob struct {
 	processors, user   int
 }
 
-// addTo makes a job of each record. One wider than any pilot is cut into equal tasks that fit.
+// addTo makes a job of each record. One wider than any pilot is divided into equal tasks that fit.
 func (t *trace) addTo(s *Scenario) error {
 	jobs, unusable, err := t.read()
 	if err != nil {
@@ -60,7 +62,7 @@ func (t *trace) addTo(s *Scenario) error {
 		}
 	}
 	first := slices.MinFunc(jobs, func(a, b traceJob) int { return cmp.Compare(a.submitted, b.submitted) }).submitted
-	cut := 0
+	divided := 0
 	for _, j := range jobs {
 		place := fmt.Sprintf("%s:%d", t.path, j.line)
 		tasks := (j.processors + widest - 1) / widest
@@ -68,7 +70,7 @@ func (t *trace) addTo(s *Scenario) error {
 			return fmt.Errorf("%s: the job starts or runs for more than a year: choose a part of the trace with `skip` and `limit`", place)
 		}
 		if tasks > 1 {
-			cut++
+			divided++
 		}
 		step := api.Step{Name: "main", Args: []string{"main"}, For: []api.Axis{counting("i", tasks)}, Needs: api.Needs{Cpus: (j.processors + tasks - 1) / tasks}}
 		s.Jobs = append(s.Jobs, Job{
@@ -79,8 +81,8 @@ func (t *trace) addTo(s *Scenario) error {
 	if unusable > 0 {
 		s.Notes = append(s.Notes, fmt.Sprintf("%s: records left out, as partial runs or for lack of a time or of processors: %d", t.path, unusable))
 	}
-	if cut > 0 {
-		s.Notes = append(s.Notes, fmt.Sprintf("%s: jobs wider than any pilot, and so cut into independent tasks: %d", t.path, cut))
+	if divided > 0 {
+		s.Notes = append(s.Notes, fmt.Sprintf("%s: jobs wider than any pilot, and so cut into independent tasks: %d", t.path, divided))
 	}
 	return nil
 }
@@ -100,11 +102,14 @@ func (t *trace) read() (jobs []traceJob, unusable int, err error) {
 			return nil, 0, fmt.Errorf("%s: %w", t.path, err)
 		}
 	}
-	lines := bufio.NewScanner(decoded(content))
+	lines := bufio.NewScanner(textfile.NewReader(content))
 	lines.Split(scanLines)
 	line := 1
 	skip := t.skip
-	for ; lines.Scan() && (len(jobs) < t.most || !t.limited); line++ {
+	for ; lines.Scan(); line++ {
+		if t.limited && len(jobs) == t.most {
+			break
+		}
 		text, _, _ := strings.Cut(lines.Text(), ";")
 		fields := strings.Fields(strings.Trim(text, "\x1a"))
 		if line > maxTraceLines || (len(fields) > 0 && len(jobs) == t.most) {
@@ -114,7 +119,8 @@ func (t *trace) read() (jobs []traceJob, unusable int, err error) {
 			continue
 		}
 		job, usable, err := parseRecord(fields)
-		switch job.line = line; {
+		job.line = line
+		switch {
 		case err != nil:
 			return nil, 0, fmt.Errorf("%s:%d: %w", t.path, line, err)
 		case skip > 0:
@@ -133,7 +139,11 @@ func (t *trace) read() (jobs []traceJob, unusable int, err error) {
 
 // scanLines also takes a lone carriage return for a line's end, or the first comment would swallow such a file.
 func scanLines(data []byte, atEOF bool) (advance int, line []byte, err error) {
-	if i := bytes.IndexAny(data, "\r\n"); i >= 0 && i+1 < len(data) && data[i] == '\r' && data[i+1] != '\n' {
+	i := bytes.IndexAny(data, "\r\n")
+	if i < 0 || i+1 == len(data) {
+		return bufio.ScanLines(data, atEOF)
+	}
+	if data[i] == '\r' && data[i+1] != '\n' {
 		return i + 1, data[:i], nil
 	}
 	return bufio.ScanLines(data, atEOF)
@@ -158,5 +168,6 @@ func parseRecord(fields []string) (job traceJob, usable bool, err error) {
 	}
 	job = traceJob{submitted: values[swfSubmitted], runTime: values[swfRunTime], processors: int(processors), user: int(values[swfUser])}
 	partial := values[swfStatus] >= 2 && values[swfStatus] <= 4 // another record sums these up
-	return job, !partial && job.submitted >= 0 && job.runTime >= 0 && processors > 0, nil
+	complete := job.submitted >= 0 && job.runTime >= 0 && processors > 0
+	return job, complete && !partial, nil
 }

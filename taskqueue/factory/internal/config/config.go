@@ -40,16 +40,18 @@ var (
 
 // Load reads a factory file. An error names the file, the line and the cause.
 func Load(path string) ([]Site, error) {
-	r := &reader{path: path}
-	root := r.tree()
-	if r.err != nil {
-		return nil, r.err
+	tree, err := factoryFile.Load(path)
+	if err != nil {
+		return nil, err
 	}
+	r := &reader{tree}
+	r.checkIndentation()
+	root := field{"the file", r.Root.Line, r.Root}
 	var sites []Site
 	lines := map[string]int{}
-	for _, f := range r.fields(field{"the file", root.Line, root}, 0) {
+	for _, f := range r.fields(root) {
 		if f.key != "sites" {
-			r.unknown(f, []string{"sites"})
+			r.unknown(f, root, []string{"sites"})
 		}
 		if f.Kind != yaml.SequenceNode || len(f.Content) > maxSites {
 			r.failAt(f.line, "sites must be a list of up to %d sites, each starting with \"- name: NAME\"", maxSites)
@@ -66,8 +68,8 @@ func Load(path string) ([]Site, error) {
 	if len(sites) == 0 {
 		r.failAt(root.Line, "there is no site: the file needs `sites:` and a list of sites")
 	}
-	if r.err != nil {
-		return nil, r.err
+	if r.Err() != nil {
+		return nil, r.Err()
 	}
 	return sites, nil
 }
@@ -108,7 +110,9 @@ func (r *reader) site(whole field) (s Site) {
 		"ssh_args":             func(f field) { s.SSHArgs = r.arguments(f) },
 		"gaggle": func(f field) {
 			s.Gaggle = r.word(f)
-			if s.Gaggle == "" || (strings.Contains(s.Gaggle, "/") && s.Gaggle[0] != '/' && !strings.HasPrefix(s.Gaggle, "~/")) {
+			isName := s.Gaggle != "" && !strings.Contains(s.Gaggle, "/")
+			isFullPath := strings.HasPrefix(s.Gaggle, "/") || strings.HasPrefix(s.Gaggle, "~/")
+			if !isName && !isFullPath {
 				r.failAt(f.line, "gaggle must be a path that starts with / or ~/, or a name to look for in PATH")
 			}
 		},
@@ -124,23 +128,23 @@ func (r *reader) site(whole field) (s Site) {
 		},
 	}
 	lines := map[string]int{}
-	for _, f := range r.fields(whole, 0) {
+	for _, f := range r.fields(whole) {
 		if read := keys[f.key]; read != nil {
 			lines[f.key] = f.line
 			read(f)
 		} else if slices.Contains(pilotKeys, f.key) {
 			r.failAt(f.line, "%s belongs under pilot, like pilot: {%[1]s: ...}", f.key)
 		} else {
-			r.unknown(f, slices.Sorted(maps.Keys(keys)))
+			r.unknown(f, whole, slices.Sorted(maps.Keys(keys)))
 		}
 	}
 	r.check(whole.line, lines, &s)
-	s.fill(lines["max_pilots"] > 0)
+	s.fillDefaults(lines["max_pilots"] > 0)
 	return s
 }
 
 func (r *reader) pilot(whole field, s *Site) {
-	for _, f := range r.fields(whole, 0) {
+	for _, f := range r.fields(whole) {
 		switch f.key {
 		case "cpus":
 			s.Pilot.Cpus = r.count(f, 1, 1<<16)
@@ -164,7 +168,7 @@ func (r *reader) pilot(whole field, s *Site) {
 				}
 			}
 		default:
-			r.unknown(f, pilotKeys)
+			r.unknown(f, whole, pilotKeys)
 		}
 	}
 }
@@ -203,7 +207,7 @@ func (r *reader) check(line int, lines map[string]int, s *Site) {
 	}
 }
 
-func (s *Site) fill(hasMaxPilots bool) {
+func (s *Site) fillDefaults(hasMaxPilots bool) {
 	most := 10
 	poll := 10 * time.Second
 	switch s.Backend {

@@ -12,8 +12,9 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/gaggle-sched/gaggle/internal/spelling"
+	"github.com/gaggle-sched/gaggle/internal/units"
 	"github.com/gaggle-sched/gaggle/matcher/classad"
-	"github.com/gaggle-sched/gaggle/taskqueue/jobfile"
 )
 
 var (
@@ -41,7 +42,7 @@ func (r *reader) word(f field) string { return strings.TrimSpace(r.scalar(f)) }
 func (r *reader) choice(f field, known []string) string {
 	text := strings.ToLower(r.word(f))
 	if !slices.Contains(known, text) {
-		if near := nearest(text, known); near != "" {
+		if near := spelling.Suggest(text, known); near != "" {
 			r.failAt(f.line, "%s cannot be %.40q: did you mean %s?", f.key, text, near)
 		}
 		r.failAt(f.line, "%s cannot be %.40q: choose from %s", f.key, text, strings.Join(known, ", "))
@@ -58,7 +59,7 @@ func (r *reader) count(f field, least, most int) int {
 }
 
 func (r *reader) size(f field) int64 {
-	size, err := jobfile.ParseSize(r.word(f))
+	size, err := units.Size(r.word(f), 0)
 	if err != nil {
 		r.failAt(f.line, "%s: %v", f.key, err)
 	} else if size < 1<<20 {
@@ -68,7 +69,7 @@ func (r *reader) size(f field) int64 {
 }
 
 func (r *reader) duration(f field, least time.Duration) time.Duration {
-	d, err := jobfile.ParseDuration(r.word(f))
+	d, err := units.Duration(r.word(f))
 	if err != nil {
 		r.failAt(f.line, "%s: %v", f.key, err)
 	} else if d < least || d > 365*24*time.Hour {
@@ -85,7 +86,7 @@ func (r *reader) boolean(f field) bool {
 func (r *reader) arguments(f field) (list []string) {
 	for _, item := range r.items(f) {
 		text := r.scalar(item)
-		if first, _ := utf8.DecodeRuneInString(text); first != '-' && (unicode.Is(unicode.Pd, first) || first == '−' || first == '“' || first == '‘') {
+		if startsTypographic(text) {
 			r.failAt(item.line, "%.40q starts with a typographic dash or quote: type a plain one", text)
 		} else if twoFlags.MatchString(text) {
 			r.failAt(item.line, "%.60q would be one argument: give each as an item of a list, like [-q, short]", text)
@@ -95,9 +96,18 @@ func (r *reader) arguments(f field) (list []string) {
 	return list
 }
 
+// startsTypographic says whether text starts with what a word processor makes of a dash or a quote.
+func startsTypographic(text string) bool {
+	first, _ := utf8.DecodeRuneInString(text)
+	if first == '-' {
+		return false
+	}
+	return unicode.Is(unicode.Pd, first) || strings.ContainsRune("−“‘", first)
+}
+
 func (r *reader) environment(f field) map[string]string {
 	env := map[string]string{}
-	for _, variable := range r.fields(f, 0) {
+	for _, variable := range r.fields(f) {
 		if !variableName.MatchString(variable.key) {
 			r.failAt(variable.line, "%.40q cannot name a variable: use letters, digits and _", variable.key)
 		}
@@ -110,7 +120,7 @@ func (r *reader) environment(f field) map[string]string {
 func (r *reader) attributes(f field) map[string]string {
 	attributes := map[string]string{}
 	seen := map[string]bool{}
-	for _, attribute := range r.fields(f, 0) {
+	for _, attribute := range r.fields(f) {
 		switch name := strings.ToLower(attribute.key); {
 		case !classad.ValidName(name):
 			r.failAt(attribute.line, "%.40q cannot name an attribute: use letters, digits and _, and start with a letter", attribute.key)

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/gaggle-sched/gaggle/internal/spelling"
 	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/source"
 	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/submit"
 )
@@ -163,7 +164,7 @@ func (sc *scope) find(s statement, name string) (*node, error) {
 	for _, n := range sc.nodes[:min(len(sc.nodes), 1000)] {
 		names = append(names, n.words[0])
 	}
-	if nearest, edits := source.Nearest(name, names); nearest != "" && edits <= 2 {
+	if nearest, edits := spelling.Nearest(name, names); nearest != "" && edits <= 2 {
 		return nil, s.at.Errorf("there is no node %.80q: did you mean %s?", name, nearest)
 	}
 	return nil, s.at.Errorf("there is no node %.80q: declare it with JOB", name)
@@ -256,7 +257,7 @@ func (sc *scope) apply(s statement) error {
 	if instead := refused[s.keyword]; instead != "" {
 		return s.at.Errorf("%s is not supported: %s", s.keyword, instead)
 	}
-	nearest, _ := source.Nearest(s.keyword, Keywords)
+	nearest, _ := spelling.Nearest(s.keyword, Keywords)
 	return s.at.Errorf("unknown command %.40q: the nearest known one is %s", s.keyword, nearest)
 }
 

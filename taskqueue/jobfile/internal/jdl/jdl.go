@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/gaggle-sched/gaggle/internal/spelling"
 	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/fold"
 	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/source"
 )
@@ -204,7 +205,7 @@ func (d *description) warnOfUnused() {
 			continue
 		}
 		note := notes[key]
-		if nearest, edits := source.Nearest(key, honoured); note == "" && edits > 0 && edits <= 2 {
+		if nearest, edits := spelling.Nearest(key, honoured); note == "" && edits > 0 && edits <= 2 {
 			note = "did you mean " + nearest + "?"
 		} else if note == "" {
 			note = "it has no effect"

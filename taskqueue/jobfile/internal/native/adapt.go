@@ -17,13 +17,13 @@ var adaptKeys = []string{"temp", "split", "checkpoint", "checkpoint_exit_code", 
 
 // adaptKey comes after a step's other keys, since temp may speak of its outputs.
 func (r *reader) adaptKey(s *api.Step, p pair, places *source.Places) {
-	switch p.name {
+	switch p.Name {
 	case "temp":
 		r.temp(s, p, places)
 	case "split":
 		s.Split = r.split(p)
 	case "checkpoint":
-		s.Adapt.Checkpoint = r.texts(p.name, p.value)
+		s.Adapt.Checkpoint = r.texts(p.Name, p.Value)
 	case "checkpoint_exit_code":
 		s.Adapt.CheckpointExit = r.integer(p)
 	case "max_memory":
@@ -31,8 +31,8 @@ func (r *reader) adaptKey(s *api.Step, p pair, places *source.Places) {
 	case "backup":
 		s.Adapt.Backup = r.boolean(p)
 	case "migrate":
-		for _, q := range r.pairs(p.name, p.value) {
-			switch q.name {
+		for _, q := range r.Pairs(p.Name, p.Value) {
+			switch q.Name {
 			case "min_progress":
 				s.Adapt.MinProgress = r.positive(q)
 			case "per":
@@ -40,31 +40,33 @@ func (r *reader) adaptKey(s *api.Step, p pair, places *source.Places) {
 			case "rank_gain":
 				s.Adapt.RankGain = r.positive(q)
 			default:
-				r.unknown(q, []string{"min_progress", "per", "rank_gain"})
+				r.Unknown(q, p.Name, []string{"min_progress", "per", "rank_gain"})
 			}
 		}
 	}
 }
 
 func (r *reader) positive(p pair) float64 {
-	text := r.text(p.name, p.value)
+	text := r.Text(p.Name, p.Value)
 	x, err := strconv.ParseFloat(text, 64)
 	if err != nil || !(x > 0 && x < 1e300) {
-		r.fail(p.value, "%s takes a number above 0, such as 0.5, not %.40q", p.name, text)
+		r.Fail(p.Value, "%s takes a number above 0, such as 0.5, not %.40q", p.Name, text)
 	}
 	return x
 }
 
 // temp marks the outputs that it names, and adds those that the step has not declared.
 func (r *reader) temp(s *api.Step, p pair, places *source.Places) {
-	if n := r.resolve(p.value); n.Kind == yaml.ScalarNode && n.Style == 0 && (n.Value == "true" || n.Value == "false") {
-		r.fail(n, "temp lists the outputs that stay in the cache, as in temp: [part-$i.dat]")
+	n := r.Resolve(p.Value)
+	unquoted := n.Kind == yaml.ScalarNode && n.Style == 0
+	if unquoted && (n.Value == "true" || n.Value == "false") {
+		r.Fail(n, "temp lists the outputs that stay in the cache, as in temp: [part-$i.dat]")
 	}
-	for _, item := range r.items(p.value) {
+	for _, item := range r.Items(p.Value) {
 		out := r.output(item)
 		i := slices.IndexFunc(s.Outputs, func(declared api.Output) bool { return declared.Name == out.Name })
 		if i < 0 {
-			places.Add("outputs", r.at(item))
+			places.Add("outputs", r.At(item))
 			i = len(s.Outputs)
 			s.Outputs = append(s.Outputs, out)
 		}
@@ -75,33 +77,33 @@ func (r *reader) temp(s *api.Step, p pair, places *source.Places) {
 func (r *reader) split(p pair) *api.Split {
 	split := new(api.Split)
 	hasRange := false
-	for _, q := range r.pairs(p.name, p.value) {
-		switch q.name {
+	for _, q := range r.Pairs(p.Name, p.Value) {
+		switch q.Name {
 		case "over":
-			over, err := ParseRange(r.text(q.name, q.value))
+			over, err := ParseRange(r.Text(q.Name, q.Value))
 			hasRange = over != nil
 			if hasRange {
 				split.Over = *over
 			} else if err != nil {
-				r.fail(q.value, "over: %v", err)
+				r.Fail(q.Value, "over: %v", err)
 			}
 		case "target":
 			split.Target = r.duration(q)
 		default:
-			r.unknown(q, []string{"over", "target"})
+			r.Unknown(q, p.Name, []string{"over", "target"})
 		}
 	}
 	if !hasRange || split.Target == 0 {
-		r.fail(p.key, "split takes a range and a time for each chunk, as in {over: 0..999999, target: 5m}")
+		r.Fail(p.Key, "split takes a range and a time for each chunk, as in {over: 0..999999, target: 5m}")
 	}
 	return split
 }
 
 // each returns what a variable of for says, if it is {each: GLOB}.
 func (r *reader) each(p pair) *api.Each {
-	if n := r.resolve(p.value); n.Kind == yaml.MappingNode {
-		if pairs := r.pairs(p.name, n); len(pairs) == 1 && pairs[0].name == "each" {
-			return &api.Each{Var: p.name, Glob: r.text("each", pairs[0].value)}
+	if n := r.Resolve(p.Value); n.Kind == yaml.MappingNode {
+		if pairs := r.Pairs(p.Name, n); len(pairs) == 1 && pairs[0].Name == "each" {
+			return &api.Each{Var: p.Name, Glob: r.Text("each", pairs[0].Value)}
 		}
 	}
 	return nil

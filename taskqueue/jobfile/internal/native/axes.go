@@ -18,34 +18,31 @@ import (
 // axes reads the value of for: a table's name, variables, or a list of both.
 func (r *reader) axes(d *source.Draft, s *api.Step, n *yaml.Node, places *source.Places, used map[string]bool) []api.Axis {
 	var axes []api.Axis
-	for _, item := range r.items(n) {
-		if r.resolve(item).Kind == yaml.MappingNode {
-			for _, p := range r.pairs("for", item) {
+	for _, item := range r.Items(n) {
+		if r.Resolve(item).Kind == yaml.MappingNode {
+			for _, p := range r.Pairs("for", item) {
 				if each := r.each(p); each != nil {
 					if s.Each != nil {
-						r.fail(p.key, "only one variable of a step can take {each: GLOB}")
+						r.Fail(p.Key, "only one variable of a step can take {each: GLOB}")
 					}
 					s.Each = each
 					continue
 				}
-				places.Add("for", r.at(p.key))
+				places.Add("for", r.At(p.Key))
 				axes = append(axes, r.axis(d, p))
 			}
 			continue
 		}
-		name := r.text("for", item)
+		name := r.Text("for", item)
 		if rangePattern.MatchString(name) {
-			r.fail(item, "the range needs a variable, as in for: {i: %s}", name)
+			r.Fail(item, "the range needs a variable, as in for: {i: %s}", name)
 		}
-		if r.err == nil {
-			axis, err := table.Load(r.session, r.at(item), name, used)
-			r.keep(err)
-			places.Add("for", r.at(item))
+		if r.Err() == nil {
+			axis, err := table.Load(r.session, r.At(item), name, used)
+			r.Keep(err)
+			places.Add("for", r.At(item))
 			axes = append(axes, axis)
-			r.size += 4 * len(axis.Rows) * len(axis.Vars)
-			if r.size > 2*api.MaxJobBytes {
-				r.fail(item, "the job is larger than %d MiB: split it", api.MaxJobBytes>>20)
-			}
+			r.Spend(item, 4*len(axis.Rows)*len(axis.Vars))
 		}
 	}
 	return axes
@@ -53,34 +50,34 @@ func (r *reader) axes(d *source.Draft, s *api.Step, n *yaml.Node, places *source
 
 func (r *reader) axis(d *source.Draft, p pair) api.Axis {
 	var axis api.Axis
-	for name := range strings.SplitSeq(p.name, ",") {
+	for name := range strings.SplitSeq(p.Name, ",") {
 		axis.Vars = append(axis.Vars, strings.TrimSpace(name))
 	}
-	switch n := r.resolve(p.value); n.Kind {
+	switch n := r.Resolve(p.Value); n.Kind {
 	case yaml.SequenceNode:
 		for _, item := range n.Content {
 			if len(axis.Vars) == 1 {
-				axis.Rows = append(axis.Rows, []string{r.text(p.name, item)})
-			} else if row := r.texts(p.name, item); len(row) == len(axis.Vars) {
+				axis.Rows = append(axis.Rows, []string{r.Text(p.Name, item)})
+			} else if row := r.texts(p.Name, item); len(row) == len(axis.Vars) {
 				axis.Rows = append(axis.Rows, row)
 			} else {
-				r.fail(item, "the row has %d values for %d variables", len(row), len(axis.Vars))
+				r.Fail(item, "the row has %d values for %d variables", len(row), len(axis.Vars))
 			}
 		}
 	case yaml.MappingNode:
-		for _, q := range r.pairs(p.name, n) {
-			if q.name != "files" {
-				r.unknown(q, []string{"files", "each"})
+		for _, q := range r.Pairs(p.Name, n) {
+			if q.Name != "files" {
+				r.Unknown(q, p.Name, []string{"files", "each"})
 			}
 			axis.Rows = r.files(d, q)
 		}
 	default:
 		var err error
 		if axis.Range, err = ParseRange(n.Value); err != nil {
-			r.fail(n, "%s: %v", p.name, err)
+			r.Fail(n, "%s: %v", p.Name, err)
 		} else if axis.Range == nil {
 			if n.Value == "" || strings.ContainsAny(n.Value, ",*") || dashedRange.MatchString(n.Value) {
-				r.fail(p.key, "%s: %.40q is unclear: write a range as 1..100, values as [a, b] or files as {files: GLOB}", p.name, n.Value)
+				r.Fail(p.Key, "%s: %.40q is unclear: write a range as 1..100, values as [a, b] or files as {files: GLOB}", p.Name, n.Value)
 			}
 			axis.Rows = [][]string{{n.Value}}
 		}
@@ -119,24 +116,27 @@ func ParseRange(text string) (*api.Range, error) {
 
 // files lists the files that match a glob. As in a shell, a wildcard does not match a leading dot.
 func (r *reader) files(d *source.Draft, p pair) (rows [][]string) {
-	pattern := r.text(p.name, p.value)
-	if r.err != nil {
+	pattern := r.Text(p.Name, p.Value)
+	if r.Err() != nil {
 		return nil
 	}
 	tree := r.session.Tree(d.Folders)
 	names, err := tree.Glob(pattern)
 	if err != nil {
-		r.fail(p.value, "files: %v", err)
+		r.Fail(p.Value, "files: %v", err)
 	}
 	wantsHidden := strings.Contains("/"+path.Clean(pattern), "/.")
 	for _, name := range names {
-		if info, err := os.Stat(tree.Local(name)); err == nil && !info.IsDir() && (wantsHidden || !strings.Contains("/"+name, "/.")) {
+		if !wantsHidden && strings.Contains("/"+name, "/.") {
+			continue
+		}
+		if info, err := os.Stat(tree.Local(name)); err == nil && !info.IsDir() {
 			rows = append(rows, []string{name})
-			r.size += len(name)
+			r.Spend(p.Value, len(name))
 		}
 	}
 	if rows == nil {
-		r.keep(r.session.Missing(r.at(p.value), "no file matches %s", r.session.Show(pattern)))
+		r.Keep(r.session.Missing(r.At(p.Value), "no file matches %s", r.session.Show(pattern)))
 		return [][]string{{pattern}}
 	}
 	return rows

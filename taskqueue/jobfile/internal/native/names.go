@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/gaggle-sched/gaggle/internal/spelling"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/source"
 	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/table"
@@ -56,7 +57,7 @@ func WarnOfStrayNames(session *source.Session, s *api.Step, at source.Pos) {
 		hint := ""
 		if i := slices.IndexFunc(vars, func(v string) bool { return strings.HasPrefix(name, v+"_") }); i >= 0 {
 			hint = ": did you mean ${" + vars[i] + "}" + name[len(vars[i]):] + "?"
-		} else if nearest, edits := source.Nearest(name, vars); edits <= len(name)/3 {
+		} else if nearest, edits := spelling.Nearest(name, vars); edits <= len(name)/3 {
 			hint = ": did you mean $" + nearest + "?"
 		}
 		if hint != "" || replaced[name] && name != strings.ToUpper(name) {

@@ -8,6 +8,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/gaggle-sched/gaggle/internal/yamlfile"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/graph"
 	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/source"
@@ -23,32 +24,46 @@ var (
 	}, adaptKeys...)
 )
 
+var jobFile = yamlfile.Kind{
+	Name:             "a job file",
+	IfEmpty:          "the least that a job needs is a line such as run: echo hello",
+	MaxExpandedBytes: 2 * api.MaxJobBytes,
+	RefusesTags:      true,
+	Synonyms: map[string]string{
+		"command": "run", "cmd": "run", "script": "run", "shell": "run", "executable": "run", "mem": "memory", "ram": "memory",
+		"cores": "cpus", "threads": "cpus", "timeout": "time", "walltime": "time", "needs": "after", "depends_on": "after",
+		"environment": "env", "image": "container", "matrix": "for", "foreach": "for", "jobs": "steps", "tasks": "steps",
+	},
+}
+
 // Parse reads a job file in YAML or JSON.
 func Parse(s *source.Session, file source.File) (*source.Draft, error) {
-	root, err := parseTree(file)
+	tree, err := jobFile.Parse(file)
 	if err != nil {
 		return nil, err
 	}
-	r := &reader{session: s, file: file}
-	d := &source.Draft{Top: source.Places{Start: r.at(root)}}
+	r := &reader{Reader: tree, session: s}
+	root := tree.Root
+	d := &source.Draft{Top: source.Places{Start: r.At(root)}}
 	if root.Kind != yaml.MappingNode {
-		return nil, r.at(root).Errorf("this is not a job file, a submit file, a DAG or JDL: a job file has the key run or steps, and names a table with for")
+		return nil, r.At(root).Errorf("this is not a job file, a submit file, a DAG or JDL: a job file has the key run or steps, and names a table with for")
 	}
-	var loose, steps []pair
-	for _, p := range r.pairs("a job", root) {
-		d.Top.Add(p.name, r.at(p.key))
-		switch p.name {
+	var loose []pair // a step's keys at the top of the file
+	var steps []pair
+	for _, p := range r.Pairs("a job", root) {
+		d.Top.Add(p.Name, r.At(p.Key))
+		switch p.Name {
 		case "name":
-			d.Job.Name = r.text(p.name, p.value)
+			d.Job.Name = r.Text(p.Name, p.Value)
 		case "output_dir":
-			d.Job.OutputDir = r.text(p.name, p.value)
+			d.Job.OutputDir = r.Text(p.Name, p.Value)
 		case "folders":
 			d.Folders = r.folders(p, &d.Top)
 		case "steps":
-			steps = r.pairs("steps", p.value)
+			steps = r.Pairs("steps", p.Value)
 		default:
-			if !slices.Contains(stepKeys, p.name) {
-				r.unknown(p, slices.Concat(jobKeys, stepKeys))
+			if !slices.Contains(stepKeys, p.Name) {
+				r.Unknown(p, "a job", slices.Concat(jobKeys, stepKeys))
 			}
 			loose = append(loose, p)
 		}
@@ -57,19 +72,20 @@ func Parse(s *source.Session, file source.File) (*source.Draft, error) {
 	case !hasSteps:
 		r.step(d, "main", root, loose)
 	case len(loose) > 0:
-		r.fail(loose[0].key, "%s belongs inside a step, as this file has steps", loose[0].name)
+		r.Fail(loose[0].Key, "%s belongs inside a step, as this file has steps", loose[0].Name)
 	}
 	for _, p := range steps {
-		r.step(d, p.name, p.key, r.pairs("step "+p.name, p.value))
+		r.step(d, p.Name, p.Key, r.Pairs("step "+p.Name, p.Value))
 	}
-	return d, r.err
+	return d, r.Err()
 }
 
 func (r *reader) folders(p pair, places *source.Places) map[string]string {
 	folders := r.dictionary(p, places)
 	for item, name := range slices.Sorted(maps.Keys(folders)) {
-		if name == "" || name == ".." || strings.Contains(name, "/") || folders[name] == "" {
-			r.keep(places.At(p.name, item).Errorf("folders takes a name without slashes and a path, as in ref: /data/reference"))
+		badName := name == "" || name == ".." || strings.Contains(name, "/")
+		if badName || folders[name] == "" {
+			r.Keep(places.At(p.Name, item).Errorf("folders takes a name without slashes and a path, as in ref: /data/reference"))
 		}
 	}
 	return folders
@@ -77,13 +93,13 @@ func (r *reader) folders(p pair, places *source.Places) map[string]string {
 
 func (r *reader) step(d *source.Draft, name string, start *yaml.Node, entries []pair) {
 	s := api.Step{Name: name}
-	places := source.Places{Start: r.at(start)}
+	places := source.Places{Start: r.At(start)}
 	var axes *yaml.Node
 	for _, p := range entries {
-		places.Add(p.name, r.at(p.key))
-		if p.name == "for" {
-			axes = p.value
-		} else if !slices.Contains(adaptKeys, p.name) {
+		places.Add(p.Name, r.At(p.Key))
+		if p.Name == "for" {
+			axes = p.Value
+		} else if !slices.Contains(adaptKeys, p.Name) {
 			r.stepKey(&s, p, &places)
 		}
 	}
@@ -91,48 +107,49 @@ func (r *reader) step(d *source.Draft, name string, start *yaml.Node, entries []
 		r.adaptKey(&s, p, &places)
 	}
 	if _, ok := places.Keys["run"]; !ok {
-		r.fail(start, "step %.80s has no run: say which command it runs", name)
+		r.Fail(start, "step %.80s has no run: say which command it runs", name)
 	}
-	if axes != nil && r.err == nil {
+	if axes != nil && r.Err() == nil {
 		s.For = r.axes(d, &s, axes, &places, table.Used(append(templates(&s), s.Shell)...))
 		WarnOfStrayNames(r.session, &s, places.At("for", -1))
 	}
-	d.Job.Steps, d.Steps = append(d.Job.Steps, s), append(d.Steps, places)
+	d.Job.Steps = append(d.Job.Steps, s)
+	d.Steps = append(d.Steps, places)
 }
 
 func (r *reader) stepKey(s *api.Step, p pair, places *source.Places) {
-	if field := textField(s, p.name); field != nil {
-		*field = r.text(p.name, p.value)
+	if field := textField(s, p.Name); field != nil {
+		*field = r.Text(p.Name, p.Value)
 		return
 	}
-	switch p.name {
+	switch p.Name {
 	case "inputs", "outputs", "after", "sites":
-		for _, item := range r.items(p.value) {
-			places.Add(p.name, r.at(item))
+		for _, item := range r.Items(p.Value) {
+			places.Add(p.Name, r.At(item))
 		}
 	}
-	switch p.name {
+	switch p.Name {
 	case "run":
-		if r.resolve(p.value).Kind == yaml.SequenceNode {
-			s.Args = r.texts(p.name, p.value)
+		if r.Resolve(p.Value).Kind == yaml.SequenceNode {
+			s.Args = r.texts(p.Name, p.Value)
 		} else {
-			s.Shell = r.text(p.name, p.value)
+			s.Shell = r.Text(p.Name, p.Value)
 		}
 	case "inputs":
-		for _, item := range r.items(p.value) {
+		for _, item := range r.Items(p.Value) {
 			s.Inputs = append(s.Inputs, r.input(item))
 		}
 	case "outputs":
-		for _, item := range r.items(p.value) {
+		for _, item := range r.Items(p.Value) {
 			s.Outputs = append(s.Outputs, r.output(item))
 		}
-		if s.Outputs == nil && r.resolve(p.value).Kind == yaml.SequenceNode {
+		if s.Outputs == nil && r.Resolve(p.Value).Kind == yaml.SequenceNode {
 			s.Outputs = []api.Output{graph.NoOutputs}
 		}
 	case "after":
-		s.After = r.texts(p.name, p.value)
+		s.After = r.texts(p.Name, p.Value)
 	case "sites":
-		s.Sites = r.texts(p.name, p.value)
+		s.Sites = r.texts(p.Name, p.Value)
 	case "env":
 		s.Env = r.dictionary(p, places)
 	case "attributes":
@@ -140,7 +157,7 @@ func (r *reader) stepKey(s *api.Step, p pair, places *source.Places) {
 	case "cpus":
 		s.Needs.Cpus = r.integer(p)
 		if s.Needs.Cpus == 0 {
-			r.fail(p.value, "cpus must be at least 1")
+			r.Fail(p.Value, "cpus must be at least 1")
 		}
 	case "gpus":
 		s.Needs.GPUs = r.integer(p)
@@ -159,7 +176,7 @@ func (r *reader) stepKey(s *api.Step, p pair, places *source.Places) {
 	case "not_before":
 		s.NotBefore = r.moment(p)
 	default:
-		r.unknown(p, stepKeys)
+		r.Unknown(p, "a step", stepKeys)
 	}
 }
 
@@ -189,45 +206,45 @@ func textField(s *api.Step, key string) *string {
 }
 
 func (r *reader) input(n *yaml.Node) (in api.Input) {
-	if r.resolve(n).Kind != yaml.MappingNode {
-		return api.Input{From: r.text("inputs", n)}
+	if r.Resolve(n).Kind != yaml.MappingNode {
+		return api.Input{From: r.Text("inputs", n)}
 	}
-	for _, p := range r.pairs("an input", n) {
-		switch p.name {
+	for _, p := range r.Pairs("an input", n) {
+		switch p.Name {
 		case "from":
-			in.From = r.text(p.name, p.value)
+			in.From = r.Text(p.Name, p.Value)
 		case "as":
-			in.As = r.text(p.name, p.value)
+			in.As = r.Text(p.Name, p.Value)
 		case "steps":
-			in.Steps = r.texts(p.name, p.value)
+			in.Steps = r.texts(p.Name, p.Value)
 		default:
-			r.unknown(p, []string{"from", "as", "steps"})
+			r.Unknown(p, "an input", []string{"from", "as", "steps"})
 		}
 	}
 	if in.From == "" {
-		r.fail(n, "the input has no from")
+		r.Fail(n, "the input has no from")
 	}
 	return in
 }
 
 func (r *reader) output(n *yaml.Node) (out api.Output) {
-	if r.resolve(n).Kind != yaml.MappingNode {
-		return api.Output{Name: r.text("outputs", n)}
+	if r.Resolve(n).Kind != yaml.MappingNode {
+		return api.Output{Name: r.Text("outputs", n)}
 	}
-	for _, p := range r.pairs("an output", n) {
-		switch p.name {
+	for _, p := range r.Pairs("an output", n) {
+		switch p.Name {
 		case "from":
-			out.Name = r.text(p.name, p.value)
+			out.Name = r.Text(p.Name, p.Value)
 		case "as":
-			out.As = r.text(p.name, p.value)
+			out.As = r.Text(p.Name, p.Value)
 		case "optional":
 			out.Optional = r.boolean(p)
 		default:
-			r.unknown(p, []string{"from", "as", "optional"})
+			r.Unknown(p, "an output", []string{"from", "as", "optional"})
 		}
 	}
 	if out.Name == "" {
-		r.fail(n, "the output has no from")
+		r.Fail(n, "the output has no from")
 	}
 	return out
 }

@@ -1,10 +1,6 @@
 package source
 
-import (
-	"strings"
-
-	"github.com/gaggle-sched/gaggle/taskqueue/api"
-)
+import "github.com/gaggle-sched/gaggle/taskqueue/api"
 
 // Draft is a job as a file describes it, before its files are looked for.
 // Job.OutputDir is as written, and so may be relative to the job file's folder.
@@ -48,54 +44,4 @@ func (d *Draft) At(step int, key string, item int) Pos {
 		return d.Top.At(key, item)
 	}
 	return d.Steps[step].At(key, item)
-}
-
-// Nearest returns the known word that is most like word, and how many edits apart they are.
-func Nearest(word string, known []string) (best string, edits int) {
-	word = strings.ToLower(word[:min(len(word), 64)])
-	for _, candidate := range known {
-		if d := distance(word, strings.ToLower(candidate)); best == "" || d < edits {
-			best = candidate
-			edits = d
-		}
-	}
-	return best, edits
-}
-
-// distance counts insertions, deletions, changes and swaps of neighbours.
-func distance(a, b string) int {
-	older := make([]int, len(b)+1)
-	old := make([]int, len(b)+1)
-	row := make([]int, len(b)+1)
-	for j := range row {
-		row[j] = j
-	}
-	for i := 1; i <= len(a); i++ {
-		older, old, row = old, row, older
-		row[0] = i
-		for j := 1; j <= len(b); j++ {
-			row[j] = min(old[j], row[j-1], old[j-1]) + 1
-			if a[i-1] == b[j-1] {
-				row[j] = min(row[j], old[j-1])
-			} else if i > 1 && j > 1 && a[i-1] == b[j-2] && a[i-2] == b[j-1] {
-				row[j] = min(row[j], older[j-2]+1)
-			}
-		}
-	}
-	return row[len(b)]
-}
-
-// ShellInert says whether a shell would read text as one word, unchanged.
-func ShellInert(text string) bool {
-	return text != "" && !strings.ContainsFunc(text, func(r rune) bool {
-		return r < 0x80 && (r|0x20 < 'a' || r|0x20 > 'z') && (r < '0' || r > '9') && !strings.ContainsRune("_-+./:,@%", r)
-	})
-}
-
-// ShellQuote spells text as one word for sh.
-func ShellQuote(text string) string {
-	if ShellInert(text) {
-		return text
-	}
-	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
 }

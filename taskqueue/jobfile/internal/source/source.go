@@ -5,14 +5,13 @@ package source
 import (
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
-	"strconv"
 	"strings"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/textfile"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -23,32 +22,12 @@ const (
 	maxWarnings   = 100
 )
 
-// Pos is a line of a file. Line is zero for what has no lines, such as a flag.
-type Pos struct {
-	File string
-	Line int
-}
-
-func (p Pos) String() string {
-	if p.Line == 0 {
-		return p.File
-	}
-	return p.File + ":" + strconv.Itoa(p.Line)
-}
-
-// Errorf returns an error that reads file:line: cause.
-func (p Pos) Errorf(format string, args ...any) error {
-	return fmt.Errorf("%s: %w", p, fmt.Errorf(format, args...))
-}
-
-// File is a decoded text file.
-type File struct {
-	Name string // as messages show it
-	Text string
-}
-
-// At returns the place of a line, counted from 1.
-func (f File) At(line int) Pos { return Pos{f.Name, line} }
+type (
+	// Pos is a line of a file.
+	Pos = textfile.Pos
+	// File is a decoded text file.
+	File = textfile.File
+)
 
 // Session is the loading of one job, with all the files that it names.
 type Session struct {
@@ -60,10 +39,10 @@ type Session struct {
 
 	warnings []string
 	warned   map[string]bool
-	dropped  bool
-	files    map[string]File
-	bytes    int
-	work     int
+	dropped  bool            // some warnings were left out
+	files    map[string]File // what Read has decoded, by absolute path
+	bytes    int             // the size of those files together
+	work     int             // what Spend has counted
 }
 
 // Local turns a path that is relative to the job file's folder into an absolute one.
@@ -108,17 +87,18 @@ func (s *Session) Spend(at Pos, bytes int) error {
 // Warnf records a warning, once however often it is given.
 func (s *Session) Warnf(at Pos, format string, args ...any) {
 	text := at.String() + ": " + fmt.Sprintf(format, args...)
-	switch {
-	case s.warned[text]:
-	case len(s.warnings) == maxWarnings:
-		s.dropped = true
-	default:
-		if s.warned == nil {
-			s.warned = map[string]bool{}
-		}
-		s.warned[text] = true
-		s.warnings = append(s.warnings, text)
+	if s.warned[text] {
+		return
 	}
+	if len(s.warnings) == maxWarnings {
+		s.dropped = true
+		return
+	}
+	if s.warned == nil {
+		s.warned = map[string]bool{}
+	}
+	s.warned[text] = true
+	s.warnings = append(s.warnings, text)
 }
 
 // Warnings returns the warnings so far. It is never nil.
@@ -172,19 +152,20 @@ func (s *Session) Read(at Pos, path string) (file File, found bool, err error) {
 	if s.files == nil {
 		s.files = map[string]File{}
 	}
-	s.files[local] = File{shown, text}
+	s.files[local] = File{Name: shown, Text: text}
 	return s.files[local], true, nil
+}
+
+// Decode turns a file's bytes into UTF-8 text whose lines end in \n. It warns if it has to guess the encoding.
+func (s *Session) Decode(name string, data []byte) (string, error) {
+	file, err := textfile.Decoder{Warnf: s.Warnf}.Decode(name, data)
+	return file.Text, err
 }
 
 // ReadBytes reads a file of bounded size. Its error does not repeat the path.
 func ReadBytes(path string) ([]byte, error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return nil, Cause(err)
-	}
-	defer f.Close()
-	data, err := io.ReadAll(io.LimitReader(f, maxFileBytes+1))
-	if len(data) > maxFileBytes {
+	data, more, err := textfile.ReadPrefix(path, maxFileBytes)
+	if more {
 		return nil, fmt.Errorf("the file is larger than %d MiB", maxFileBytes>>20)
 	}
 	return data, Cause(err)

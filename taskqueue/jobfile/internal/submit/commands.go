@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/gaggle-sched/gaggle/internal/spelling"
 	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/source"
 )
 
@@ -186,7 +187,7 @@ func (p *parser) warnOfUnused() {
 		case !p.once(m.at, "unused"):
 		default:
 			hint := ""
-			if nearest, edits := source.Nearest(key, allCommands); edits <= min(3, len(key)/4) {
+			if nearest, edits := spelling.Nearest(key, allCommands); edits <= min(3, len(key)/4) {
 				hint = ": did you mean " + nearest + "?"
 			}
 			p.session.Warnf(m.at, "%s is not a command that gaggle knows, and no $(%[1]s) uses it%s", m.name, hint)

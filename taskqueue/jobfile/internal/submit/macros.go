@@ -4,6 +4,7 @@ import (
 	"os"
 	"strings"
 
+	"github.com/gaggle-sched/gaggle/internal/spelling"
 	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/source"
 )
 
@@ -209,7 +210,7 @@ func (p *parser) warnOfUndefined(name string, at source.Pos) {
 		known = append(known, m.name)
 	}
 	hint := ""
-	if nearest, edits := source.Nearest(name, append(known, p.itemNames...)); edits > 0 && edits <= (len(name)+1)/3 {
+	if nearest, edits := spelling.Nearest(name, append(known, p.itemNames...)); edits > 0 && edits <= (len(name)+1)/3 {
 		hint = ": did you mean $(" + nearest + ")?"
 	}
 	p.session.Warnf(at, "$(%s) is not defined and expands to nothing%s", name, hint)

@@ -63,10 +63,12 @@ func isFile(path string) bool {
 
 func commandAxis(s *source.Session, at source.Pos, text string, argv []string) (api.Axis, error) {
 	name, values, found := strings.Cut(text, "=")
-	if !found && filepath.Ext(text) == "" && !isFile(s.Local(text)) || !found && strings.Contains(path.Base(text), "..") {
+	exists := isFile(s.Local(text))
+	couldBeTable := (exists || filepath.Ext(text) != "") && !strings.Contains(path.Base(text), "..")
+	if !found && !couldBeTable {
 		return api.Axis{}, at.Errorf("write VAR=1..100, VAR=a,b,c or the name of a table")
 	}
-	if !found || !graph.IsIdentifier(name) && isFile(s.Local(text)) {
+	if !found || (exists && !graph.IsIdentifier(name)) {
 		return table.Load(s, at, text, table.Used(argv...))
 	}
 	axis := api.Axis{Vars: []string{name}}
@@ -90,8 +92,10 @@ func addCommandFiles(s *source.Session, d *source.Draft, step *api.Step) {
 	for i, arg := range step.Args {
 		program := i == 0 && strings.Contains(arg, "/")
 		script := i > 0 && slices.Contains(scriptExtensions, strings.ToLower(path.Ext(arg))) && isFile(s.Local(arg))
+		if path.IsAbs(arg) {
+			continue
+		}
 		switch {
-		case path.IsAbs(arg):
 		case (program || script) && filepath.IsLocal(arg):
 			step.Inputs = append(step.Inputs, api.Input{From: arg})
 		case (program || script) && d.Folders == nil:

@@ -30,7 +30,7 @@ func parserFor(text string) parser {
 		if line == "" || line[0] == '#' {
 			continue
 		}
-		switch words := strings.Fields(line); {
+		switch {
 		case assignment.MatchString(line):
 			if !queueLine.MatchString(text) && jdlLine.MatchString(text) {
 				return jdl.Parse
@@ -40,7 +40,7 @@ func parserFor(text string) parser {
 			return native.Parse
 		case jdlBracket.MatchString(line) || strings.HasPrefix(line, "//") || strings.HasPrefix(line, "/*"):
 			return jdl.Parse
-		case slices.Contains(dag.Keywords, strings.ToUpper(words[0])) && !strings.Contains(words[min(1, len(words)-1)], ":") && !strings.HasPrefix(strings.ToLower(line), "include ifexist"):
+		case isDAGStatement(line):
 			return dag.Parse
 		case submitStatement.MatchString(line):
 			return submit.Parse
@@ -48,4 +48,16 @@ func parserFor(text string) parser {
 		break
 	}
 	return native.Parse
+}
+
+// isDAGStatement is false of a submit file's include, which starts with the same word as a DAG's.
+func isDAGStatement(line string) bool {
+	words := strings.Fields(line)
+	if !slices.Contains(dag.Keywords, strings.ToUpper(words[0])) {
+		return false
+	}
+	if len(words) > 1 && strings.Contains(words[1], ":") {
+		return false
+	}
+	return !strings.HasPrefix(strings.ToLower(line), "include ifexist")
 }

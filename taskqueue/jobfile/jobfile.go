@@ -122,7 +122,8 @@ func finish(s *source.Session, d *source.Draft) (*Loaded, error) {
 		return nil, err
 	}
 	encoded, err := json.Marshal(l.Job)
-	if cidBytes := len(`"cid":"",`) + len(api.CID([32]byte{})); err == nil && len(encoded)+cidBytes*len(l.Paths) > api.MaxJobBytes {
+	cidBytes := len(`"cid":"",`) + len(api.CID([32]byte{}))
+	if err == nil && len(encoded)+cidBytes*len(l.Paths) > api.MaxJobBytes {
 		err = fmt.Errorf("the job is larger than %d MiB: split it, or pack many small files in an archive", api.MaxJobBytes>>20)
 	}
 	if err != nil {

@@ -141,7 +141,14 @@ func (l *Loaded) checkTasks(s *source.Session) error {
 				if number, err := strconv.Atoi(t.Inputs[at].CID); err == nil {
 					l.Job.Files[number].Executable = true
 				}
-			} else if direct := step.Shell != "" || t.Argv[0] != "/bin/sh"; direct && task == first && len(l.graph.Needs(task))+len(l.graph.After(i)) == 0 && isFile(s.Local(name)) {
+				continue
+			}
+			wrapped := step.Shell == "" && t.Argv[0] == "/bin/sh"
+			if wrapped || task != first {
+				continue
+			}
+			independent := len(l.graph.Needs(task))+len(l.graph.After(i)) == 0
+			if independent && isFile(s.Local(name)) {
 				s.Warnf(l.draft.At(i, "run", -1), "step %s runs ./%s, which is not among its inputs and so will not be there", step.Name, name)
 			}
 		}

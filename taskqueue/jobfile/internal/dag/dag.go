@@ -100,7 +100,8 @@ func (n *node) emit(entry []int) error {
 		return nil
 	}
 	w := n.scope.workflow
-	n.state, w.path = open, append(w.path, n)
+	n.state = open
+	w.path = append(w.path, n)
 	var parents []int
 	for _, p := range n.parents {
 		if p.node.state == open {
@@ -176,7 +177,9 @@ func (n *node) emitParts(parents []int) (err error) {
 func (n *node) read() (source.File, bool, error) {
 	s := n.scope.session
 	name := source.Join(n.dir, n.file)
-	if _, err := os.Stat(s.Local(name)); os.IsNotExist(err) && !s.DryRun && (n.pre != nil || len(n.parents) > 0) {
+	_, err := os.Stat(s.Local(name))
+	hasPredecessor := n.pre != nil || len(n.parents) > 0
+	if os.IsNotExist(err) && hasPredecessor && !s.DryRun {
 		return source.File{}, false, n.at.Errorf("%s does not exist: gaggle reads the whole workflow when it is submitted, so if an earlier node "+
 			"or script writes this file, run that part first", s.Show(name))
 	}

@@ -34,7 +34,7 @@ type node struct {
 	category          string
 	pre, post         *statement // their words are a program and its arguments
 
-	parents     []link
+	parents     []dependency
 	hasChildren bool
 	inner       *scope
 	state       visit
@@ -42,7 +42,8 @@ type node struct {
 	last        int // the fold.Node that ends it
 }
 
-type link struct {
+// dependency is a parent, and the line that made it one.
+type dependency struct {
 	node *node
 	at   source.Pos
 }
@@ -134,12 +135,13 @@ func (sc *scope) loadInner() error {
 		if n.keyword == "FINAL" {
 			for _, other := range sc.nodes {
 				if other != n && !other.hasChildren {
-					n.parents = append(n.parents, link{other, n.at})
+					n.parents = append(n.parents, dependency{other, n.at})
 					other.hasChildren = true
 				}
 			}
 		}
-		if n.keyword != "SPLICE" && n.keyword != "SUBDAG" || n.done || n.noop {
+		namesDAG := n.keyword == "SPLICE" || n.keyword == "SUBDAG"
+		if !namesDAG || n.done || n.noop {
 			continue
 		}
 		if sc.depth >= maxDepth {
@@ -285,7 +287,7 @@ func (sc *scope) applyNumber(s statement) error {
 		return s.at.Errorf("ABORT-DAG-ON cannot end a workflow early with success: let the later nodes check whether there is work left")
 	}
 	sc.session.Warnf(s.at, "ABORT-DAG-ON is not honoured: the node's descendants do not run, but other nodes carry on")
-	return sc.each(s, func(*node) {})
+	return sc.each(s, func(*node) {}) // only to check that the node exists
 }
 
 // categoryName is the same in every file for a category that starts with +.
@@ -304,7 +306,7 @@ func (sc *scope) connect(s statement) error {
 	if err := sc.session.Spend(s.at, 250*at*(len(s.words)-at-1)); err != nil {
 		return err
 	}
-	var parents []link
+	var parents []dependency
 	for i, name := range s.words {
 		if i == at {
 			continue
@@ -314,7 +316,7 @@ func (sc *scope) connect(s statement) error {
 		case err != nil:
 			return err
 		case i < at:
-			parents = append(parents, link{n, s.at})
+			parents = append(parents, dependency{n, s.at})
 			n.hasChildren = true
 		default:
 			n.parents = append(n.parents, parents...)
@@ -337,7 +339,8 @@ func (sc *scope) script(s statement) error {
 	}
 	kind := strings.ToUpper(s.words[0])
 	script := s
-	s.words, script.words = s.words[1:], s.words[2:]
+	script.words = s.words[2:]
+	s.words = s.words[1:]
 	return sc.each(s, func(n *node) {
 		switch kind {
 		case "PRE":

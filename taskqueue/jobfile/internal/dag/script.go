@@ -141,11 +141,13 @@ func (w *workflow) finishScript(p pending) error {
 			statuses = p.statusFiles(t)
 		}
 		program := t.Args[0]
-		if !path.IsAbs(program) && (strings.Contains(program, "/") || w.exists(path.Join(dir, program)) || !w.exists("/usr/bin/"+program) && !w.exists("/bin/"+program)) {
+		if w.isRelativeProgram(dir, program) {
 			program = w.session.Local(path.Join(dir, program))
 		}
 		if shared {
-			t.Args[0], t.Dir, t.Outputs = program, w.session.Local(dir), []api.Output{graph.NoOutputs}
+			t.Args[0] = program
+			t.Dir = w.session.Local(dir)
+			t.Outputs = []api.Output{graph.NoOutputs}
 			w.writeStreamsDirectly(t)
 			if prelude != "" {
 				t.Args = wrap(prelude+`exec "$@"`, statuses, t.Args)
@@ -155,9 +157,21 @@ func (w *workflow) finishScript(p pending) error {
 		if err := w.fillView(t, w.session.Local(dir), program); err != nil {
 			return err
 		}
-		out.View, t.Args = dir, wrap(prelude+viewWrapper, statuses, t.Args)
+		out.View = dir
+		t.Args = wrap(prelude+viewWrapper, statuses, t.Args)
 	}
 	return nil
+}
+
+// isRelativeProgram says whether a script's program is to be found from its folder.
+func (w *workflow) isRelativeProgram(dir, program string) bool {
+	if path.IsAbs(program) {
+		return false
+	}
+	if strings.Contains(program, "/") || w.exists(path.Join(dir, program)) {
+		return true
+	}
+	return !w.exists("/usr/bin/"+program) && !w.exists("/bin/"+program)
 }
 
 // statusFiles gives a POST script the exit codes of its node's jobs, and returns the start of their names.
@@ -183,10 +197,13 @@ func (p pending) fillMacros(t *fold.Task) error {
 		values["$PRE_SCRIPT_RETURN"] = "0"
 	}
 	if p.jobs > 0 {
-		values["$RETURN"], values["$SUCCESS"] = "$RETURN", "$SUCCESS"
+		// These stay as they are, for returnPrelude to replace.
+		values["$RETURN"] = "$RETURN"
+		values["$SUCCESS"] = "$SUCCESS"
 	}
 	for i, word := range t.Args {
-		switch word = strings.ToUpper(word); word {
+		word = strings.ToUpper(word)
+		switch word {
 		case "$QUEUED_COUNT", "$DONE_COUNT", "$EXIT_CODES", "$EXIT_CODE_LIST", "$EXIT_CODE_COUNTS":
 			return t.Places.Start.Errorf("%s is not supported: pass $RETURN, or leave it out", word)
 		case "$RETRY":
@@ -245,7 +262,7 @@ func (w *workflow) fillView(t *fold.Task, dir, program string) error {
 			}
 			seen["./"+name] = true
 			t.Inputs = append(t.Inputs, api.Input{From: match, As: path.Join(fold.ViewFolder, name)})
-			if ext := path.Ext(name); ext == ".sh" || ext == ".py" || ext == ".pl" || ext == ".R" {
+			if slices.Contains([]string{".sh", ".py", ".pl", ".R"}, path.Ext(name)) {
 				words = append(words, w.wordsOf(match)...)
 			}
 		}

@@ -50,7 +50,7 @@ func Rewrite(text string, change func(scope, name, original string) string) stri
 			name = word
 		}
 		scope = strings.NewReplacer("other", "target", "self", "my").Replace(strings.ToLower(scope))
-		if !classad.ValidName(name) || scope != "" && scope != "my" && scope != "target" {
+		if !classad.ValidName(name) || !slices.Contains([]string{"", "my", "target"}, scope) {
 			return word
 		}
 		return change(scope, name, word)
@@ -66,7 +66,9 @@ func WarnOfUnknown(s *source.Session, at source.Pos, key, text string, own map[s
 	Rewrite(text, func(scope, name, original string) string {
 		known := slices.Contains(provided, strings.ToLower(name)) || slices.Contains(unknown, name)
 		for attribute := range own {
-			known = known || scope != "target" && strings.EqualFold(attribute, name)
+			if scope != "target" && strings.EqualFold(attribute, name) {
+				known = true
+			}
 		}
 		if !known && len(unknown) < 10 {
 			unknown = append(unknown, name)

@@ -22,8 +22,8 @@ type claim struct {
 	actual string // differs if a later task has the name
 }
 
-// catch is a folder in which a node may put files that it does not name.
-type catch struct {
+// openFolder is a folder in which a node may put files that it does not name.
+type openFolder struct {
 	folder string
 	deep   bool // in its subfolders too
 }
@@ -31,19 +31,19 @@ type catch struct {
 // claims knows which node writes to which name. Other systems let one task
 // overwrite another's file and gaggle does not, so the last keeps the name.
 type claims struct {
-	session *source.Session
-	byName  map[string][]claim // the last claim first
-	under   map[string][]int   // for each folder, the nodes with claims in it
-	catches [][]catch          // by node
-	renamed [][]string         // by node
-	globs   bool
-	warned  map[source.Pos]bool
+	session     *source.Session
+	byName      map[string][]claim // the last claim first
+	under       map[string][]int   // for each folder, the nodes with claims in it
+	openFolders [][]openFolder     // by node
+	renamed     [][]string         // by node: the names that a later task took from it
+	globs       bool               // some output is a glob or a merged folder
+	warned      map[source.Pos]bool
 }
 
 func newClaims(s *source.Session, nodes []Node) *claims {
 	c := &claims{
 		session: s, byName: map[string][]claim{}, under: map[string][]int{}, warned: map[source.Pos]bool{},
-		catches: make([][]catch, len(nodes)), renamed: make([][]string, len(nodes)),
+		openFolders: make([][]openFolder, len(nodes)), renamed: make([][]string, len(nodes)),
 	}
 	shared := sharedNames(nodes)
 	number := 0
@@ -59,6 +59,9 @@ func newClaims(s *source.Session, nodes []Node) *claims {
 	return c
 }
 
+// allWriteTo says whether t stands for several tasks, and the name is the same in each.
+func (t *Task) allWriteTo(name string) bool { return t.Count > 1 && !strings.Contains(name, Counter) }
+
 // sharedNames finds the names and folders that more than one task writes to.
 func sharedNames(nodes []Node) map[string]bool {
 	first := map[string]*Task{}
@@ -68,7 +71,9 @@ func sharedNames(nodes []Node) map[string]bool {
 			t := &node.Tasks[i]
 			destinations(&t.Step, func(p *string) {
 				for name := *p; name != "." && !shared[name]; name = path.Dir(name) {
-					if owner, ok := first[name]; ok && owner != t || t.Count > 1 && !strings.Contains(name, Counter) {
+					owner := first[name]
+					hasOtherWriter := owner != nil && owner != t
+					if hasOtherWriter || t.allWriteTo(name) {
 						shared[name] = true
 					}
 					first[name] = t
@@ -81,7 +86,7 @@ func sharedNames(nodes []Node) map[string]bool {
 
 func (c *claims) addTask(node int, t *Task, number int, shared map[string]bool) {
 	if t.Collect != "" {
-		c.addCatch(node, catch{t.Collect, false})
+		c.addOpenFolder(node, openFolder{t.Collect, false})
 	}
 	for i := range t.Outputs {
 		out := &t.Outputs[i]
@@ -90,12 +95,12 @@ func (c *claims) addTask(node int, t *Task, number int, shared map[string]bool) 
 			continue
 		case graph.IsGlob(out.Name) || out.As == ".":
 			c.globs = true
-			c.addCatch(node, catch{out.As, true})
+			c.addOpenFolder(node, openFolder{out.As, true})
 		case shared[out.As] && mayMerge(out):
 			c.globs = true
-			c.addCatch(node, catch{out.As, true})
+			c.addOpenFolder(node, openFolder{out.As, true})
 			c.warnOnce(t, "outputs", "several tasks write to %s: if it is a folder they are merged, and if it is a file only one is kept", out.As)
-			out.Name = out.Name + SharedMark
+			out.Name += SharedMark
 			out.As = path.Dir(out.As)
 		default:
 			out.As = c.add(node, t, number, "outputs", out.As)
@@ -117,9 +122,9 @@ func mayMerge(out *api.Output) bool {
 	return path.Ext(out.As) == "" && path.Base(out.As) == path.Base(out.Name) && !strings.ContainsAny(out.Name, `[]{}\`)
 }
 
-func (c *claims) addCatch(node int, one catch) {
-	if list := c.catches[node]; len(list) == 0 || list[len(list)-1] != one {
-		c.catches[node] = append(list, one)
+func (c *claims) addOpenFolder(node int, one openFolder) {
+	if list := c.openFolders[node]; len(list) == 0 || list[len(list)-1] != one {
+		c.openFolders[node] = append(list, one)
 	}
 }
 
@@ -130,11 +135,12 @@ func (c *claims) add(node int, t *Task, number int, key, name string) string {
 	switch {
 	case len(earlier) > 0 && earlier[len(earlier)-1].task == t:
 		return earlier[len(earlier)-1].actual
-	case t.Count > 1 && !strings.Contains(name, Counter):
+	case t.allWriteTo(name):
 		actual += "." + Counter
 		c.warnOnce(t, key, "every task writes to %s, so each gets its number added to the name", name)
 	case len(earlier) > 0:
-		for actual += "." + strconv.Itoa(number); c.byName[actual] != nil; {
+		actual += "." + strconv.Itoa(number)
+		for c.byName[actual] != nil {
 			actual += "_"
 		}
 		c.renamed[node] = append(c.renamed[node], name)
@@ -170,9 +176,12 @@ func (c *claims) touches(name string) bool {
 	return c.globs
 }
 
-// mayCatch says whether a node may make the name, or files under it, without declaring them.
-func (c *claims) mayCatch(node int, name string) bool {
-	return slices.ContainsFunc(c.catches[node], func(one catch) bool {
-		return within(one.folder, name) || one.folder == path.Dir(name) || one.deep && within(name, one.folder)
+// mayMakeUndeclared says whether a node may make the name, or files under it, without declaring them.
+func (c *claims) mayMakeUndeclared(node int, name string) bool {
+	return slices.ContainsFunc(c.openFolders[node], func(one openFolder) bool {
+		if one.deep && within(name, one.folder) {
+			return true
+		}
+		return within(one.folder, name) || one.folder == path.Dir(name)
 	})
 }

@@ -76,7 +76,8 @@ func Job(s *source.Session, start source.Pos, nodes []Node) (*source.Draft, erro
 			step.Name = stepName(node.Name, len(l.steps[i]), taken)
 			step.After = after
 			l.steps[i] = append(l.steps[i], step.Name)
-			d.Job.Steps, d.Steps = append(d.Job.Steps, step), append(d.Steps, *tasks[0].Places)
+			d.Job.Steps = append(d.Job.Steps, step)
+			d.Steps = append(d.Steps, *tasks[0].Places)
 			tasks = tasks[n:]
 		}
 	}

@@ -22,11 +22,11 @@ type linker struct {
 	children [][]int
 	steps    [][]string // by node, once it is folded
 	frontier [][]string // by node: the steps to wait for in order to wait for it
-	mentions int
+	mentions int        // how often steps have named other steps so far
 
 	node      int   // the one being linked
 	ancestors []int // its ancestors, in order
-	marks     []int // node+1 for each of them
+	marks     []int // by node: 1 + the last linked node of which it was found to be an ancestor
 }
 
 func newLinker(s *source.Session, t *tree, nodes []Node) *linker {
@@ -137,13 +137,15 @@ func (l *linker) resolve(in *api.Input, view bool) (work int) {
 		in.From, makers, work = l.makers(name)
 		in.Steps = l.stepsOf(makers)
 	}
+	mistakenForOutput := len(in.Steps) == 0 && (name == "." || l.touches(name))
 	switch {
-	case !inside || len(in.Steps) == 0 && (name == "." || l.touches(name)):
+	case !inside || mistakenForOutput:
 		in.From = l.tree.uploadOnly(local)
 	case name == "." && in.As != ".":
 		in.From = "*"
 	}
-	if in.As == in.From || in.As == "." && graph.IsGlob(in.From) && !strings.Contains(in.From, "/") {
+	globAtTop := graph.IsGlob(in.From) && !strings.Contains(in.From, "/")
+	if in.As == in.From || (in.As == "." && globAtTop) {
 		in.As = ""
 	}
 	return work
@@ -161,7 +163,7 @@ func (l *linker) makers(name string) (actual string, nodes []int, work int) {
 				if l.isAncestor(child) && !seen[child] {
 					seen[child] = true
 					todo = append(todo, child)
-					if l.mayCatch(child, name) {
+					if l.mayMakeUndeclared(child, name) {
 						nodes = append(nodes, child)
 					}
 				}
@@ -188,8 +190,8 @@ func (l *linker) makers(name string) (actual string, nodes []int, work int) {
 		}
 	}
 	for _, node := range l.ancestors {
-		work += 1 + len(l.catches[node])
-		if l.mayCatch(node, name) {
+		work += 1 + len(l.openFolders[node])
+		if l.mayMakeUndeclared(node, name) {
 			nodes = append(nodes, node)
 		}
 	}

@@ -12,21 +12,42 @@ import (
 
 // sameShape says whether two tasks differ only in fields that take templates.
 func sameShape(a, b *Task) bool {
-	set := func(s *api.Step) [5]bool {
-		return [5]bool{s.Collect != "", s.Stdin != "", s.Stdout != "", s.Stderr != "", s.Dir != ""}
+	if a.Count != 0 || b.Count != 0 || shapeOf(a) != shapeOf(b) {
+		return false
 	}
-	return a.Count == 0 && b.Count == 0 && len(a.Args) == len(b.Args) && set(&a.Step) == set(&b.Step) &&
-		a.Needs == b.Needs && a.Container == b.Container && a.Requirements == b.Requirements && a.Rank == b.Rank &&
-		a.Priority == b.Priority && a.Retries == b.Retries && a.MaxRunning == b.MaxRunning && a.Group == b.Group &&
-		a.Adapt.CheckpointExit == b.Adapt.CheckpointExit && len(a.Adapt.Checkpoint) == len(b.Adapt.Checkpoint) &&
-		a.NotBefore.Equal(b.NotBefore) && slices.Equal(a.Sites, b.Sites) && maps.Equal(a.Attributes, b.Attributes) &&
-		maps.EqualFunc(a.Env, b.Env, func(string, string) bool { return true }) &&
-		slices.EqualFunc(a.Inputs, b.Inputs, func(x, y api.Input) bool {
-			return (x.As == "") == (y.As == "") && slices.Equal(x.Steps, y.Steps) && sameGlob(x.From, y.From)
-		}) &&
-		slices.EqualFunc(a.Outputs, b.Outputs, func(x, y api.Output) bool {
-			return (x.As == "") == (y.As == "") && (x.Name == "") == (y.Name == "") && x.Optional == y.Optional && sameGlob(x.Name, y.Name)
-		})
+	if !a.NotBefore.Equal(b.NotBefore) || !slices.Equal(a.Sites, b.Sites) || !maps.Equal(a.Attributes, b.Attributes) {
+		return false
+	}
+	sameVariables := maps.EqualFunc(a.Env, b.Env, func(string, string) bool { return true })
+	return sameVariables && slices.EqualFunc(a.Inputs, b.Inputs, sameInputShape) && slices.EqualFunc(a.Outputs, b.Outputs, sameOutputShape)
+}
+
+// shape is the part of a task that no template can vary and that == can compare.
+type shape struct {
+	needs                                         api.Needs
+	container, requirements, rank, group          string
+	priority, retries, maxRunning, checkpointExit int
+	// A template can vary the text of these, but not how many there are or whether there is one.
+	args, checkpoints                   int
+	collect, stdin, stdout, stderr, dir bool
+}
+
+func shapeOf(t *Task) shape {
+	return shape{
+		needs: t.Needs, container: t.Container, requirements: t.Requirements, rank: t.Rank, group: t.Group,
+		priority: t.Priority, retries: t.Retries, maxRunning: t.MaxRunning, checkpointExit: t.Adapt.CheckpointExit,
+		args: len(t.Args), checkpoints: len(t.Adapt.Checkpoint),
+		collect: t.Collect != "", stdin: t.Stdin != "", stdout: t.Stdout != "", stderr: t.Stderr != "", dir: t.Dir != "",
+	}
+}
+
+func sameInputShape(a, b api.Input) bool {
+	return (a.As == "") == (b.As == "") && slices.Equal(a.Steps, b.Steps) && sameGlob(a.From, b.From)
+}
+
+func sameOutputShape(a, b api.Output) bool {
+	sameFieldsSet := (a.As == "") == (b.As == "") && (a.Name == "") == (b.Name == "")
+	return sameFieldsSet && a.Optional == b.Optional && sameGlob(a.Name, b.Name)
 }
 
 // sameGlob keeps wildcards out of variables, where they would be plain text.
@@ -37,7 +58,10 @@ func sameGlob(a, b string) bool {
 	const meta = `*?[]{}\`
 	i := strings.IndexAny(a, meta)
 	j := strings.IndexAny(b, meta)
-	return i >= 0 && j >= 0 && a[i:] == b[j:] && graph.IsGlob(a) == graph.IsGlob(b)
+	if i < 0 || j < 0 {
+		return false
+	}
+	return a[i:] == b[j:] && graph.IsGlob(a) == graph.IsGlob(b)
 }
 
 // field is one text of a step that takes a template.
@@ -83,8 +107,8 @@ type column struct {
 	used   bool
 }
 
-// folder finds one template for each field of tasks that have the same shape.
-type folder struct {
+// templater finds one template for each field of tasks that have the same shape.
+type templater struct {
 	columns []*column
 	// taken holds every $name in the tasks' own text, which a variable would capture.
 	taken map[string]bool
@@ -100,32 +124,32 @@ func foldTasks(tasks []Task) api.Step {
 	step.Outputs = slices.Clone(step.Outputs)
 	step.Env = maps.Clone(step.Env)
 	step.Adapt.Checkpoint = slices.Clone(step.Adapt.Checkpoint)
-	f := folder{taken: map[string]bool{}}
+	t := templater{taken: map[string]bool{}}
 	all := fields(&step)
 	for _, field := range all {
 		for i := range tasks {
-			f.reserve(field.get(&tasks[i].Step))
+			t.reserve(field.get(&tasks[i].Step))
 		}
 	}
 	if count := tasks[0].Count; count > 0 {
-		name := f.name("Process")
+		name := t.name("Process")
 		for _, field := range all {
 			field.set(&step, strings.ReplaceAll(field.get(&step), Counter, "${"+name+"}"))
 		}
 		step.For = []api.Axis{{Vars: []string{name}, Range: &api.Range{Last: int64(count - 1)}}}
 		return step
 	}
-	f.adopt(tasks)
+	t.adopt(tasks)
 	texts := make([]string, len(tasks))
 	for _, field := range all {
 		for i := range tasks {
 			texts[i] = field.get(&tasks[i].Step)
 		}
 		if varies(texts) {
-			field.set(&step, f.template(texts))
+			field.set(&step, t.template(texts))
 		}
 	}
-	step.For = []api.Axis{f.axis(len(tasks))}
+	step.For = []api.Axis{t.axis(len(tasks))}
 	return step
 }
 
@@ -133,17 +157,17 @@ func varies(texts []string) bool {
 	return slices.ContainsFunc(texts, func(text string) bool { return text != texts[0] })
 }
 
-func (f *folder) reserve(text string) {
+func (t *templater) reserve(text string) {
 	for i := strings.IndexByte(text, '$'); i >= 0; i = strings.IndexByte(text, '$') {
 		name, _ := graph.Reference(text[i:])
-		f.taken[name] = true
+		t.taken[name] = true
 		text = text[i+1:]
 	}
 }
 
 // name returns an unused name. Variables also reach a task's environment, where
 // names in capitals, such as PATH, have a meaning.
-func (f *folder) name(wanted string) string {
+func (t *templater) name(wanted string) string {
 	if wanted == strings.ToUpper(wanted) {
 		wanted = strings.ToLower(wanted)
 	}
@@ -151,15 +175,15 @@ func (f *folder) name(wanted string) string {
 		wanted = "item"
 	}
 	name := wanted
-	for n := 2; f.taken[name]; n++ {
+	for n := 2; t.taken[name]; n++ {
 		name = wanted + strconv.Itoa(n)
 	}
-	f.taken[name] = true
+	t.taken[name] = true
 	return name
 }
 
 // adopt makes a column of each of the tasks' own variables that varies.
-func (f *folder) adopt(tasks []Task) {
+func (t *templater) adopt(tasks []Task) {
 	const most = 64
 	for at, v := range tasks[0].Vars[:min(len(tasks[0].Vars), most)] {
 		values := make([]string, len(tasks))
@@ -169,7 +193,7 @@ func (f *folder) adopt(tasks []Task) {
 			}
 		}
 		if varies(values) {
-			f.columns = append(f.columns, &column{name: f.name(v.Name), values: values})
+			t.columns = append(t.columns, &column{name: t.name(v.Name), values: values})
 		}
 	}
 }
@@ -180,10 +204,10 @@ type piece struct {
 	then *column
 }
 
-func (f *folder) template(texts []string) string {
-	pieces := f.guess(texts[len(texts)-1], len(texts)-1)
+func (t *templater) template(texts []string) string {
+	pieces := t.guess(texts[len(texts)-1], len(texts)-1)
 	if !reproduces(pieces, texts) {
-		pieces = f.middle(texts)
+		pieces = t.middle(texts)
 	}
 	var out strings.Builder
 	for _, p := range pieces {
@@ -197,19 +221,21 @@ func (f *folder) template(texts []string) string {
 }
 
 // guess reads each value that a row has in text as its variable, the longest first.
-func (f *folder) guess(text string, row int) []piece {
+func (t *templater) guess(text string, row int) []piece {
 	var pieces []piece
 	start := 0
 	for i := 0; i < len(text); i++ {
 		var best *column
-		for _, c := range f.columns[:min(len(f.columns), 64)] {
-			if v := c.values[row]; v != "" && strings.HasPrefix(text[i:], v) && (best == nil || len(v) > len(best.values[row])) {
+		longest := 0
+		for _, c := range t.columns[:min(len(t.columns), 64)] {
+			if value := c.values[row]; len(value) > longest && strings.HasPrefix(text[i:], value) {
 				best = c
+				longest = len(value)
 			}
 		}
 		if best != nil {
 			pieces = append(pieces, piece{text[start:i], best})
-			start = i + len(best.values[row])
+			start = i + longest
 			i = start - 1
 		}
 	}
@@ -235,7 +261,7 @@ func reproduces(pieces []piece, texts []string) bool {
 }
 
 // middle makes a variable of what lies between the start and the end that all texts share.
-func (f *folder) middle(texts []string) []piece {
+func (t *templater) middle(texts []string) []piece {
 	head := texts[0]
 	tail := texts[0]
 	inWord := func(c byte) bool { return c >= 0x80 || c != '_' && graph.IsIdentifier("_"+string(c)) }
@@ -254,19 +280,19 @@ func (f *folder) middle(texts []string) []piece {
 	for i, text := range texts {
 		values[i] = text[len(head) : len(text)-len(tail)]
 	}
-	at := slices.IndexFunc(f.columns, func(c *column) bool { return slices.Equal(c.values, values) })
+	at := slices.IndexFunc(t.columns, func(c *column) bool { return slices.Equal(c.values, values) })
 	if at < 0 {
-		at = len(f.columns)
-		f.columns = append(f.columns, &column{name: f.name("value"), values: values})
+		at = len(t.columns)
+		t.columns = append(t.columns, &column{name: t.name("value"), values: values})
 	}
-	return []piece{{head, f.columns[at]}, {text: tail}}
+	return []piece{{head, t.columns[at]}, {text: tail}}
 }
 
 // axis lists the columns in use. One that counts up by itself becomes a range.
-func (f *folder) axis(rows int) api.Axis {
-	used := slices.DeleteFunc(f.columns, func(c *column) bool { return !c.used })
+func (t *templater) axis(rows int) api.Axis {
+	used := slices.DeleteFunc(t.columns, func(c *column) bool { return !c.used })
 	if len(used) == 0 {
-		return api.Axis{Vars: []string{f.name("Process")}, Range: &api.Range{Last: int64(rows - 1)}}
+		return api.Axis{Vars: []string{t.name("Process")}, Range: &api.Range{Last: int64(rows - 1)}}
 	}
 	first, err := strconv.ParseInt(used[0].values[0], 10, 32)
 	counts := err == nil && len(used) == 1

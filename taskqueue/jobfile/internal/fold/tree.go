@@ -96,5 +96,9 @@ func (t *tree) uploadOnly(local string) string {
 
 // within says whether a name is folder or lies under it.
 func within(name, folder string) bool {
-	return folder == "." || strings.HasPrefix(name, folder) && (len(name) == len(folder) || name[len(folder)] == '/')
+	if folder == "." {
+		return true
+	}
+	rest, ok := strings.CutPrefix(name, folder)
+	return ok && (rest == "" || rest[0] == '/')
 }

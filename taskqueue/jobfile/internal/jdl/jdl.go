@@ -77,7 +77,8 @@ func Parse(s *source.Session, file source.File) (*source.Draft, error) {
 		return nil, err
 	}
 	// JDL does not say where results go, so they go to the usual folder.
-	draft.Job.Name, draft.Job.OutputDir = name, ""
+	draft.Job.Name = name
+	draft.Job.OutputDir = ""
 	draft.Top.Add("name", d.at("JobName"))
 	return draft, nil
 }
@@ -121,18 +122,28 @@ func (d *description) fill(text string) string {
 	for text != "" && d.err == nil {
 		value := text[:1]
 		length := 1
-		for i := 0; i < len(d.marks) && (text[0] == '%' || text[0] == '_'); i += 2 {
-			if strings.HasPrefix(text, d.marks[i]) {
-				value = d.marks[i+1]
-				length = len(d.marks[i])
-				break
-			}
+		if i := d.markAtStart(text); i >= 0 {
+			value = d.marks[i+1]
+			length = len(d.marks[i])
 		}
 		d.keep(d.session.Spend(d.start, len(value)))
 		out.WriteString(value)
 		text = text[length:]
 	}
 	return out.String()
+}
+
+// markAtStart returns the index in marks of the placeholder that text starts with, or -1.
+func (d *description) markAtStart(text string) int {
+	if text[0] != '%' && text[0] != '_' {
+		return -1
+	}
+	for i := 0; i < len(d.marks); i += 2 {
+		if strings.HasPrefix(text, d.marks[i]) {
+			return i
+		}
+	}
+	return -1
 }
 
 func (d *description) text(name string) string {

@@ -15,7 +15,8 @@ import (
 var countedTag = regexp.MustCompile(`^(\d{1,6})(processors|gb)$`)
 
 func (d *description) needs(s *api.Step) {
-	s.Priority, s.Retries = d.integer("Priority", 0), d.integer("RetryCount", 0)
+	s.Priority = d.integer("Priority", 0)
+	s.Retries = d.integer("RetryCount", 0)
 	s.Needs.Time = time.Duration(cmp.Or(d.integer("CPUTime", 0), d.integer("MaxCPUTime", 0))) * time.Second
 	s.Needs.GPUs = d.integer("GPUNumber", 0)
 	s.Needs.MemoryBytes = int64(d.integer("MinRAM", 0)) << 20

@@ -40,10 +40,12 @@ func (d *description) parameters() []parameter {
 		} else {
 			p.values = d.sequence(a)
 		}
+		if d.tooMany(a, len(p.values)) {
+			return nil
+		}
 		switch {
 		case len(p.values) == 0:
 			d.fail(a.at, "%s gives no job: write a positive number or a list", a.name)
-		case d.tooMany(a, len(p.values)):
 		case list != nil && len(p.values) != count:
 			d.fail(a.at, "%s has %d values, but the parameters before it have %d", a.name, len(p.values), count)
 		}
@@ -74,6 +76,7 @@ func (d *description) parameters() []parameter {
 	return append(list, number, id)
 }
 
+// tooMany records an error if there are more jobs than can be read, and says whether it did.
 func (d *description) tooMany(a *attribute, jobs int) bool {
 	if jobs > fold.MaxTasks {
 		d.fail(a.at, "more than %d jobs cannot be read: write a gaggle job file with for", fold.MaxTasks)
@@ -88,7 +91,7 @@ func (d *description) mentions(mark string) bool {
 // sequence expands Parameters = N. To DIRAC N is the number of jobs; to gLite it is where counting stops.
 func (d *description) sequence(a *attribute) []string {
 	n := d.integer(a.name, 0)
-	dirac := d.mentions("%s") || d.mentions("%n") || d.mentions("%j") || d.mentions(")s")
+	dirac := slices.ContainsFunc([]string{"%s", "%n", "%j", ")s"}, d.mentions)
 	if !d.mentions("_PARAM_") && (dirac || !strings.EqualFold(d.text("JobType"), "parametric")) {
 		return d.progression(a, "", n)
 	}
@@ -99,7 +102,10 @@ func (d *description) sequence(a *attribute) []string {
 		return nil
 	}
 	var values []string
-	for value := start; value < n && !d.tooMany(a, (n-start)/step); value += step {
+	if d.tooMany(a, (n-start)/step) {
+		return nil
+	}
+	for value := start; value < n; value += step {
 		values = append(values, strconv.Itoa(value))
 	}
 	return values
@@ -120,8 +126,11 @@ func (d *description) progression(a *attribute, suffix string, count int) []stri
 		whole = whole && !strings.ContainsAny(text, ".eE")
 		return value
 	}
-	value, step, factor := read("ParameterStart", 1), read("ParameterStep", 0), read("ParameterFactor", 1)
-	if step == 0 && factor == 1 && count > 1 && suffix == "" && d.mentions("%s") {
+	value := read("ParameterStart", 1)
+	step := read("ParameterStep", 0)
+	factor := read("ParameterFactor", 1)
+	constant := step == 0 && factor == 1 && count > 1
+	if constant && suffix == "" && d.mentions("%s") {
 		d.session.Warnf(a.at, "%%s is the same in every job, as in DIRAC: write ParameterStep = 1, or use %%n")
 	}
 	if d.tooMany(a, count) {

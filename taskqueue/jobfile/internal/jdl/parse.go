@@ -85,7 +85,6 @@ func stringEnd(text string, start int) int {
 func blankComments(file source.File) (string, error) {
 	text := file.Text
 	out := []byte(file.Text)
-	at := func(i int) source.Pos { return file.At(1 + strings.Count(text[:i], "\n")) }
 	firstLong := -1 // a string over several lines is where a quote most likely went missing
 	for i := 0; i < len(text); i++ {
 		rest := text[i:]
@@ -97,12 +96,13 @@ func blankComments(file source.File) (string, error) {
 				firstLong = i
 			}
 			if end < 0 {
-				return "", at(firstLong).Errorf("a quote is never closed")
+				return "", file.AtOffset(firstLong).Errorf("a quote is never closed")
 			}
 			i = end
 		case strings.HasPrefix(rest, "“") || strings.HasPrefix(rest, "”"):
-			return "", at(i).Errorf(`a curly quote stands where a plain " is needed`)
+			return "", file.AtOffset(i).Errorf(`a curly quote stands where a plain " is needed`)
 		case i > 0 && !strings.ContainsRune(" \t\n;,[{}\"", rune(out[i-1])):
+			continue // no comment starts inside a word
 		case rest[0] == '#' || strings.HasPrefix(rest, "//"):
 			length = strings.IndexByte(rest, '\n')
 			if length < 0 {
@@ -111,7 +111,7 @@ func blankComments(file source.File) (string, error) {
 		case strings.HasPrefix(rest, "/*"):
 			length = strings.Index(rest[2:], "*/") + 4
 			if length < 4 {
-				return "", at(i).Errorf("a comment is never closed")
+				return "", file.AtOffset(i).Errorf("a comment is never closed")
 			}
 		}
 		for j := range length {
@@ -130,11 +130,15 @@ func valueEnd(text string) (end int, balanced bool) {
 		switch c := text[i]; {
 		case c == '"':
 			i = max(i, stringEnd(text, i))
-		case c == '{' || c == '(' || c == '[':
+		case strings.IndexByte("{([", c) >= 0:
 			depth++
-		case depth > 0 && (c == '}' || c == ')' || c == ']'):
-			depth--
-		case depth == 0 && (c == ';' || c == ']' || c == '\n' && nextAttribute.MatchString(text[i+1:])):
+		case depth > 0:
+			if strings.IndexByte("})]", c) >= 0 {
+				depth--
+			}
+		case c == ';' || c == ']':
+			return i, true
+		case c == '\n' && nextAttribute.MatchString(text[i+1:]):
 			return i, true
 		}
 	}

@@ -57,6 +57,7 @@ func (d *description) place(s *api.Step, name string) string {
 		case in.As != "" && strings.HasPrefix(path.Clean(name), in.As+"/"):
 			return "./" + path.Clean(name)
 		case path.IsAbs(name) && path.Dir(in.From) != path.Dir(name):
+			continue // an input of the same name from another folder is another file
 		case path.Base(in.From) == base, matched && d.isFile(path.Join(path.Dir(in.From), base)):
 			return "./" + base
 		}
@@ -110,6 +111,7 @@ func isSyntax(word string) bool {
 	return word != "" && !source.ShellInert(strings.ReplaceAll(word, "=", "-"))
 }
 
+// While a line is split, private-use characters stand in for the quotes and backslashes of a parameter's value.
 var (
 	shield   = strings.NewReplacer(`"`, "\ue003", `'`, "\ue004", `\`, "\ue005")
 	unshield = strings.NewReplacer("\ue003", `"`, "\ue004", `'`, "\ue005", `\`)
@@ -132,26 +134,33 @@ func shellWords(line string) (words []string, needsShell, closed bool) {
 	var quote byte
 	started := false
 	for i := 0; i < len(line); i++ {
-		switch c := line[i]; {
+		c := line[i]
+		// Inside double quotes, a backslash escapes only a few characters.
+		escapable := i+1 < len(line) && (quote == 0 || strings.IndexByte("$`\"\\", line[i+1]) >= 0)
+		switch {
 		case quote != 0 && c == quote:
 			quote = 0
 		case quote == '\'':
 			word = append(word, c)
-		case c == '\\' && i+1 < len(line) && (quote == 0 || strings.IndexByte("$`\"\\", line[i+1]) >= 0):
+		case c == '\\' && escapable:
 			i++
 			word = append(word, line[i])
 			started = true
 		case quote == 0 && (c == '"' || c == '\''):
 			quote = c
 			started = true
-		case quote == 0 && (c == ' ' || c == '\t' || c == '\n'):
+		case quote == 0 && strings.IndexByte(" \t\n", c) >= 0:
 			if started {
 				words = append(words, string(word))
 				word = word[:0]
 				started = false
 			}
 		default:
-			needsShell = needsShell || c == '$' || c == '`' || quote == 0 && strings.IndexByte("<>|&;*", c) >= 0
+			expands := c == '$' || c == '`'
+			operator := quote == 0 && strings.IndexByte("<>|&;*", c) >= 0
+			if expands || operator {
+				needsShell = true
+			}
 			word = append(word, c)
 			started = true
 		}
@@ -199,7 +208,8 @@ func (d *description) outputs(s *api.Step) {
 		listed = append(listed, name)
 		return path.Join(folder(written), path.Base(name))
 	}
-	s.Stdout, s.Stderr = stream("StdOutput", "std.out"), stream("StdError", "std.err")
+	s.Stdout = stream("StdOutput", "std.out")
+	s.Stderr = stream("StdError", "std.err")
 	for _, attribute := range []string{"OutputSandbox", "OutputData"} {
 		for _, item := range elements(d.written(attribute)) {
 			if strings.HasPrefix(item, "[") {
@@ -235,9 +245,12 @@ func (d *description) environment(s *api.Step) {
 	exports := ""
 	for _, attribute := range []string{"Environment", "ExecutionEnvironment"} {
 		for _, entry := range elements(d.written(attribute)) {
+			if entry == "" {
+				continue
+			}
 			name, value, ok := strings.Cut(entry, "=")
-			switch name = d.fill(strings.TrimSpace(name)); {
-			case entry == "":
+			name = d.fill(strings.TrimSpace(name))
+			switch {
 			case !ok || !graph.IsIdentifier(name):
 				d.fail(d.at(attribute), "%s: %.40q is not NAME=VALUE", attribute, entry)
 			case strings.Contains(value, "$"):

@@ -43,7 +43,8 @@ func scalar(text string) *yaml.Node {
 	n := &yaml.Node{Kind: yaml.ScalarNode, Tag: "!!str", Value: text}
 	// A block keeps a script readable, but cannot hold every kind of white space.
 	odd := func(r rune) bool { return r != '\n' && !unicode.IsPrint(r) }
-	if text == "<<" || strings.ContainsFunc(text, odd) || strings.HasPrefix(text, "\n") || strings.HasPrefix(text, " ") || strings.HasSuffix(text, "\n\n") {
+	padded := strings.HasPrefix(text, "\n") || strings.HasPrefix(text, " ") || strings.HasSuffix(text, "\n\n")
+	if text == "<<" || padded || strings.ContainsFunc(text, odd) {
 		n.Style = yaml.DoubleQuotedStyle
 	}
 	return n

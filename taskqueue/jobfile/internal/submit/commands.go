@@ -113,7 +113,8 @@ func (p *parser) find(command string) *macro {
 func (p *parser) mentioned(m *macro) bool {
 	if m.mentionsAt != len(p.defined) {
 		reference := "$(" + strings.ToLower(m.name)
-		m.mentionsAt, m.mentioned = len(p.defined), slices.ContainsFunc(p.defined, func(other *macro) bool {
+		m.mentionsAt = len(p.defined)
+		m.mentioned = slices.ContainsFunc(p.defined, func(other *macro) bool {
 			p.limit(m.at, 0, len(other.value))
 			text := strings.ToLower(other.value)
 			return strings.Contains(text, reference+")") || strings.Contains(text, reference+":")
@@ -156,41 +157,65 @@ func (p *parser) flag(command string, fallback bool) bool {
 	if !ok {
 		p.fail(at, "%s takes true or false, not %.40q", command, text)
 	}
-	return value || text == "" && fallback
+	if text == "" {
+		return fallback
+	}
+	return value
 }
 
 // warnOfUnused names every definition that had no effect, or refuses it.
 func (p *parser) warnOfUnused() {
 	for _, m := range p.defined {
-		key := canonical(m.name)
-		command := aliases[key]
-		off := strings.EqualFold(m.value, "false") || m.value == ""
-		switch {
-		case p.err != nil:
+		if p.err != nil {
 			return
-		case m.queued && refused[command] != "" && !off:
-			p.fail(m.at, "%s is not supported: %s", m.name, refused[command])
-		case m.queued && ignored[command] != "" && (command != "log" || !p.Node):
-			if !off || command == "on_exit_remove" {
-				p.session.Warnf(m.at, "%s is not honoured: %s", m.name, ignored[command])
-			}
-		case m.used || m.value == "" || ignored[command] != "" || slices.Contains(harmless, command) || len(p.result.Tasks) == 0:
-		case p.macros[key] == m && !m.queued:
-			p.session.Warnf(m.at, "%s has no effect, as no queue statement follows it", m.name)
-		case !m.queued:
-		case p.macros[key] != m && m.fromDAG:
-			if later := p.macros[key]; !later.fromDAG {
-				p.session.Warnf(m.at, "%s is overridden by %s: write VARS NODE APPEND to override that instead", m.name, later.at)
-			}
-		case command != "":
-			p.session.Warnf(m.at, "%s has no effect on this kind of job", m.name)
-		case !p.once(m.at, "unused"):
-		default:
-			hint := ""
-			if nearest, edits := spelling.Nearest(key, allCommands); edits <= min(3, len(key)/4) {
-				hint = ": did you mean " + nearest + "?"
-			}
-			p.session.Warnf(m.at, "%s is not a command that gaggle knows, and no $(%[1]s) uses it%s", m.name, hint)
 		}
+		command := aliases[canonical(m.name)]
+		if m.queued {
+			p.checkSupport(m, command)
+		}
+		needsNoUse := m.value == "" || ignored[command] != "" || slices.Contains(harmless, command)
+		if !m.used && !needsNoUse && len(p.result.Tasks) > 0 {
+			p.explainUnused(m, command)
+		}
+	}
+}
+
+// checkSupport refuses, or warns of, a command that gaggle knows but does not honour.
+func (p *parser) checkSupport(m *macro, command string) {
+	off := strings.EqualFold(m.value, "false") || m.value == ""
+	if off && command != "on_exit_remove" { // which asks for something by being false
+		return
+	}
+	if command == "log" && p.Node { // DAGMan's nodes have one only for DAGMan's sake
+		return
+	}
+	if instead := refused[command]; instead != "" {
+		p.fail(m.at, "%s is not supported: %s", m.name, instead)
+	} else if instead := ignored[command]; instead != "" {
+		p.session.Warnf(m.at, "%s is not honoured: %s", m.name, instead)
+	}
+}
+
+// explainUnused says why a definition had no effect, unless the file itself replaced it.
+func (p *parser) explainUnused(m *macro, command string) {
+	key := canonical(m.name)
+	latest := p.macros[key]
+	switch {
+	case !m.queued:
+		if latest == m {
+			p.session.Warnf(m.at, "%s has no effect, as no queue statement follows it", m.name)
+		}
+	case latest != m && m.fromDAG:
+		if !latest.fromDAG {
+			p.session.Warnf(m.at, "%s is overridden by %s: write VARS NODE APPEND to override that instead", m.name, latest.at)
+		}
+	case command != "":
+		p.session.Warnf(m.at, "%s has no effect on this kind of job", m.name)
+	case p.once(m.at, "unused"):
+		hint := ""
+		if nearest, edits := spelling.Nearest(key, allCommands); edits <= min(3, len(key)/4) {
+			hint = ": did you mean " + nearest + "?"
+		}
+		p.session.Warnf(m.at, "%s is not a command that gaggle knows, and no $(%[1]s) uses it%s", m.name, hint)
 	}
 }

@@ -23,7 +23,7 @@ func (p *parser) call(name, body string, at source.Pos) (string, bool) {
 	case "BASENAME":
 		options = "nx"
 		isPath = true
-	case "ENV", "INT", "REAL", "STRING", "EVAL", "SUBSTR", "CHOICE", "RANDOM_CHOICE", "RANDOM_INTEGER":
+	case "ENV", "INT", "REAL", "STRING", "EVAL", "SUBSTR", "CHOICE", "RANDOM_CHOICE", "RANDOM_INTEGER": // not about paths
 	default:
 		if !isPath {
 			return "", false
@@ -34,9 +34,9 @@ func (p *parser) call(name, body string, at source.Pos) (string, bool) {
 	}
 	c := call{p, name, splitArguments(p.expand(body, at)), at}
 	if name != "RANDOM_CHOICE" && name != "RANDOM_INTEGER" {
-		p.counted = p.counted || strings.Contains(strings.Join(c.args, "")+c.text(0), fold.Counter)
+		p.mustSpellOut = p.mustSpellOut || strings.Contains(strings.Join(c.args, "")+c.text(0), fold.Counter)
 	} else {
-		p.counted = true // each task draws for itself
+		p.mustSpellOut = true // each task draws for itself
 	}
 	if isPath {
 		return c.pathParts(options), true
@@ -46,7 +46,7 @@ func (p *parser) call(name, body string, at source.Pos) (string, bool) {
 
 func (p *parser) env(body string, at source.Pos) string {
 	name, fallback, hasFallback := strings.Cut(body, ":")
-	p.counted = p.counted || strings.Contains(name, fold.Counter)
+	p.mustSpellOut = p.mustSpellOut || strings.Contains(name, fold.Counter)
 	if value, ok := p.session.Getenv(name); ok {
 		return value
 	}
@@ -68,6 +68,7 @@ func splitArguments(body string) []string {
 		case c == '"':
 			quoted = !quoted
 		case quoted:
+			continue
 		case c == '(' || c == '{':
 			depth++
 		case c == ')' || c == '}':
@@ -94,7 +95,7 @@ func (c call) text(i int) string {
 		return ""
 	}
 	if value, ok := c.lookup(c.args[i], c.at); ok {
-		c.counted = c.counted || strings.Contains(value, fold.Counter)
+		c.mustSpellOut = c.mustSpellOut || strings.Contains(value, fold.Counter)
 		return value
 	}
 	return c.args[i]

@@ -11,6 +11,8 @@ import (
 const (
 	maxMacroDepth = 64
 	maxValueBytes = 8 << 20
+	// functionLetters may stand between a dollar sign and its parenthesis, as in $RANDOM_CHOICE(a, b).
+	functionLetters = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz_"
 )
 
 // macro is one definition. Commands are macros too.
@@ -59,8 +61,7 @@ func (p *parser) define(name, value string, at source.Pos) *macro {
 		}
 		out.WriteString(value[:start])
 		value = value[start:]
-		if len(value) <= 2+len(name) || !strings.EqualFold(value[2:2+len(name)], name) ||
-			!strings.ContainsRune(":)", rune(value[2+len(name)])) || closing(value, 1) < 0 {
+		if !startsWithReference(value, name) {
 			out.WriteString("$(")
 			value = value[2:]
 			continue
@@ -81,6 +82,16 @@ func (p *parser) define(name, value string, at source.Pos) *macro {
 	return m
 }
 
+// startsWithReference says whether text, which starts with $(, goes on as $(name) or $(name:default).
+func startsWithReference(text, name string) bool {
+	after := len("$(") + len(name)
+	if len(text) <= after || !strings.EqualFold(text[len("$("):after], name) {
+		return false
+	}
+	return strings.ContainsRune(":)", rune(text[after])) && closing(text, 1) >= 0
+}
+
+// limit bounds the size of a value that is being expanded, and counts the work done on it.
 func (p *parser) limit(at source.Pos, size, work int) {
 	if size > maxValueBytes {
 		p.fail(at, "the value grows past %d MiB as its macros are expanded", maxValueBytes>>20)
@@ -140,10 +151,7 @@ func (p *parser) reference(text string, at source.Pos) (value string, length int
 	if strings.HasPrefix(text, "$$(") {
 		return "$$(", 3
 	}
-	open := 1
-	for open < len(text) && (text[open] == '_' || text[open]|0x20 >= 'a' && text[open]|0x20 <= 'z') {
-		open++
-	}
+	open := len(text) - len(strings.TrimLeft(text[1:], functionLetters))
 	if open == len(text) || text[open] != '(' {
 		return "$", 1
 	}
@@ -178,7 +186,8 @@ func (p *parser) reference(text string, at source.Pos) (value string, length int
 func (p *parser) lookup(name string, at source.Pos) (string, bool) {
 	key := canonical(name)
 	if value, ok := p.live[key]; ok {
-		if (key == "cluster" || key == "clusterid" || key == "jobid") && !p.Totals.warnedOfCluster {
+		namesCluster := key == "cluster" || key == "clusterid" || key == "jobid"
+		if namesCluster && !p.Totals.warnedOfCluster {
 			p.Totals.warnedOfCluster = true
 			p.session.Warnf(at, "$(%s) does not change from one submission to the next, so files named with it are overwritten", name)
 		}

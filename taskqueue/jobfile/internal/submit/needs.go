@@ -3,6 +3,7 @@ package submit
 import (
 	"math"
 	"path"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -124,7 +125,8 @@ var flavours = map[string]time.Duration{
 // wallTime takes the shortest of the limits, as pools spell them.
 func (b *builder) wallTime() {
 	limit := func(name, text string, at source.Pos, unit time.Duration) {
-		if d := time.Duration(b.number(name, text, at, 1e9/unit.Seconds())) * unit; d != 0 && (b.Needs.Time == 0 || d < b.Needs.Time) {
+		d := time.Duration(b.number(name, text, at, 1e9/unit.Seconds())) * unit
+		if d != 0 && (b.Needs.Time == 0 || d < b.Needs.Time) {
 			b.Needs.Time = d
 		}
 	}
@@ -155,10 +157,13 @@ func (b *builder) image() {
 	if name == "" {
 		name, at = b.attribute("singularityimage")
 	}
-	switch b.Container = unquote(name); {
-	case b.Container == "" || path.IsAbs(b.Container):
+	b.Container = unquote(name)
+	if b.Container == "" || path.IsAbs(b.Container) {
+		return
+	}
+	switch {
 	case graph.IsURL(b.Container):
-		if scheme, _, _ := strings.Cut(b.Container, "://"); !strings.Contains(" docker oras library shub ", " "+scheme+" ") {
+		if scheme, _, _ := strings.Cut(b.Container, "://"); !slices.Contains([]string{"docker", "oras", "library", "shub"}, scheme) {
 			b.fail(at, "pilots cannot fetch an image from a %s:// URL: give a docker:// name, or the path of a copy that they can read", scheme)
 		}
 	default:
@@ -170,8 +175,10 @@ func (b *builder) image() {
 }
 
 func (b *builder) policy() {
-	b.Requirements, b.Rank = b.expression("requirements"), b.expression("rank")
-	b.Priority, b.Retries = b.integer("priority"), b.integer("max_retries")
+	b.Requirements = b.expression("requirements")
+	b.Rank = b.expression("rank")
+	b.Priority = b.integer("priority")
+	b.Retries = b.integer("max_retries")
 	b.MaxRunning = b.integer("max_materialize")
 	if b.MaxRunning > 0 {
 		b.Group = "cluster-" + strconv.Itoa(b.Totals.Clusters)
@@ -218,7 +225,7 @@ func (p *parser) atMatch(text string, at source.Pos) string {
 		if strings.HasPrefix(body, "[") {
 			name = strings.Trim(body, "[]")
 		}
-		p.counted = p.counted || strings.Contains(name, fold.Counter)
+		p.mustSpellOut = p.mustSpellOut || strings.Contains(name, fold.Counter)
 		switch known, ok := p.onEveryPilot(name, at); {
 		case ok:
 			value = known

@@ -44,7 +44,8 @@ func (p *parser) queue(at source.Pos, text string, in *lines) {
 		countText = text[:m[2]]
 		p.itemNames = []string{"Item"}
 		if v := trailingVars.FindStringSubmatchIndex(countText); v != nil {
-			countText, p.itemNames = countText[:v[2]], words(countText[v[2]:])
+			p.itemNames = words(countText[v[2]:])
+			countText = countText[:v[2]]
 		}
 		items = p.items(at, strings.ToLower(text[m[2]:m[3]]), strings.TrimSpace(text[m[3]:]), in)
 	}
@@ -61,8 +62,11 @@ func (p *parser) queue(at source.Pos, text string, in *lines) {
 		return
 	}
 	p.startStatement()
-	if p.itemNames == nil && count >= manyTasks && p.process == 0 && !p.Node && p.addCounted(int(count)) {
-		return
+	onlyCounts := p.itemNames == nil && p.process == 0 && !p.Node
+	if onlyCounts && count >= manyTasks {
+		if added := p.addCounted(int(count)); added {
+			return
+		}
 	}
 	p.Totals.Tasks += int(count) * len(items)
 	if p.Totals.Tasks > fold.MaxTasks {
@@ -100,7 +104,7 @@ func (p *parser) startStatement() {
 
 // addCounted adds count tasks as one, if their number serves only as text.
 func (p *parser) addCounted(count int) bool {
-	p.counted = false
+	p.mustSpellOut = false
 	t := p.task(fold.Counter, fold.Counter, item{})
 	fixed := t.Requirements + t.Rank + t.Container + p.result.Name
 	for name, value := range t.Attributes {
@@ -109,7 +113,7 @@ func (p *parser) addCounted(count int) bool {
 	for name := range t.Env {
 		fixed += name
 	}
-	if p.err != nil || p.counted || strings.Contains(fixed, fold.Counter) {
+	if p.err != nil || p.mustSpellOut || strings.Contains(fixed, fold.Counter) {
 		p.err = nil
 		p.result.Name = ""
 		p.last = reuse{} // a real error comes again
@@ -122,14 +126,15 @@ func (p *parser) addCounted(count int) bool {
 }
 
 func words(text string) []string {
-	return strings.FieldsFunc(text, func(r rune) bool { return r == ',' || r == ' ' || r == '\t' || r == '\n' })
+	return strings.FieldsFunc(text, func(r rune) bool { return strings.ContainsRune(", \t\n", r) })
 }
 
 // items reads what follows in, from or matching.
 func (p *parser) items(at source.Pos, keyword, text string, in *lines) []item {
 	kind := ""
 	if word, rest := cutWord(text); rest != "" {
-		switch word = strings.ToLower(word); keyword + " " + word {
+		word = strings.ToLower(word)
+		switch keyword + " " + word {
 		case "matching files", "matching file", "matching dirs", "matching dir", "matching any", "from table":
 			kind = word
 			text = rest
@@ -147,9 +152,11 @@ func (p *parser) items(at source.Pos, keyword, text string, in *lines) []item {
 	} else if text == "" {
 		p.fail(at, "nothing follows %s", keyword)
 	}
+	if p.err != nil {
+		return nil
+	}
 	var list []string
 	switch {
-	case p.err != nil:
 	case keyword == "matching":
 		list = p.matching(at, words(strings.Join(listLines(text), "\n")), kind)
 	case keyword == "in" && (len(p.itemNames) == 1 || !strings.Contains(text, "\n")):
@@ -259,7 +266,13 @@ func (p *parser) matching(at source.Pos, patterns []string, kind string) []strin
 			info, err := os.Stat(match)
 			hidden := strings.HasPrefix(filepath.Base(match), ".") && !strings.HasPrefix(filepath.Base(pattern), ".")
 			wantsDir := strings.HasPrefix(kind, "dir") || strings.HasSuffix(pattern, "/")
-			if err != nil || hidden || seen[match] || wantsDir && !info.IsDir() || strings.HasPrefix(kind, "file") && info.IsDir() {
+			if err != nil || hidden || seen[match] {
+				continue
+			}
+			if wantsDir && !info.IsDir() {
+				continue
+			}
+			if strings.HasPrefix(kind, "file") && info.IsDir() {
 				continue
 			}
 			seen[match] = true

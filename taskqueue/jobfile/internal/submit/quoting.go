@@ -23,17 +23,18 @@ func splitQuoted(text string) ([]string, error) {
 	for i := 0; i < len(text); i++ {
 		c := text[i]
 		doubled := i+1 < len(text) && text[i+1] == c
+		literalSingleQuote := c == '\'' && quoted && doubled
 		switch {
 		case c == '"' && !doubled:
 			return nil, errors.New(`a double quote inside it must be doubled; to group words, write "one 'two with spaces' three"`)
-		case c == '"' || c == '\'' && quoted && doubled:
+		case c == '"' || literalSingleQuote:
 			word = append(word, c)
 			started = true
 			i++
 		case c == '\'':
 			quoted = !quoted
 			started = true
-		case quoted || c != ' ' && c != '\t' && c != '\n':
+		case quoted || !isSpace(rune(c)):
 			word = append(word, c)
 			started = true
 		case started:
@@ -65,8 +66,10 @@ func (p *parser) arguments(command string) []string {
 	if strings.Count(text, `"`) != strings.Count(text, `\"`) {
 		p.fail(at, `%s: double quotes do not group words here: write "one 'two with spaces' three", or \" for the character itself`, command)
 	}
-	return strings.FieldsFunc(strings.ReplaceAll(text, `\"`, `"`), func(r rune) bool { return r == ' ' || r == '\t' || r == '\n' })
+	return strings.FieldsFunc(strings.ReplaceAll(text, `\"`, `"`), isSpace)
 }
+
+func isSpace(r rune) bool { return r == ' ' || r == '\t' || r == '\n' }
 
 // environment reads getenv and environment. Tasks with the same share one map.
 func (p *parser) environment() map[string]string {
@@ -95,7 +98,8 @@ func (p *parser) environment() map[string]string {
 	if len(env) == 0 {
 		env = nil
 	}
-	p.last.envText, p.last.env = imports+"\n"+text, env
+	p.last.envText = imports + "\n" + text
+	p.last.env = env
 	return env
 }
 
@@ -124,7 +128,8 @@ func (p *parser) imported(list string) map[string]string {
 				}
 			}
 		}
-		if wanted && graph.IsIdentifier(name) && !strings.HasPrefix(name, "GAGGLE_") && !slices.Contains(pilotsOwn, name) {
+		setByPilot := strings.HasPrefix(name, "GAGGLE_") || slices.Contains(pilotsOwn, name)
+		if wanted && graph.IsIdentifier(name) && !setByPilot {
 			env[name] = strings.ToValidUTF8(value, "?")
 		}
 	}
@@ -159,8 +164,10 @@ func (p *parser) remaps() []remap {
 		name, to, _ := strings.Cut(entry, "=")
 		name = restore.Replace(strings.TrimSpace(name))
 		to = restore.Replace(strings.TrimSpace(to))
+		if name == "" && to == "" {
+			continue
+		}
 		switch {
-		case name == "" && to == "":
 		case name == "" || to == "":
 			p.fail(at, `transfer_output_remaps: %.60q is not NAME = PATH: write "a.out = results/a.out; b.out = results/b.out"`, name+to)
 		case graph.IsURL(to):

@@ -4,6 +4,7 @@ package submit
 import (
 	"path"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -76,14 +77,14 @@ type parser struct {
 	noted   map[note]bool
 
 	// What follows belongs to the current queue statement or task.
-	program    string // the cluster's executable, as written
-	process    int
-	itemNames  []string
-	attributes []string          // keys of macros
-	live       map[string]string // the task's own variables
-	needs      api.Needs
-	counted    bool // fold.Counter was used as more than text
-	last       reuse
+	program      string // the cluster's executable, as written
+	process      int
+	itemNames    []string
+	attributes   []string          // keys of macros
+	live         map[string]string // the task's own variables
+	needs        api.Needs
+	mustSpellOut bool // fold.Counter was used as more than text
+	last         reuse
 }
 
 // Expand returns the tasks of a submit file.
@@ -134,7 +135,8 @@ func (in *lines) next() (string, source.Pos, bool) {
 	var at source.Pos
 	for {
 		text, ok := in.raw()
-		if ok && (strings.HasPrefix(text, "#") || text == "" && at.Line == 0) {
+		blankBeforeStart := text == "" && at.Line == 0
+		if ok && (strings.HasPrefix(text, "#") || blankBeforeStart) {
 			continue
 		}
 		if ok && at.Line == 0 {
@@ -171,10 +173,13 @@ func (p *parser) statements(in *lines, depth int) {
 			}
 			continue
 		}
+		if text == "" {
+			continue
+		}
 		word, rest := cutWord(text)
-		switch word = strings.ToLower(word); {
-		case text == "":
-		case word == "if" || word == "elif" || word == "else" || word == "endif":
+		word = strings.ToLower(word)
+		switch {
+		case slices.Contains([]string{"if", "elif", "else", "endif"}, word):
 			p.branch(&open, word, cutComment(rest), at)
 		case word == "queue" && open.active():
 			p.queue(at, cutComment(rest), in)
@@ -241,6 +246,7 @@ func (p *parser) include(option, name string, at source.Pos, depth int) {
 	case depth == maxIncludeDepth:
 		p.fail(at, "includes nest more than %d deep: does a file include itself?", maxIncludeDepth)
 	case option == "ifexist" && !p.exists(name):
+		return
 	default:
 		file, found, err := p.session.Read(at, name)
 		p.keep(err)
@@ -254,9 +260,11 @@ func (p *parser) include(option, name string, at source.Pos, depth int) {
 func cutComment(text string) string {
 	quoted := false
 	for i := range len(text) {
-		if text[i] == '"' && (i == 0 || text[i-1] != '\\') {
+		escaped := i > 0 && text[i-1] == '\\'
+		startsWord := i == 0 || text[i-1] == ' ' || text[i-1] == '\t'
+		if text[i] == '"' && !escaped {
 			quoted = !quoted
-		} else if text[i] == '#' && !quoted && (i == 0 || text[i-1] == ' ' || text[i-1] == '\t') {
+		} else if text[i] == '#' && !quoted && startsWord {
 			return strings.TrimSpace(text[:i])
 		}
 	}

@@ -69,7 +69,7 @@ func (b *builder) build() {
 	switch mode := strings.ToUpper(b.name("should_transfer_files")); mode {
 	case "NO", "FALSE":
 		shared = true
-	case "", "YES", "IF_NEEDED", "TRUE", "ALWAYS":
+	case "", "YES", "IF_NEEDED", "TRUE", "ALWAYS": // files are transferred, as by default
 	default:
 		b.fail(b.at("should_transfer_files"), "should_transfer_files takes YES, NO or IF_NEEDED, not %.40q", mode)
 	}
@@ -112,7 +112,7 @@ func (b *builder) universe() string {
 	at := b.at("universe")
 	universe := strings.ToLower(b.name("universe"))
 	switch universe {
-	case "", "vanilla", "container", "docker", "java":
+	case "", "vanilla", "container", "docker", "java": // these run as they are
 	case "standard":
 		b.session.Warnf(at, "universe = standard is run as vanilla, without checkpoints or remote system calls")
 	case "local", "scheduler":
@@ -136,21 +136,7 @@ func (b *builder) command(universe string, shared bool) {
 	if program == "" {
 		b.fail(b.at("executable"), "the job has no executable: write executable = PROGRAM, also if it runs in a container")
 	}
-	local := source.Join(b.parser.Dir, program)
-	theirs := fold.OnEveryNode(program) || b.Container != "" && (path.IsAbs(program) || !strings.Contains(program, "/") && !b.exists(local))
-	switch sent := b.flag("transfer_executable", !theirs); {
-	case graph.IsURL(program):
-		b.fail(b.at("executable"), "executable cannot be a URL: list it in transfer_input_files and start it from a script")
-	case !sent && (b.Container != "" || path.IsAbs(program)):
-	case !sent && !shared && slices.ContainsFunc(b.fileList("transfer_input_files"), func(name string) bool { return path.Base(name) == path.Clean(program) }):
-		program = "./" + path.Clean(program)
-	case !sent && !strings.Contains(program, "/") && !b.exists(local): // found on the pilot's PATH
-	case shared || !sent:
-		program = b.session.Local(local)
-	default:
-		program = "./" + path.Base(local)
-		b.addInput("executable", local, path.Base(local))
-	}
+	program = b.locateProgram(program, shared)
 	b.Args = []string{program}
 	if universe == "java" {
 		classPath := []string{"."}
@@ -162,6 +148,36 @@ func (b *builder) command(universe string, shared bool) {
 		b.Args = slices.Concat([]string{"java"}, b.arguments("java_vm_args"), []string{"-classpath", strings.Join(classPath, ":")})
 	}
 	b.Args = append(b.Args, b.arguments("arguments")...)
+}
+
+// locateProgram returns the name by which a task starts its executable, and adds that to the inputs if it is to be sent.
+func (b *builder) locateProgram(program string, shared bool) string {
+	local := source.Join(b.parser.Dir, program)
+	onPath := !strings.Contains(program, "/") && !b.exists(local)
+	inImage := b.Container != "" && (path.IsAbs(program) || onPath)
+	sent := b.flag("transfer_executable", !fold.OnEveryNode(program) && !inImage)
+	if graph.IsURL(program) {
+		b.fail(b.at("executable"), "executable cannot be a URL: list it in transfer_input_files and start it from a script")
+		return program
+	}
+	if sent && shared {
+		return b.session.Local(local)
+	}
+	if sent {
+		b.addInput("executable", local, path.Base(local))
+		return "./" + path.Base(local)
+	}
+	if b.Container != "" || path.IsAbs(program) {
+		return program
+	}
+	isProgram := func(name string) bool { return path.Base(name) == path.Clean(program) }
+	if !shared && slices.ContainsFunc(b.fileList("transfer_input_files"), isProgram) {
+		return "./" + path.Clean(program)
+	}
+	if onPath {
+		return program
+	}
+	return b.session.Local(local)
 }
 
 func (b *builder) addInput(command, local, as string) {
@@ -283,6 +299,7 @@ func (b *builder) places() *source.Places {
 	for _, command := range b.origins {
 		places.Add("inputs", b.at(command))
 	}
-	b.last.places, b.last.inputs = places, len(b.origins)
+	b.last.places = places
+	b.last.inputs = len(b.origins)
 	return places
 }

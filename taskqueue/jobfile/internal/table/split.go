@@ -30,7 +30,12 @@ func split(file source.File, separator byte, limit int) ([]row, error) {
 	text := file.Text
 	line := 1
 	stops := string(separator) + "\n"
-	padding := func(r rune) bool { return r != '\n' && r != rune(separator) && (unicode.IsSpace(r) || r == '\u200b') }
+	padding := func(r rune) bool {
+		if r == '\n' || r == rune(separator) {
+			return false
+		}
+		return unicode.IsSpace(r) || r == '\u200b'
+	}
 	current := row{line: line}
 	for len(rows) < limit {
 		text = strings.TrimLeftFunc(text, padding)

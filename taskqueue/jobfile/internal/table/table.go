@@ -46,7 +46,8 @@ func Parse(s *source.Session, file source.File, used map[string]bool) (api.Axis,
 	for _, separator := range []byte(candidates) {
 		sample, _ := split(file, separator, sampleRows) // the chosen separator's error shows below
 		if l := findHeader(sample, used); l.score > best.score {
-			best, best.separator = l, separator
+			best = l
+			best.separator = separator
 		}
 	}
 	rows, err := split(file, best.separator, api.MaxTasksPerJob+sampleRows+1)
@@ -58,6 +59,7 @@ func Parse(s *source.Session, file source.File, used map[string]bool) (api.Axis,
 	}
 	header := rows[best.header]
 	body := rows[best.header+1:]
+	couldBeTitle := len(body) > 0 && body[0].afterBlank && !plainNames(header)
 	switch {
 	case best.score < 0:
 		return api.Axis{}, file.At(header.line).Errorf("%.60q is not a header: start the table with a row of variable names, such as seed,size",
@@ -66,7 +68,7 @@ func Parse(s *source.Session, file source.File, used map[string]bool) (api.Axis,
 		return api.Axis{}, file.At(header.line).Errorf("the table has a header but no rows")
 	case !best.named && best.header > 0:
 		s.Warnf(file.At(header.line), "this line is taken as the header, and what is above it as a title")
-	case !best.named && body[0].afterBlank && !plainNames(header) && plainNames(body[0]):
+	case !best.named && couldBeTitle && plainNames(body[0]):
 		return api.Axis{}, file.At(header.line).Errorf("either this line or line %d could be the header: remove the title, or the blank line", body[0].line)
 	}
 	warnOfOddRows(s, file, body)
@@ -78,7 +80,7 @@ type layout struct {
 	separator byte
 	header    int
 	named     bool // the header holds a variable that the step uses
-	score     int
+	score     int  // higher is better; -1 if no row could be a header
 }
 
 func findHeader(rows []row, used map[string]bool) layout {
@@ -86,7 +88,8 @@ func findHeader(rows []row, used map[string]bool) layout {
 	for i, r := range rows {
 		if slices.ContainsFunc(r.cells, func(cell string) bool { return cell != "" && !nameLike(cell) }) {
 			// Only a title may stand above the header, and a full row of data is none.
-			if i > 0 && r.filled() > 1 && best.score >= 0 && r.filled() <= rows[best.header].filled() && !r.afterBlank {
+			fitsHeader := best.score >= 0 && r.filled() > 1 && r.filled() <= rows[best.header].filled()
+			if fitsHeader && !r.afterBlank {
 				break
 			}
 			continue
@@ -109,10 +112,12 @@ func findHeader(rows []row, used map[string]bool) layout {
 			l.score += 2
 		}
 		l.named = hits > 0
+		belowAsWideRow := i > 0 && rows[i-1].filled() >= r.filled() && !strings.HasPrefix(rows[i-1].cells[0], "#")
+		followsTitle := r.afterBlank && best.score < 0
 		if l.named {
 			l.score += 8 * hits
-		} else if i > 0 && rows[i-1].filled() >= r.filled() && !strings.HasPrefix(rows[i-1].cells[0], "#") && (!r.afterBlank || best.score >= 0) {
-			continue // what is above is as wide, so this is data
+		} else if belowAsWideRow && !followsTitle {
+			continue // this is data
 		}
 		if l.score > best.score {
 			best = l
@@ -168,7 +173,9 @@ func warnOfOddRows(s *source.Session, file source.File, body []row) {
 			units = false
 			break
 		}
-		units = units || cell != "" && numeric(body[1], column) && numeric(body[2], column)
+		if cell != "" && numeric(body[1], column) && numeric(body[2], column) {
+			units = true
+		}
 	}
 	if units {
 		s.Warnf(file.At(body[0].line), "this row has text where the next ones have numbers, and makes a task: remove it if it gives units")

@@ -178,7 +178,7 @@ func (c *commands) open(ctx context.Context, at place, _ int64) (*stream, error)
 	r, w, err := os.Pipe()
 	if err != nil {
 		stop()
-		return nil, local(err)
+		return nil, textOnly(err)
 	}
 	context.AfterFunc(ctx, func() { r.Close() })
 	p.Stdout = w
@@ -186,7 +186,7 @@ func (c *commands) open(ctx context.Context, at place, _ int64) (*stream, error)
 	w.Close()
 	if err != nil {
 		stop()
-		return nil, local(err)
+		return nil, textOnly(err)
 	}
 	o := &output{r, sync.OnceValue(func() error { return p.classify(p.Wait()) }), stop}
 

@@ -35,7 +35,7 @@ func newSet(t testing.TB, list ...api.Storage) *Set {
 	t.Helper()
 	must(t, api.StorageList(list).Check())
 	s := New(list)
-	s.pause = time.Millisecond
+	s.writeBackOff.First = time.Millisecond
 	return s
 }
 

@@ -4,14 +4,13 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"fmt"
-	"io"
 	"net/http"
-	"os"
 	"strings"
 	"sync"
 	"time"
 	"unicode"
 
+	"github.com/gaggle-sched/gaggle/internal/textfile"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -33,21 +32,16 @@ func secret(inline api.StorageSecret, file string) (string, error) {
 
 // readFile reads a file of settings. Its errors wrap nothing, so that a token
 // missing from this node is not taken for an input missing from storage.
-func readFile(path string, limit int64) ([]byte, error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return nil, local(err)
-	}
-	defer f.Close()
-	data, err := io.ReadAll(io.LimitReader(f, limit+1))
-	if err == nil && int64(len(data)) > limit {
+func readFile(path string, limit int) ([]byte, error) {
+	data, more, err := textfile.ReadPrefix(path, limit)
+	if more {
 		err = fmt.Errorf("%s is larger than %d KiB", path, limit>>10)
 	}
-	return data, local(err)
+	return data, textOnly(err)
 }
 
-// local keeps only the text of a fault of this node.
-func local(err error) error {
+// textOnly drops what an error wraps, so that a fault of this node is not taken for one of the storage.
+func textOnly(err error) error {
 	if err == nil {
 		return nil
 	}

@@ -37,7 +37,8 @@ func (f *folder) within(ctx context.Context, work func(*os.Root) error) error {
 	go func() {
 		// A folder that is missing is not mounted here, and may be elsewhere.
 		root, err := os.OpenRoot(cmp.Or(f.dir, "/"))
-		if err = local(err); err == nil {
+		err = textOnly(err)
+		if err == nil {
 			err = classify(work(root))
 			root.Close()
 		}
@@ -68,7 +69,7 @@ func classify(err error) error {
 		return fmt.Errorf("%w by the file system", ErrDenied)
 	}
 	// A full store must not pass for a full disk of the pilot's.
-	return local(err)
+	return textOnly(err)
 }
 
 func (f *folder) open(ctx context.Context, at place, offset int64) (*stream, error) {
@@ -120,7 +121,8 @@ func fileVersion(info fs.FileInfo) string {
 func openConfined(root *os.Root, at place) (*os.File, fs.FileInfo, error) {
 	const flags = os.O_RDONLY | syscall.O_NONBLOCK // or a named pipe would block
 	file, err := root.OpenFile(cmp.Or(at.name, "."), flags, 0)
-	if errno := syscall.Errno(0); err != nil && !errors.As(err, &errno) {
+	_, fromKernel := errors.AsType[syscall.Errno](err)
+	if err != nil && !fromKernel {
 		// os.Root refuses an absolute link even if it leads back inside.
 		top, err1 := filepath.EvalSymlinks(root.Name())
 		target, err2 := filepath.EvalSymlinks(filepath.Join(root.Name(), at.name))
@@ -147,13 +149,13 @@ func openConfined(root *os.Root, at place) (*os.File, fs.FileInfo, error) {
 	return file, info, nil
 }
 
-// refuseOutput asks the kernel where an open file is, which no change of links can outrun.
+// refuseOutput asks the kernel where an open file is, so that links that change meanwhile cannot mislead it.
 func refuseOutput(file *os.File) error {
 	where, err := os.Readlink(fmt.Sprintf("/proc/self/fd/%d", file.Fd()))
 	if slices.Contains(strings.Split(where, "/"), api.OutputsFolder) {
 		return fmt.Errorf("%w: a link leads into %s", ErrDenied, api.OutputsFolder)
 	}
-	return local(err)
+	return textOnly(err)
 }
 
 func (f *folder) has(ctx context.Context, name string, size int64) (bool, error) {
@@ -181,26 +183,35 @@ func (f *folder) put(ctx context.Context, name string, content *io.SectionReader
 		if err != nil {
 			return err
 		}
-		// Flushing as it goes keeps the last flush from looking like a stall.
-		for left := content.Size(); err == nil; {
-			n := min(left, 64<<20)
-			if _, err = io.CopyN(file, content, n); err == nil {
-				err = cmp.Or(file.Sync(), ctx.Err())
-			}
-			left -= n
-			if left == 0 {
-				break
-			}
-		}
-		if err = cmp.Or(err, file.Close()); err == nil {
+		err = copyAndFlush(ctx, file, content)
+		err = cmp.Or(err, file.Close())
+		if err == nil {
 			err = root.Rename(part, name)
 		}
 		if err != nil {
 			_ = root.Remove(part)
-			return local(err)
+			return textOnly(err)
 		}
 		return syncFolders(root, name)
 	})
+}
+
+// copyAndFlush flushes as it goes, which keeps the last flush from looking like a stall.
+func copyAndFlush(ctx context.Context, file *os.File, content *io.SectionReader) error {
+	left := content.Size()
+	for {
+		n, err := io.CopyN(file, content, min(left, 64<<20))
+		if err != nil {
+			return err
+		}
+		if err := cmp.Or(file.Sync(), ctx.Err()); err != nil {
+			return err
+		}
+		left -= n
+		if left == 0 {
+			return nil
+		}
+	}
 }
 
 // syncFolders makes a name durable, with those of the folders above it.

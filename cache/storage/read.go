@@ -59,7 +59,7 @@ func (s *Set) read(ctx context.Context, b backend, at place, offset int64, label
 		_ = r.Close()
 		return nil, err
 	}
-	r.watchdog.rest()
+	r.watchdog.suspend()
 	return r, nil
 }
 
@@ -113,7 +113,8 @@ func (r *reader) resume(b backend, at place, offset int64) error {
 	if err == nil {
 		err = r.skipTo(offset)
 	}
-	if errors.Is(err, errShort) || err == nil && whole && r.hash.Sum64() != mark.hash.Sum64() {
+	startDiffers := err == nil && whole && r.hash.Sum64() != mark.hash.Sum64()
+	if errors.Is(err, errShort) || startDiffers {
 		return ErrChanged
 	}
 	r.hash = mark.hash
@@ -123,7 +124,7 @@ func (r *reader) resume(b backend, at place, offset int64) error {
 // next is watched only while it waits, so that a slow caller is no stall.
 func (r *reader) next(p []byte) (int, error) {
 	r.watchdog.expect(r.set.stall)
-	defer r.watchdog.rest()
+	defer r.watchdog.suspend()
 	n, err := r.stream.Read(p)
 	r.offset += int64(n)
 	_, _ = r.hash.Write(p[:n])

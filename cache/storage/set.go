@@ -14,6 +14,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -51,7 +52,7 @@ type backend interface {
 // place is a file to read.
 type place struct {
 	name string
-	// url is set if a user named the file, who must not be led to any outputs.
+	// url is set if a user named the file. No link or redirect may then lead into the outputs' folder.
 	url string
 }
 
@@ -62,8 +63,8 @@ type Set struct {
 	marks     bookmarks
 	// stall is how long a transfer may go without progress.
 	stall time.Duration
-	// pause comes before the second try of a write, and then doubles.
-	pause time.Duration
+	// writeBackOff spaces out the tries of a write or a deletion.
+	writeBackOff backoff.Doubling
 }
 
 type entry struct {
@@ -74,7 +75,7 @@ type entry struct {
 // New returns the storage of a list that has passed its Check. It touches no
 // file or server before that is needed.
 func New(list api.StorageList) *Set {
-	s := &Set{anonymous: newEntry(api.Storage{}), stall: time.Minute, pause: 500 * time.Millisecond}
+	s := &Set{anonymous: newEntry(api.Storage{}), stall: time.Minute, writeBackOff: backoff.Doubling{First: 500 * time.Millisecond, Max: 2 * time.Second}}
 	for _, config := range list {
 		s.entries = append(s.entries, newEntry(config))
 	}
@@ -110,8 +111,13 @@ func (s *Set) OpenURL(ctx context.Context, url string, offset int64) (io.ReadClo
 	at := place{url: url}
 	for i, e := range s.entries {
 		rest, ok := e.Serves(url)
+		if !ok {
+			continue
+		}
 		// Of two with one prefix, a site's own comes before the pool's.
-		if ok && (best == nil || len(rest) < len(at.name) || rest == at.name && len(e.Sites) > 0 && len(best.Sites) == 0) {
+		moreLocal := best != nil && len(e.Sites) > 0 && len(best.Sites) == 0
+		winsTie := rest == at.name && moreLocal
+		if best == nil || len(rest) < len(at.name) || winsTie {
 			best = &s.entries[i]
 			at.name = rest
 		}
@@ -191,10 +197,8 @@ func (s *Set) retry(ctx context.Context, label string, do func(context.Context, 
 		if err == nil || isLasting(err) || try == tries {
 			return err
 		}
-		select {
-		case <-ctx.Done():
+		if backoff.Sleep(ctx, s.writeBackOff.Delay(try-1)) != nil {
 			return explain(ctx, label, err)
-		case <-time.After(s.pause << (try - 1)):
 		}
 	}
 }

@@ -22,10 +22,10 @@ func watch(ctx context.Context, limit time.Duration) (context.Context, *watchdog
 }
 
 func (w *watchdog) expect(limit time.Duration) { w.timer.Reset(limit) }
-func (w *watchdog) rest()                      { w.timer.Stop() }
+func (w *watchdog) suspend()                   { w.timer.Stop() }
 
 func (w *watchdog) end() {
-	w.rest()
+	w.suspend()
 	w.cancel(nil)
 }
 

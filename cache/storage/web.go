@@ -73,7 +73,7 @@ func (w *web) do(ctx context.Context, r request) (*http.Response, error) {
 		if r.fromUser && strings.Contains(strings.ToLower(next.Path)+"/", "/"+api.OutputsFolder+"/") {
 			return nil, fmt.Errorf("%w: the server redirects into %s", ErrDenied, api.OutputsFolder)
 		}
-		// Once a stranger has had a say, the token stays behind.
+		// After a redirect to a host that is not trusted, the token is never sent again.
 		authorized = authorized && w.trusts(r, next)
 		r.url = next
 	}
@@ -122,7 +122,7 @@ func (w *web) send(ctx context.Context, r request, token string) (*http.Response
 		}
 		out.Body, _ = out.GetBody()
 		out.ContentLength = r.body.Size()
-		// A door redirects to a pool node before it takes the body.
+		// A front end such as dCache's redirects to a data server before it takes the body.
 		out.Header.Set("Expect", "100-continue")
 	}
 	return transport.RoundTrip(out)
@@ -193,7 +193,9 @@ func httpStream(body io.ReadCloser, header http.Header, offset int64) (*stream, 
 	size := header.Get("Content-Length")
 	if span := header.Get("Content-Range"); span != "" {
 		var last, total int64
-		if _, err := fmt.Sscanf(span, "bytes %d-%d/%d", &s.start, &last, &total); err != nil || s.start < 0 || s.start > offset || last != total-1 {
+		_, err := fmt.Sscanf(span, "bytes %d-%d/%d", &s.start, &last, &total)
+		coversRest := s.start >= 0 && s.start <= offset && last == total-1
+		if err != nil || !coversRest {
 			body.Close()
 			return nil, fmt.Errorf("asked for the bytes from %d, the server sent %.60q", offset, span)
 		}
@@ -204,7 +206,9 @@ func httpStream(body io.ReadCloser, header http.Header, offset int64) (*stream, 
 	stamp := header.Get("Last-Modified")
 	modified, err1 := http.ParseTime(stamp)
 	now, err2 := http.ParseTime(header.Get("Date"))
-	if err1 == nil && err2 == nil && now.Sub(modified) >= settled && tag != "" && len(tag) < 256 && !strings.HasPrefix(tag, "W/") {
+	isSettled := err1 == nil && err2 == nil && now.Sub(modified) >= settled
+	isStrongTag := tag != "" && len(tag) < 256 && !strings.HasPrefix(tag, "W/")
+	if isSettled && isStrongTag {
 		s.version = tag + stamp + size
 	}
 	return s, nil
@@ -241,7 +245,7 @@ func (w *web) put(ctx context.Context, name string, content *io.SectionReader) e
 		return nil
 	}
 	if errors.Is(err, ErrNotFound) {
-		return local(err) // the next try makes the folders again
+		return textOnly(err) // the next try makes the folders again
 	}
 	return err
 }

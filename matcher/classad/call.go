@@ -57,9 +57,11 @@ func (ev *evaluator) admit(f *function, a *arguments) (result Value, ok bool) {
 		if !ev.spend(1 + v.size()/argumentBytesPerStep) {
 			return errorValue, false
 		}
-		switch want := f.types[i]; {
-		case want == '*', want == 'v' && !v.isAbsent(),
-			want == 's' && v.Kind() == KindString, want == 'i' && v.Kind() == KindInteger, want == 'l' && v.Kind() == KindList:
+		want := f.types[i]
+		if v.hasType(want) {
+			continue
+		}
+		switch {
 		case want == 't' && !v.isAbsent():
 			*v = String(v.toText())
 		case v.Kind() == KindUndefined && f.passesUndefined:
@@ -71,8 +73,24 @@ func (ev *evaluator) admit(f *function, a *arguments) (result Value, ok bool) {
 	return undefinedValue, ok
 }
 
+// hasType says whether v fits a letter of function.types as it is, with no conversion.
+func (v Value) hasType(letter byte) bool {
+	switch letter {
+	case 'v':
+		return !v.isAbsent()
+	case 's':
+		return v.Kind() == KindString
+	case 'i':
+		return v.Kind() == KindInteger
+	case 'l':
+		return v.Kind() == KindList
+	}
+	return letter == '*'
+}
+
 func (ev *evaluator) evalText(v Value, at place) Value {
-	const stepsPerByte, stepsPerMessage = 4, 1000
+	const stepsPerByte = 4
+	const stepsPerMessage = 1000
 	if v.Kind() != KindString {
 		return v
 	}

@@ -44,7 +44,8 @@ func (ev *evaluator) abort() Value {
 
 // made charges for a new value and holds it to the limits.
 func (ev *evaluator) made(v Value) Value {
-	if v.size() > maxValueBytes || v.isCompound() && v.depth >= maxParseDepth || !ev.spendBytes(v.size()) {
+	tooDeep := v.isCompound() && v.depth >= maxParseDepth
+	if v.size() > maxValueBytes || tooDeep || !ev.spendBytes(v.size()) {
 		return ev.abort()
 	}
 	return v
@@ -143,7 +144,8 @@ func (ev *evaluator) chain(n *node, at place) Value {
 func (ev *evaluator) logical(decisive bool, v Value, rest []*node, at place) Value {
 	result := Bool(!decisive)
 	for {
-		switch v = v.truth(); {
+		v = v.truth()
+		switch {
 		case v.Kind() == KindUndefined:
 			result = v
 		case v.Kind() == KindError, (v.bits != 0) == decisive:
@@ -228,7 +230,8 @@ func (ev *evaluator) record(ad *Ad, at place) Value {
 	names := make([]string, len(ad.attributes))
 	items := make([]Value, len(ad.attributes))
 	for i := range ad.attributes {
-		names[i], items[i] = ad.attributes[i].name, ev.attribute(&ad.attributes[i], at)
+		names[i] = ad.attributes[i].name
+		items[i] = ev.attribute(&ad.attributes[i], at)
 	}
 	return ev.made(compoundOf(KindClassAd, names, items))
 }
@@ -255,8 +258,10 @@ func (ev *evaluator) subscript(from, key Value) Value {
 		return errorValue
 	case from.Kind() == KindUndefined || key.Kind() == KindUndefined:
 		return undefinedValue
-	case from.Kind() == KindList && key.Kind() == KindInteger && key.bits >= 0 && key.bits < int64(len(from.items)):
-		return from.items[key.bits]
+	case from.Kind() == KindList && key.Kind() == KindInteger:
+		if key.bits >= 0 && key.bits < int64(len(from.items)) {
+			return from.items[key.bits]
+		}
 	case from.Kind() == KindClassAd && key.Kind() == KindString && ev.spend(scanSteps(len(from.names), key.text)):
 		if v, ok := from.field(key.text); ok {
 			return v

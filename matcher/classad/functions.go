@@ -144,7 +144,8 @@ func withArity(table []function) []function {
 	for i := range table {
 		f := &table[i]
 		required, _, _ := strings.Cut(f.parameters, "[")
-		f.least, f.most = count(required), count(f.parameters)
+		f.least = count(required)
+		f.most = count(f.parameters)
 		if strings.Contains(f.parameters, "...") {
 			f.most = math.MaxInt
 		}

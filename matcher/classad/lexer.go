@@ -203,7 +203,7 @@ func unescape(s string) (c byte, length int) {
 			return "\n\t\r\\\"'"[i], 2
 		}
 	}
-	if len(s) > 3 && s[1] <= '3' && span(s[1:4], func(c byte) bool { return '0' <= c && c <= '7' }) == 3 {
+	if len(s) > 3 && s[1] <= '3' && span(s[1:4], isOctalDigit) == 3 {
 		return (s[1]-'0')<<6 | (s[2]-'0')<<3 | (s[3] - '0'), 4
 	}
 	return '\\', 1
@@ -219,9 +219,11 @@ func span(s string, test func(byte) bool) int {
 	return len(s)
 }
 
-func isDigit(c byte) bool    { return '0' <= c && c <= '9' }
-func isHexDigit(c byte) bool { return isDigit(c) || 'a' <= lower(c) && lower(c) <= 'f' }
-func isWordByte(c byte) bool { return isDigit(c) || c == '_' || 'a' <= lower(c) && lower(c) <= 'z' }
+func isDigit(c byte) bool      { return '0' <= c && c <= '9' }
+func isHexDigit(c byte) bool   { return isDigit(c) || 'a' <= lower(c) && lower(c) <= 'f' }
+func isOctalDigit(c byte) bool { return '0' <= c && c <= '7' }
+func isLetter(c byte) bool     { return 'a' <= lower(c) && lower(c) <= 'z' }
+func isWordByte(c byte) bool   { return isDigit(c) || isLetter(c) || c == '_' }
 
 func keyword(word string) (Value, bool) {
 	switch {

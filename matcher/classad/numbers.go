@@ -84,10 +84,12 @@ func power(a arguments) Value {
 	exponent := a.at[1]
 	if base.isWhole() && exponent.isWhole() && exponent.bits >= 0 {
 		result := int64(1)
-		for square, rest := base.bits, exponent.bits; rest > 0; square, rest = square*square, rest>>1 {
+		square := base.bits
+		for rest := exponent.bits; rest > 0; rest >>= 1 {
 			if rest&1 == 1 {
 				result *= square
 			}
+			square *= square
 		}
 		return Int(result)
 	}

@@ -199,8 +199,9 @@ func arithmetic(op operator, a, b Value) Value {
 	}
 	x, xOK := a.Number()
 	y, yOK := b.Number()
+	dividesByZero := y == 0 && (op == opDivide || op == opRemainder)
 	switch {
-	case !xOK || !yOK, y == 0 && (op == opDivide || op == opRemainder):
+	case !xOK || !yOK || dividesByZero:
 		return errorValue
 	case a.isWhole() && b.isWhole() && op == opRemainder:
 		return Int(a.bits % b.bits)
@@ -226,7 +227,10 @@ func calculate[T int64 | float64](op operator, x, y T) T {
 
 func bitwise(op operator, a, b Value) Value {
 	isShift := operators[op].level == levelShift
-	if a.Kind() != b.Kind() || !a.isWhole() || isShift && (a.Kind() != KindInteger || b.bits < 0) {
+	if a.Kind() != b.Kind() || !a.isWhole() {
+		return errorValue
+	}
+	if isShift && (a.Kind() != KindInteger || b.bits < 0) {
 		return errorValue
 	}
 	switch op {

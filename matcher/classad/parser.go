@@ -217,7 +217,7 @@ func (p *parser) number() *node {
 			p.fail(t.offset, "%s is too large for a real number", t.describe())
 		}
 	} else if p.negating && digits == "9223372036854775808" && base == 10 {
-		// The least integer has no positive twin, but negation wraps it to itself.
+		// The least integer has no positive counterpart, but negation wraps it to itself.
 		n.value = Int(math.MinInt64)
 	} else {
 		i, err := strconv.ParseInt(digits, base, 64)
@@ -241,7 +241,9 @@ func (p *parser) word() *node {
 		p.unexpected("a value")
 	}
 	p.advance()
-	switch in, opening := scopeNamed(word.text), p.token; {
+	in := scopeNamed(word.text)
+	opening := p.token
+	switch {
 	case p.accept("("):
 		return p.call(word, opening)
 	case in != scopeAny && p.accept("."):

@@ -64,8 +64,8 @@ func split(a arguments) Value {
 	return listOf(items)
 }
 
-// splitAtSign cuts a name at its first @. A name without one goes to the
-// index alone.
+// splitAtSign splits a name at its first @ into a list of two. A name without
+// one becomes the item whose index is alone, and the other is empty.
 func splitAtSign(alone int) func(arguments) Value {
 	return func(a arguments) Value {
 		before, after, found := strings.Cut(a.at[0].text, "@")

@@ -23,8 +23,10 @@ const (
 func (v Value) isTime() bool { return v.Kind() == KindAbsTime || v.Kind() == KindRelTime }
 
 func absTime(seconds, zone int64) Value {
-	if local := seconds + zone; zone <= -secondsPerDay || zone >= secondsPerDay || zone%60 != 0 ||
-		local < earliestTime || local > latestTime {
+	if zone <= -secondsPerDay || zone >= secondsPerDay || zone%60 != 0 {
+		return errorValue
+	}
+	if local := seconds + zone; local < earliestTime || local > latestTime {
 		return errorValue
 	}
 	return Value{shape: &shape{kind: KindAbsTime, zone: int32(zone)}, bits: seconds}
@@ -77,18 +79,23 @@ func splitSeconds(total int64) (days, hours, minutes, seconds int64) {
 }
 
 func timeArithmetic(op operator, a, b Value) Value {
-	if (op == opAdd && b.Kind() == KindAbsTime) || (op == opMultiply && b.Kind() == KindRelTime) {
+	// Where the order does not matter, the cases below expect these on the left.
+	addsAbsTime := op == opAdd && b.Kind() == KindAbsTime
+	multipliesRelTime := op == opMultiply && b.Kind() == KindRelTime
+	if addsAbsTime || multipliesRelTime {
 		a, b = b, a
 	}
 	factor, isNumber := b.Number()
-	switch additive := op == opAdd || op == opSubtract; {
+	additive := op == opAdd || op == opSubtract
+	scaling := op == opMultiply || op == opDivide
+	switch {
 	case a.Kind() == KindAbsTime && b.Kind() == KindAbsTime && op == opSubtract:
 		return relTime(float64(a.bits-b.bits) * millisPerSecond)
 	case a.Kind() == KindAbsTime && b.Kind() == KindRelTime && additive:
 		return absTime(calculate(op, a.bits, b.bits/millisPerSecond), int64(a.zone))
 	case a.Kind() == KindRelTime && b.Kind() == KindRelTime && additive:
 		return relTime(float64(calculate(op, a.bits, b.bits)))
-	case a.Kind() == KindRelTime && isNumber && (op == opMultiply || op == opDivide):
+	case a.Kind() == KindRelTime && isNumber && scaling:
 		return relTime(calculate(op, float64(a.bits), factor))
 	}
 	return errorValue

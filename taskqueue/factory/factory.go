@@ -15,6 +15,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/factory/internal/batch"
 	"github.com/gaggle-sched/gaggle/taskqueue/factory/internal/config"
@@ -61,7 +62,8 @@ type factory struct {
 	notices    *notices
 	// unserved holds the reason last given for each step that no site can serve.
 	unserved map[string]string
-	keeping  sync.Mutex
+	// writing is held by writeFile.
+	writing sync.Mutex
 }
 
 // Run supplies pilots until the context ends, and then returns nil. It leaves its
@@ -94,9 +96,7 @@ func Run(ctx context.Context, options Options) error {
 		if err := f.round(ctx, time.Now()); err != nil {
 			return err
 		}
-		select {
-		case <-time.After(interval):
-		case <-ctx.Done():
+		if backoff.Sleep(ctx, interval) != nil {
 			f.log.Info("the factory has stopped; its pilots go on until they are idle, and --stop cancels them")
 			return nil
 		}
@@ -115,7 +115,8 @@ func Stop(ctx context.Context, options Options) error {
 		return err
 	}
 	defer f.save()
-	for deadline := time.Now().Add(stopTimeout); ; {
+	deadline := time.Now().Add(stopTimeout)
+	for {
 		now := time.Now()
 		f.eachHost(func(h *host) {
 			h.poll(ctx, now)
@@ -138,10 +139,8 @@ func Stop(ctx context.Context, options Options) error {
 		} else if !waiting || now.After(deadline) {
 			return fmt.Errorf("pilots may be left at %s", strings.Join(slices.Compact(left), ", "))
 		}
-		select {
-		case <-time.After(time.Second):
-		case <-ctx.Done():
-			return ctx.Err()
+		if err := backoff.Sleep(ctx, time.Second); err != nil {
+			return err
 		}
 	}
 }
@@ -237,9 +236,9 @@ func (f *factory) attach(options Options, pilots api.Token) error {
 	return nil
 }
 
-// keep writes a file in the state folder, for any host's goroutine.
-func (f *factory) keep(name string, data []byte) error {
-	f.keeping.Lock()
-	defer f.keeping.Unlock()
+// writeFile writes a file in the state folder, for any host's goroutine.
+func (f *factory) writeFile(name string, data []byte) error {
+	f.writing.Lock()
+	defer f.writing.Unlock()
 	return f.folder.write(name, data)
 }

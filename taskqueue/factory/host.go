@@ -9,13 +9,14 @@ import (
 	"slices"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/taskqueue/factory/internal/batch"
 	"github.com/gaggle-sched/gaggle/taskqueue/factory/internal/config"
 	"github.com/gaggle-sched/gaggle/taskqueue/factory/policy"
 )
 
 const (
-	// quietPoll is how often a host with no jobs is listed, and the longest pause after an error.
+	// quietPoll is how often a host with no jobs is listed, and the longest back-off after an error.
 	quietPoll = 5 * time.Minute
 	// lostAfter is how many lists must lack a job whose log has no end. Both may lag.
 	lostAfter = 3
@@ -31,8 +32,8 @@ type job struct {
 	Submitted time.Time    `json:"submitted"`
 	Cancelled bool         `json:"cancelled,omitempty"`
 
-	detail string
-	missed int
+	detail string // the batch system's own word for its state
+	missed int    // the lists in a row that have lacked it
 }
 
 // host is a batch.Target with its jobs. One goroutine at a time uses it.
@@ -54,19 +55,20 @@ type host struct {
 	failedAt time.Time // when a pilot last failed here
 }
 
+// trouble returns the key under which notices keeps one kind of this host's errors.
 func (h *host) trouble(kind string) string { return kind + " " + h.site.Name + " " + h.Host }
 
 func (h *host) with(attrs ...any) []any { return slices.Concat(h.attrs, attrs) }
 
 func (h *host) reachable() bool { return !h.listedAt.IsZero() && h.errors == 0 }
 
-// due says whether to list the jobs. A batch system that has none of ours is left in peace.
+// due says whether to list the jobs. A batch system that has none of ours is asked only seldom.
 func (h *host) due(now time.Time) bool {
-	pause := min(h.site.Poll<<min(h.errors, 12), max(quietPoll, h.site.Poll))
+	interval := backoff.Doubling{First: h.site.Poll, Max: max(quietPoll, h.site.Poll)}.Delay(h.errors)
 	if h.errors == 0 && len(h.jobs)+len(h.strays) == 0 {
-		pause = max(pause, quietPoll)
+		interval = max(interval, quietPoll)
 	}
-	return now.Sub(h.listedAt) >= pause
+	return now.Sub(h.listedAt) >= interval
 }
 
 // poll brings the jobs up to date, and clears away the files of those that ended.
@@ -114,6 +116,7 @@ func (h *host) update(now time.Time, listing batch.Listing) (missing []string) {
 	return missing
 }
 
+// collect ends the missing jobs that are known to be over, and removes the files that no job needs.
 func (h *host) collect(ctx context.Context, missing, files []string) error {
 	var done []string
 	strays := map[string]int{}
@@ -121,7 +124,7 @@ func (h *host) collect(ctx context.Context, missing, files []string) error {
 		if h.jobs[tag] != nil {
 			continue
 		}
-		// A submission that failed or was cut short may yet show as a job.
+		// A submission that failed or was interrupted may yet show as a job.
 		strays[tag] = h.strays[tag] + 1
 		if strays[tag] >= lostAfter {
 			done = append(done, tag)
@@ -136,7 +139,9 @@ func (h *host) collect(ctx context.Context, missing, files []string) error {
 		}
 		for _, tag := range missing {
 			j := h.jobs[tag]
-			if _, _, exited := logs[tag].Exit(); exited || j.missed >= lostAfter || (j.Cancelled && j.State != policy.Running) {
+			_, _, exited := logs[tag].Exit()
+			cancelledUnstarted := j.Cancelled && j.State != policy.Running
+			if exited || cancelledUnstarted || j.missed >= lostAfter {
 				h.end(j, logs[tag])
 				done = append(done, tag)
 			}
@@ -169,7 +174,7 @@ func (h *host) end(j *job, log batch.Log) {
 		cause = fmt.Sprintf("it was killed (last state: %s) after: %s", cmp.Or(j.detail, "none"), said)
 	}
 	attrs := h.with("job", j.ID)
-	if name := h.site.Name + ".failed.log"; log != "" && h.factory.keep(name, []byte(log)) == nil {
+	if name := h.site.Name + ".failed.log"; log != "" && h.factory.writeFile(name, []byte(log)) == nil {
 		attrs = append(attrs, "log", filepath.Join(h.factory.folder.dir, name))
 	}
 	h.factory.notices.raise(h.trouble("pilot"), cause, "a pilot has failed", attrs...)

@@ -59,7 +59,7 @@ func (f *factory) round(ctx context.Context, now time.Time) error {
 	counts := map[*host]int{}
 	for _, submission := range plan.Submit {
 		for range submission.Count {
-			if h := f.roomiest(submission.Site, counts); h != nil {
+			if h := f.nextHost(submission.Site, counts); h != nil {
 				counts[h]++
 			}
 		}
@@ -104,19 +104,20 @@ func (f *factory) addJobs(snapshot *policy.Snapshot) {
 		}
 	}
 	for _, site := range f.sites {
-		if f.roomiest(site.Name, nil) == nil {
+		if f.nextHost(site.Name, nil) == nil {
 			snapshot.Closed = append(snapshot.Closed, site.Name)
 		}
 	}
 }
 
-// roomiest returns the host for a site's next pilot, or nil. Each takes an equal
+// nextHost returns the host for a site's next pilot, or nil. Each takes an equal
 // part of max_pilots, and one where a pilot failed is the last to be tried.
-func (f *factory) roomiest(site string, planned map[*host]int) (best *host) {
+func (f *factory) nextHost(site string, planned map[*host]int) (best *host) {
 	load := func(h *host) int { return len(h.jobs) + planned[h] }
 	for _, h := range f.hosts {
 		hosts := len(h.site.Hosts)
-		if h.site.Name != site || !h.reachable() || (hosts > 1 && load(h)*hosts >= h.site.MaxPilots) {
+		full := hosts > 1 && load(h)*hosts >= h.site.MaxPilots
+		if h.site.Name != site || !h.reachable() || full {
 			continue
 		}
 		if best == nil || cmp.Or(h.failedAt.Compare(best.failedAt), cmp.Compare(load(h), load(best))) < 0 {

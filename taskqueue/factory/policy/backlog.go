@@ -19,7 +19,7 @@ type backlogKey struct {
 // backlog is the steps whose tasks can take each other's slots.
 type backlog struct {
 	class *matcher.Class
-	split []clause
+	split []clause // what clauses returns, once it has been asked
 	sites []string
 	// barred are the sites to which the queue gives no work for now.
 	barred []string
@@ -66,7 +66,7 @@ func (p *Policy) group(demand []api.Demand) []*backlog {
 			list = append(list, b)
 		}
 		b.steps = append(b.steps, d)
-		b.ready = b.ready + d.Ready
+		b.ready += d.Ready
 	}
 	return list
 }
@@ -84,7 +84,8 @@ func (b *backlog) checkProgress(now time.Time, every time.Duration) {
 func shareIdle(now time.Time, pilots []api.PilotStatus, backlogs []*backlog) {
 	for i := range pilots {
 		pilot := &pilots[i]
-		if pilot.Running > 0 || pilot.Draining || pilot.Banned || pilot.AsideUntil.After(now) {
+		getsNoTasks := pilot.Draining || pilot.Banned || pilot.AsideUntil.After(now)
+		if pilot.Running > 0 || getsNoTasks {
 			continue
 		}
 		var offered matcher.Bidder
@@ -110,8 +111,10 @@ func staying(now time.Time, pilots []api.PilotStatus, span time.Duration) float6
 		pilot := &pilots[i]
 		running := float64(pilot.Running)
 		all += running
+		if pilot.Draining {
+			continue
+		}
 		switch {
-		case pilot.Draining:
 		case pilot.Ends.IsZero() || pilot.Ends.Sub(now) >= span:
 			left += running
 		case pilot.Ends.After(now):
@@ -139,7 +142,7 @@ func (b *backlog) shortfall(wait, minWork time.Duration, stay float64) float64 {
 		}
 		turns := max(float64(minWork)/float64(d.RunTime), 1)
 		taken := busy * (float64(wait)/float64(d.RunTime) + turns - 1)
-		// A step that runs dry frees its slots for the others.
+		// A step that runs out of tasks frees its slots for the others.
 		slots += max((float64(d.Ready)-taken)/turns, -busy)
 	}
 	return max(slots, 0)

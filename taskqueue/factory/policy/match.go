@@ -49,7 +49,7 @@ func (s *site) expected() []offer {
 }
 
 func (o offer) startedAt(now time.Time) *matcher.Bidder {
-	o.Ends = (time.Time{})
+	o.Ends = time.Time{}
 	if o.life > 0 {
 		o.Ends = now.Add(o.life)
 	}
@@ -120,7 +120,7 @@ func (s *site) lacks(now time.Time, b *backlog) string {
 	have := pilot.Resources
 	size := func(bytes int64) string { return humanize.IBytes(uint64(bytes)) }
 	switch pilot.Lacks(b.class, now) {
-	case "":
+	case "": // the resources suffice
 	case "cpus":
 		return fmt.Sprintf("a task needs %d cpus and a pilot has %d", needs.Cpus, have.Cpus)
 	case "gpus":

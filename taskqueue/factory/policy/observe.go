@@ -27,7 +27,7 @@ type note struct {
 func (p *Policy) observe(now time.Time, snapshot Snapshot, plan *Plan) {
 	for _, s := range p.sites {
 		s.round = round{closed: slices.Contains(snapshot.Closed, s.Name)}
-		s.forget(now)
+		s.dropOldRecords(now)
 	}
 	pilots := make(map[string]*api.PilotStatus, len(snapshot.Pilots))
 	for i := range snapshot.Pilots {
@@ -48,22 +48,22 @@ func (p *Policy) observe(now time.Time, snapshot Snapshot, plan *Plan) {
 			n = &note{}
 		}
 		if pilot := pilots[job.Tag]; pilot != nil {
-			s.meet(now, job, n, pilot)
+			s.notePilot(now, job, n, pilot)
 		}
 		switch job.State {
 		case Clean, Failed, Refused:
 			s.end(now, job, n)
 		default:
 			p.notes[job.Tag] = n
-			p.place(now, s, job, plan)
+			p.countOrCancel(now, s, job, plan)
 		}
 	}
 }
 
-func (s *site) meet(now time.Time, job Job, n *note, pilot *api.PilotStatus) {
+func (s *site) notePilot(now time.Time, job Job, n *note, pilot *api.PilotStatus) {
 	if !n.Joined {
 		n.Joined = true
-		s.remember(now, job, pilot)
+		s.addSample(now, job, pilot)
 	}
 	if !n.Worked && pilot.Running > 0 {
 		n.Worked = true
@@ -72,19 +72,21 @@ func (s *site) meet(now time.Time, job Job, n *note, pilot *api.PilotStatus) {
 }
 
 func (s *site) end(now time.Time, job Job, n *note) {
+	if !n.Cancelled.IsZero() {
+		return // its outcome was settled when it was cancelled
+	}
 	switch {
-	case !n.Cancelled.IsZero(): // it was judged then
 	case n.Worked:
-		s.judge(now, job.State == Clean)
+		s.addOutcome(now, job.State == Clean)
 	case job.State == Clean && !s.wanted:
-		s.judge(now, true)
+		s.addOutcome(now, true)
 	default:
 		// A pilot that leaves without work while work waits for it is no better than a dead one.
 		s.fail(now, job)
 	}
 }
 
-func (p *Policy) place(now time.Time, s *site, job Job, plan *Plan) {
+func (p *Policy) countOrCancel(now time.Time, s *site, job Job, plan *Plan) {
 	n := p.notes[job.Tag]
 	if job.State == Running {
 		n.Started = cmp.Or(n.Started, now)
@@ -113,13 +115,13 @@ func (p *Policy) place(now time.Time, s *site, job Job, plan *Plan) {
 	case job.State == Running && now.Sub(n.Started) > joinTimeout:
 		giveUp("it has run for " + joinTimeout.String() + " without joining the pool")
 	case job.State == Running:
-		s.starting = s.starting + 1
-		s.slow = s.slow + slow
+		s.starting++
+		s.slow += slow
 	case s.MaxWait > 0 && now.Sub(job.Submitted) > s.MaxWait:
 		giveUp("it has waited for more than " + s.MaxWait.String())
 	default:
 		s.queued = append(s.queued, job)
-		s.slow = s.slow + slow
+		s.slow += slow
 	}
 }
 

@@ -138,8 +138,8 @@ type round struct {
 	working  int
 	leaving  int // cancelled, but still there
 	closed   bool
-	// count is the pilots' worth of tasks that press on the site. Its queued
-	// pilots are of use as long as they do not outnumber useful.
+	// count is the site's pressure: its share of the waiting tasks, measured in pilots.
+	// useful is how many pilots would find work if they started now; more than that are not kept queued.
 	count, useful float64
 	// trial asks for one pilot, to learn whether the site works or what it offers.
 	trial bool
@@ -151,7 +151,7 @@ func (r *round) pending() int { return len(r.queued) + r.starting }
 func (p *Policy) Decide(now time.Time, snapshot Snapshot) Plan {
 	var plan Plan
 	p.observe(now, snapshot, &plan)
-	p.press(now, snapshot, &plan)
+	p.addPressure(now, snapshot, &plan)
 	submitted := 0
 	for _, s := range p.sites {
 		target := ceil(min(s.count/3, float64(s.MaxQueued)))
@@ -189,19 +189,19 @@ func (p *Policy) trim(now time.Time, s *site, keep int, plan *Plan) {
 		return
 	}
 	for _, job := range slices.Backward(s.queued[len(s.queued)-surplus:]) {
-		if p.hopeless(s, now.Sub(job.Submitted)) {
+		if p.waitedTooLong(s, now.Sub(job.Submitted)) {
 			s.fail(now, job)
 		}
 		p.cancel(now, job, "it is no longer needed", plan)
 	}
 }
 
-// hopeless says whether a wait is far beyond a site's usual one, while pilots start elsewhere.
-func (p *Policy) hopeless(s *site, waited time.Duration) bool {
+// waitedTooLong says whether a wait is far beyond a site's usual one, while pilots start elsewhere.
+func (p *Policy) waitedTooLong(s *site, waited time.Duration) bool {
 	return waited > 3*max(s.Wait, minOverdue) && slices.ContainsFunc(p.sites, func(other *site) bool { return other != s && other.Wait > 0 })
 }
 
-// ceil forgives the rounding errors of shares that should add up to a whole.
+// ceil ignores the rounding errors of shares that should add up to a whole.
 func ceil(x float64) int {
 	if x <= 0 {
 		return 0

@@ -191,7 +191,7 @@ func TestAnHourOfRefusals(t *testing.T) {
 	if tries < 12 || tries > 20 {
 		t.Errorf("%d tries in an hour", tries)
 	}
-	want(t, "after the longest pause", w.after(maxPause), map[string]int{"a": 1})
+	want(t, "after the longest back-off", w.after(maxBackOff), map[string]int{"a": 1})
 	w.start("a", api.Pilot{Cpus: 8}, 8)
 	want(t, "once a pilot works", w.after(time.Second), map[string]int{"a": 10})
 }

@@ -22,8 +22,8 @@ type claim struct {
 	weight float64
 }
 
-// press turns the demand into pressure on each site.
-func (p *Policy) press(now time.Time, snapshot Snapshot, plan *Plan) {
+// addPressure turns the demand into pressure on each site.
+func (p *Policy) addPressure(now time.Time, snapshot Snapshot, plan *Plan) {
 	backlogs := p.group(snapshot.Demand)
 	if len(backlogs) == 0 {
 		return
@@ -51,16 +51,18 @@ func (p *Policy) press(now time.Time, snapshot Snapshot, plan *Plan) {
 
 // claims returns the sound sites that could bring a backlog a pilot in time. It asks for trials of the others.
 func claims(now time.Time, b *backlog, fits []fit, stay map[*site]float64) []claim {
-	sound := false
-	holders := 0
+	sound := false // some site that works can run the backlog
+	sitesWithPending := 0
 	lowest := fits[0].rank
 	highest := fits[0].rank
 	for _, f := range fits {
-		sound = sound || (f.slots > 0 && !f.failing() && !f.closed)
+		if f.slots > 0 && !f.failing() && !f.closed {
+			sound = true
+		}
 		lowest = min(lowest, f.rank)
 		highest = max(highest, f.rank)
 		if f.pending() > 0 {
-			holders++
+			sitesWithPending++
 		}
 	}
 	var list []claim
@@ -68,17 +70,27 @@ func claims(now time.Time, b *backlog, fits []fit, stay map[*site]float64) []cla
 		worth := func(wait time.Duration) float64 {
 			return b.shortfall(wait, f.MinWork, stay[f.site]) / float64(max(f.slots, 1))
 		}
-		f.useful += worth(0) / float64(max(holders, 1))
+		f.useful += worth(0) / float64(max(sitesWithPending, 1))
 		c := claim{fit: f, worth: worth(f.Wait)}
-		rested := now.Sub(f.FailedAt)
-		switch {
-		case worth(0) == 0 || f.closed || rested < f.pause() || f.room()+f.pending() <= 0:
-		case f.failing():
-			f.trial = f.trial || !sound || f.PassedOver >= exploreEvery || rested >= sparedPauses*f.pause()
-		case f.maybe || f.PassedOver >= exploreEvery && c.worth == 0:
+		sinceFailure := now.Sub(f.FailedAt)
+		unavailable := f.closed || sinceFailure < f.backOff() || f.room()+f.pending() <= 0
+		if worth(0) == 0 || unavailable {
+			continue
+		}
+		if f.maybe && !f.failing() {
 			f.trial = true
-		case c.worth > 0:
-			f.trial = f.trial || f.PassedOver >= exploreEvery
+			continue
+		}
+		if f.PassedOver >= exploreEvery {
+			f.trial = true
+		}
+		if f.failing() {
+			if !sound || sinceFailure >= unneededBackOffFactor*f.backOff() {
+				f.trial = true
+			}
+			continue
+		}
+		if c.worth > 0 {
 			c.weight = leastWeight + (1-leastWeight)*f.fitness()
 			if highest > lowest {
 				c.weight *= leastRankWeight + (1-leastRankWeight)*(f.rank-lowest)/(highest-lowest)
@@ -104,7 +116,7 @@ func spread(now time.Time, list []claim) {
 			continue
 		}
 		chosen = append(chosen, c)
-		total = total + c.weight
+		total += c.weight
 		covered += 1 / c.worth
 		if covered >= 1-1e-9 {
 			break

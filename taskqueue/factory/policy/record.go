@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -17,10 +18,10 @@ const (
 	// exploreEvery is how many pilots may go elsewhere before a site is tried again.
 	exploreEvery = 50
 
-	firstPause = 2 * time.Second
-	maxPause   = 5 * time.Minute
-	// A failing site waits this many times as long when a sound one can do the work.
-	sparedPauses = 24
+	firstBackOff = 2 * time.Second
+	maxBackOff   = 5 * time.Minute
+	// The factory backs off from a failing site this many times as long when a sound one can do the work.
+	unneededBackOffFactor = 24
 
 	// A site is known by its latest pilots on maxSamples hosts, for sampleLife.
 	maxSamples = 16
@@ -34,9 +35,10 @@ type record struct {
 	Failures int       `json:"failures,omitempty"`
 	FailedAt time.Time `json:"failed_at,omitzero"`
 	// Wait is the moving mean of the time from submission to joining; zero if unknown.
-	Wait       time.Duration `json:"wait_ns,omitempty"`
-	PassedOver int           `json:"passed_over,omitempty"`
-	Samples    []sample      `json:"samples,omitempty"`
+	Wait time.Duration `json:"wait_ns,omitempty"`
+	// PassedOver counts the pilots submitted elsewhere since its last, up to exploreEvery.
+	PassedOver int      `json:"passed_over,omitempty"`
+	Samples    []sample `json:"samples,omitempty"`
 }
 
 type outcome struct {
@@ -50,21 +52,21 @@ type sample struct {
 	Life  time.Duration `json:"life_ns,omitempty"`
 }
 
-func (s *site) judge(now time.Time, clean bool) {
+func (s *site) addOutcome(now time.Time, clean bool) {
 	s.Outcomes = append(s.Outcomes, outcome{now, clean})
 	s.Outcomes = s.Outcomes[max(len(s.Outcomes)-maxOutcomes, 0):]
 }
 
 func (s *site) fail(now time.Time, job Job) {
-	s.judge(now, false)
+	s.addOutcome(now, false)
 	// Pilots submitted before the last failure say nothing new.
 	if s.Failures == 0 || !job.Submitted.Before(s.FailedAt) {
-		s.Failures = s.Failures + 1
+		s.Failures++
 		s.FailedAt = now
 	}
 }
 
-func (s *site) remember(now time.Time, job Job, pilot *api.PilotStatus) {
+func (s *site) addSample(now time.Time, job Job, pilot *api.PilotStatus) {
 	wait := max(now.Sub(job.Submitted), time.Millisecond)
 	// The queue's own time of joining is right also after the factory was away, unless the clocks disagree.
 	if exact := pilot.Joined.Sub(job.Submitted); exact > 0 {
@@ -85,7 +87,7 @@ func (s *site) remember(now time.Time, job Job, pilot *api.PilotStatus) {
 	s.offers = nil
 }
 
-func (s *site) forget(now time.Time) {
+func (s *site) dropOldRecords(now time.Time) {
 	for len(s.Outcomes) > 0 && now.Sub(s.Outcomes[0].At) > window {
 		s.Outcomes = s.Outcomes[1:]
 	}
@@ -107,14 +109,15 @@ func (s *site) fitness() float64 {
 	return float64(good) / float64(1+s.working+s.slow+len(s.Outcomes))
 }
 
-// failing sites get one pilot at a time. One bad node does not make a good site fail.
+// failing says whether a site is to get only one pilot at a time. One bad node does not make a good site fail.
 func (s *site) failing() bool { return s.Failures > 1 || (s.Failures == 1 && s.fitness() <= 0.5) }
 
-func (s *site) pause() time.Duration {
+// backOff is how long after its last failure a site gets no pilot.
+func (s *site) backOff() time.Duration {
 	if s.Failures == 0 {
 		return 0
 	}
-	return min(firstPause<<min(s.Failures-1, 20), maxPause)
+	return backoff.Doubling{First: firstBackOff, Max: maxBackOff}.Delay(s.Failures - 1)
 }
 
 // stored is the part of a policy that outlives its process.
@@ -146,7 +149,7 @@ func (p *Policy) MarshalJSON() ([]byte, error) {
 }
 
 // UnmarshalJSON gives a policy from New what an earlier one learnt. It leaves out
-// past pilots of another Shape, and pauses: a restart often follows a repair.
+// past pilots of another Shape, and back-offs: a restart often follows a repair.
 func (p *Policy) UnmarshalJSON(data []byte) error {
 	var all stored
 	if err := json.Unmarshal(data, &all); err != nil {

@@ -20,11 +20,11 @@ var condor = system{
 			"notification = Never", "want_graceful_removal = true",
 		}
 		lines.amount("request_cpus = %d", int64(r.Cpus))
-		lines.amount("request_memory = %dMB", units(r.MemoryBytes, mebibyte))
-		lines.amount("request_disk = %dMB", units(r.DiskBytes, mebibyte))
+		lines.amount("request_memory = %dMB", divideUp(r.MemoryBytes, mebibyte))
+		lines.amount("request_disk = %dMB", divideUp(r.DiskBytes, mebibyte))
 		lines.amount("request_gpus = %d", int64(r.GPUs))
 		// HTCondor has no wall time of its own, but many pools' policies read this.
-		lines.amount("+MaxRuntime = %d", units(r.Walltime, time.Second))
+		lines.amount("+MaxRuntime = %d", divideUp(r.Walltime, time.Second))
 		return "cat >" + tag + ".sub <<'END' &&\n" + strings.Join(lines, "\n") + "\nqueue\nEND\n" +
 			words{"condor_submit", "-terse"}.plus(s.Args...).plus(tag+".sub").String()
 	},

@@ -21,7 +21,7 @@ var gridEngine = system{
 		}
 		if r.MemoryBytes > 0 {
 			// The request is for each slot. h_vmem would bound address space, of which Go takes far more than it uses.
-			argv = argv.plus("-l", fmt.Sprintf("mem_free=%dM", units(r.MemoryBytes, mebibyte*int64(max(s.Pilot.Cpus, 1)))))
+			argv = argv.plus("-l", fmt.Sprintf("mem_free=%dM", divideUp(r.MemoryBytes, mebibyte*int64(max(s.Pilot.Cpus, 1)))))
 		}
 		if r.GPUs > 0 {
 			argv = argv.plus("-l", fmt.Sprintf("gpu=%d", r.GPUs))

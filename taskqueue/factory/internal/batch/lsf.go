@@ -17,13 +17,13 @@ var lsf = system{
 		}
 		if r.MemoryBytes > 0 {
 			// A bare number would have the unit and the scope that the site has set.
-			argv = argv.plus("-R", fmt.Sprintf("rusage[mem=%dMB/host]", units(r.MemoryBytes, mebibyte)))
+			argv = argv.plus("-R", fmt.Sprintf("rusage[mem=%dMB/host]", divideUp(r.MemoryBytes, mebibyte)))
 		}
 		if r.GPUs > 0 {
 			argv = argv.plus("-gpu", fmt.Sprintf("num=%d/host", r.GPUs))
 		}
 		if r.Walltime > 0 {
-			argv = argv.plus("-W", fmt.Sprint(units(r.Walltime, time.Minute)))
+			argv = argv.plus("-W", fmt.Sprint(divideUp(r.Walltime, time.Minute)))
 		}
 		return argv.plus(s.Args...).plus("-J", tag, "-o", tag+".log").String() + " <" + tag + ".sh"
 	},

@@ -14,7 +14,7 @@ var pbs = system{
 		argv := words{"qsub", "-r", "n", "-m", "n"}
 		chunk := words{"select=1"}
 		chunk.amount("ncpus=%d", int64(r.Cpus))
-		chunk.amount("mem=%dmb", units(r.MemoryBytes, mebibyte))
+		chunk.amount("mem=%dmb", divideUp(r.MemoryBytes, mebibyte))
 		chunk.amount("ngpus=%d", int64(r.GPUs))
 		if len(chunk) > 1 {
 			argv = argv.plus("-l", strings.Join(chunk, ":"))

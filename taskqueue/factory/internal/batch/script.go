@@ -47,12 +47,12 @@ func (t *Target) script(tag string) string {
 	flags.amount("--cpus=%d", int64(s.Pilot.Cpus))
 	flags.amount("--memory=%dB", s.Pilot.MemoryBytes)
 	flags.amount("--gpus=%d", int64(s.Pilot.GPUs))
-	flags.amount("--idle-exit=%dms", units(s.Pilot.IdleExit, time.Millisecond))
+	flags.amount("--idle-exit=%dms", divideUp(s.Pilot.IdleExit, time.Millisecond))
 	for _, name := range slices.Sorted(maps.Keys(s.Pilot.Attributes)) {
 		flags = append(flags, "--attr="+name+"="+s.Pilot.Attributes[name])
 	}
 	command := fmt.Sprintf(`%s pilot --token="$gaggle_spool"/%s %s`, program, tokenName, flags.plus(s.PilotArgs...))
-	seconds := units(s.Pilot.Walltime, time.Second)
+	seconds := divideUp(s.Pilot.Walltime, time.Second)
 	if s.Setup == "" && seconds > 0 {
 		command += fmt.Sprintf(" --walltime=%ds", seconds)
 	} else if s.Setup != "" {

@@ -92,7 +92,10 @@ func (t *Target) execute(ctx context.Context, timeout time.Duration, command str
 	}
 	var stdout, stderr capped
 	cmd := exec.CommandContext(ctx, argv[0], argv[1:]...)
-	cmd.Stdin, cmd.Stdout, cmd.Stderr, cmd.Env = stdin, &stdout, &stderr, environment()
+	cmd.Stdin = stdin
+	cmd.Stdout = &stdout
+	cmd.Stderr = &stderr
+	cmd.Env = environment()
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }
 	// PBS's qsub and ssh's ControlPersist leave a process behind that may hold the pipes.

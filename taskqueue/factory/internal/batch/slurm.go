@@ -2,21 +2,25 @@ package batch
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/factory/policy"
 )
 
+// slurmStuckReasons are the reasons for which a pending job will not start by itself.
+var slurmStuckReasons = []string{"BadConstraints", "DependencyNeverSatisfied", "JobHeldAdmin"}
+
 var slurm = system{
 	submit: func(s *Site, tag string) string {
 		r := s.request()
 		argv := words{"sbatch", "--parsable", "--nodes=1", "--ntasks=1", "--no-requeue"}
 		argv.amount("--cpus-per-task=%d", int64(r.Cpus))
-		argv.amount("--mem=%dM", units(r.MemoryBytes, mebibyte))
-		argv.amount("--tmp=%dM", units(r.DiskBytes, mebibyte))
+		argv.amount("--mem=%dM", divideUp(r.MemoryBytes, mebibyte))
+		argv.amount("--tmp=%dM", divideUp(r.DiskBytes, mebibyte))
 		argv.amount("--gres=gpu:%d", int64(r.GPUs))
-		argv.amount("--time=%d", units(r.Walltime, time.Minute))
+		argv.amount("--time=%d", divideUp(r.Walltime, time.Minute))
 		return argv.plus(s.Args...).plus("--job-name="+tag, "--output="+tag+".log", tag+".sh").String()
 	},
 	// A user's own defaults for squeue and scancel would hide jobs.
@@ -29,7 +33,7 @@ squeue --noheader --all --states=all --user="$(id -u)" --format='%i|%j|%T|%r'`,
 			switch fields[2] {
 			case "PENDING", "CONFIGURING", "REQUEUED", "REQUEUE_FED":
 				e.State = policy.Queued
-				if strings.Contains(reason, "requeued held") || reason == "BadConstraints" || reason == "DependencyNeverSatisfied" || reason == "JobHeldAdmin" {
+				if strings.Contains(reason, "requeued held") || slices.Contains(slurmStuckReasons, reason) {
 					e.State = policy.Stuck
 				}
 			case "REQUEUE_HOLD", "RESV_DEL_HOLD", "SPECIAL_EXIT":

@@ -41,11 +41,11 @@ func (w words) String() string {
 	return strings.Join(quoted, " ")
 }
 
-// units rounds up.
-func units[T ~int64](amount, unit T) int64 { return int64(amount/unit + min(amount%unit, 1)) }
+// divideUp returns an amount in whole units, rounded up.
+func divideUp[T ~int64](amount, unit T) int64 { return int64(amount/unit + min(amount%unit, 1)) }
 
 func clock(d time.Duration) string {
-	seconds := units(d, time.Second)
+	seconds := divideUp(d, time.Second)
 	return fmt.Sprintf("%02d:%02d:%02d", seconds/3600, seconds/60%60, seconds%60)
 }
 

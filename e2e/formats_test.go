@@ -1,9 +1,15 @@
 package e2e
 
 import (
+	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"testing"
+
+	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/encoding/unicode/utf32"
 )
 
 func shellWithFiles(t *testing.T, files map[string]string) *shell {
@@ -124,4 +130,131 @@ CPUTime = 600; Requirements = other.GlueCEStateStatus == "Production" && other.G
 	})
 	s.gaggle("run", "fit.jdl", "--pilots", "1")
 	wantContents(s, map[string]string{"results/out_0": "a fast\n", "results/out_1": "b fast\n", "results/main/1/fit.json": "2"})
+}
+
+// yamlKind is one of the kinds of YAML file, with a sample that every oddity can be applied to.
+type yamlKind struct {
+	name string
+	// The last line of plain holds key, indented by four. merged and json say the same, the former with << and an alias.
+	plain, merged, json string
+	key                 string
+	// args come before the file's name, and show is a second command if the first does not print what it read.
+	args, show []string
+	shows      string // a part of what is printed
+	// notUTF8 is what is said of a stray byte. Only a job file may be in Windows-1252, and then all of it.
+	notUTF8 string
+}
+
+var yamlKinds = []yamlKind{{
+	name:   "job",
+	plain:  "steps:\n  a:\n    run: echo café\n  b:\n    run: echo café\n    retries: 2\n",
+	merged: "steps:\n  a: &a\n    run: echo café\n  b:\n    <<: *a\n    retries: 2\n",
+	json:   `{"steps": {"a": {"run": "echo caf\u00e9"}, "b": {"run": "echo café", "retries": 2}}}`,
+	key:    "retries", args: []string{"convert"}, shows: "retries: 2", notUTF8: "the file mixes UTF-8",
+}, {
+	name:   "factory",
+	plain:  "sites:\n  - name: a\n    backend: slurm\n    setup: echo café\n  - name: b\n    backend: slurm\n    setup: echo café\n    max_pilots: 7\n",
+	merged: "sites:\n  - &a\n    name: a\n    backend: slurm\n    setup: echo café\n  - <<: *a\n    name: b\n    max_pilots: 7\n",
+	json:   `{"sites": [{"name": "a", "backend": "slurm", "setup": "echo caf\u00e9"}, {"name": "b", "backend": "slurm", "setup": "echo café", "max_pilots": 7}]}`,
+	key:    "max_pilots", args: []string{"factory", "--dry-run"}, shows: "up to 7 pilots", notUTF8: "this is not UTF-8",
+}, {
+	name:   "scenario",
+	plain:  "jobs:\n  - tasks: 2\n    run_time: 1s\n  - tasks: 3\n    run_time: 1s\nsites:\n  - name: café\n    pilots: 2\n",
+	merged: "jobs:\n  - &a\n    tasks: 2\n    run_time: 1s\n  - <<: *a\n    tasks: 3\nsites:\n  - name: café\n    pilots: 2\n",
+	json:   `{"jobs": [{"tasks": 2, "run_time": "1s"}, {"tasks": 3, "run_time": "1s"}], "sites": [{"name": "caf\u00e9", "pilots": 2}]}`,
+	key:    "pilots", args: []string{"sim", "--json", "--scenario"}, shows: "café", notUTF8: "this is not UTF-8",
+}, {
+	name:   "storage",
+	plain:  "storage:\n  - name: a\n    url: file:///café\n    sites: [x]\n  - name: b\n    url: file:///café\n    sites: [y]\n",
+	merged: "storage:\n  - &a\n    name: a\n    url: file:///café\n    sites: [x]\n  - <<: *a\n    name: b\n    sites: [y]\n",
+	json:   `{"storage": [{"name": "a", "url": "file:\/\/\/caf\u00e9", "sites": ["x"]}, {"name": "b", "url": "file:///café", "sites": ["y"]}]}`,
+	key:    "sites", args: []string{"queue", "storage"}, show: []string{"queue", "storage", "--json"}, shows: "café", notUTF8: "this is not UTF-8",
+}}
+
+func encoded(t *testing.T, e encoding.Encoding, text string) string {
+	out, err := e.NewEncoder().String(text)
+	must(t, err)
+	return out
+}
+
+// sameForms returns other ways to save the kind's sample.
+func (k yamlKind) sameForms(t *testing.T) map[string]string {
+	windows := strings.ReplaceAll(k.plain, "\n", "\r\n")
+	return map[string]string{
+		"<<":                     k.merged,
+		"JSON":                   k.json,
+		"JSON with tabs":         strings.ReplaceAll(k.json, ", ", ",\n\t"),
+		"JSON in UTF-16":         encoded(t, unicode.UTF16(unicode.LittleEndian, unicode.UseBOM), k.json),
+		"CRLF":                   windows,
+		"CR":                     strings.ReplaceAll(k.plain, "\n", "\r"),
+		"CR CR LF":               strings.ReplaceAll(k.plain, "\n", "\r\r\n"),
+		"a byte-order mark":      "\ufeff" + windows,
+		"two files joined":       "\ufeff# one\n\ufeff" + k.plain,
+		"Ctrl-Z":                 windows + "\x1a",
+		"UTF-16LE":               encoded(t, unicode.UTF16(unicode.LittleEndian, unicode.UseBOM), windows),
+		"UTF-16BE":               encoded(t, unicode.UTF16(unicode.BigEndian, unicode.UseBOM), k.plain),
+		"UTF-16LE with no mark":  encoded(t, unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM), k.plain),
+		"UTF-16BE with no mark":  encoded(t, unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM), k.plain),
+		"UTF-16, mostly Chinese": encoded(t, unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM), "# "+strings.Repeat("一个", 200)+"\n"+k.plain),
+		"UTF-32":                 encoded(t, utf32.UTF32(utf32.LittleEndian, utf32.UseBOM), k.plain),
+		"empty documents":        "---\n---\n" + k.plain + "---\nnull\n",
+		"no last line end":       strings.TrimSuffix(k.plain, "\n"),
+	}
+}
+
+// badForms returns files that must be refused, each with the place and cause to be given.
+func (k yamlKind) badForms() map[string]string {
+	last := strings.Count(k.plain, "\n")
+	start := strings.LastIndex(k.plain, "    "+k.key)
+	head := k.plain[:start]
+	line := k.plain[start:]
+	at := func(line int, cause string) string { return fmt.Sprintf("f.yaml:%d: %s", line, cause) }
+	misspelt := k.key[1:2] + k.key[:1] + k.key[2:]
+	bomb := "<<:\n- &a0 {}\n"
+	for i := range 9 {
+		bomb += fmt.Sprintf("- &a%d {<<: [%s]}\n", i+1, strings.Repeat(fmt.Sprintf("*a%d,", i), 30))
+	}
+	return map[string]string{
+		"# nothing\n": at(1, "the file is empty"),
+		head + strings.Replace(line, k.key, misspelt, 1):           at(last, fmt.Sprintf("unknown key %q", misspelt)),
+		head + strings.Replace(line, k.key, misspelt, 1) + "# !\n": "did you mean " + k.key + "?",
+		head + "\t" + line[4:]:                                     at(last, "this is not YAML"),
+		head + "    x: *nowhere\n":                                 at(last, "this is not YAML (unknown anchor"),
+		head + "    <<: base\n":                                    "<< takes an alias",
+		k.plain + line:                                             at(last+1, fmt.Sprintf("%q is given twice, first on line %d", k.key, last)),
+		k.plain + "---\n" + k.plain:                                at(last+1, "a second document starts here"),
+		k.plain + "# \x00\n":                                       at(last+1, "this is not a text file"),
+		k.plain + "# \xe9\n":                                       at(last+1, k.notUTF8),
+		"&a {<<: *a}":                                              at(1, "merges with << nest too deeply"),
+		bomb:                                                       "written out in full, the file is larger than",
+	}
+}
+
+func TestEveryKindOfYAMLFileIsReadAlike(t *testing.T) {
+	t.Parallel()
+	p := newPool(t, 1)
+	for _, k := range yamlKinds {
+		args := append(slices.Clone(k.args), "f.yaml")
+		read := func(content string) string {
+			p.write("f.yaml", content)
+			printed := p.gaggle(args...)
+			if k.show != nil {
+				printed = p.gaggle(k.show...)
+			}
+			return printed
+		}
+		want := read(k.plain)
+		if !strings.Contains(want, k.shows) {
+			t.Errorf("the %s file gives %q, which lacks %q", k.name, want, k.shows)
+		}
+		for form, content := range k.sameForms(t) {
+			if got := read(content); got != want {
+				t.Errorf("the %s file with %s gives\n%s\nwant\n%s", k.name, form, got, want)
+			}
+		}
+		for content, says := range k.badForms() {
+			p.write("f.yaml", content)
+			p.fails(2, says, args...)
+		}
+	}
 }

@@ -11,12 +11,11 @@ import (
 )
 
 var storageFile = yamlfile.Kind{
-	Name:                "a storage file",
-	IfEmpty:             `write "storage: []" for no storage`,
-	MaxBytes:            512 << 10,
-	MaxExpandedBytes:    64 << 20,
-	HoldsSecrets:        true,
-	EndsAtEmptyDocument: true,
+	Name:             "a storage file",
+	IfEmpty:          `write "storage: []" for no storage`,
+	MaxBytes:         512 << 10,
+	MaxExpandedBytes: 64 << 20,
+	HoldsSecrets:     true,
 }
 
 // Load reads and checks an operator's storage file. An error about its content

@@ -63,9 +63,6 @@ func (k *Kind) parseYAML(file textfile.File) (*yaml.Node, error) {
 			return nil, k.syntaxError(file, err)
 		}
 		if len(document.Content) == 0 || IsNull(document.Content[0]) {
-			if root != nil && k.EndsAtEmptyDocument {
-				break
-			}
 			continue
 		}
 		if root != nil {

@@ -32,8 +32,6 @@ type Kind struct {
 
 	// ReplacesDamage is textfile.Decoder's ReplaceDamage.
 	ReplacesDamage bool
-	// EndsAtEmptyDocument leaves unread whatever follows an empty document after the content.
-	EndsAtEmptyDocument bool
 }
 
 // Load reads, decodes and parses a file.

@@ -18,7 +18,6 @@ func TestWhatAKindChanges(t *testing.T) {
 		want       string // the value of a, or a part of the error
 	}{
 		{"a third document", "a: b\n---\n---\na: c", Kind{}, ":3: a second document"},
-		{"a third document, unread", "a: b\n---\n---\na: c", Kind{EndsAtEmptyDocument: true}, "a=b"},
 		{"half a character", utf16 + "x", Kind{}, ":1: the file looks like UTF-16"},
 		{"half a character, replaced", utf16 + "x", Kind{ReplacesDamage: true}, "a=b"},
 		{"UTF-16 is as large as its text", utf16, Kind{}, "a=b"},

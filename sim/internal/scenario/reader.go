@@ -15,12 +15,11 @@ import (
 )
 
 var scenarioFile = yamlfile.Kind{
-	Name:                "a scenario file",
-	IfEmpty:             "a scenario has `sites` and `jobs`",
-	MaxBytes:            1 << 20,
-	MaxExpandedBytes:    256 << 20,
-	ReplacesDamage:      true,
-	EndsAtEmptyDocument: true,
+	Name:             "a scenario file",
+	IfEmpty:          "a scenario has `sites` and `jobs`",
+	MaxBytes:         1 << 20,
+	MaxExpandedBytes: 256 << 20,
+	ReplacesDamage:   true,
 }
 
 // reader reads the values that a scenario's keys take.

@@ -44,6 +44,22 @@ func TestARejectionReachesAGrowingStepThatIsStopped(t *testing.T) {
 	}
 }
 
+func TestEveryTaskOfEachEndsWhenItsProducerIsLost(t *testing.T) {
+	d := newDriver(t)
+	each := eachStep("use", "m*")
+	each.Outputs = []api.Output{{Name: "u-$f"}}
+	steps := []api.Step{simpleStep("first", 2, "f$i"), simpleStep("make", 2, "m$i", "f$i"), each}
+	d.apply(Command{Submit: &Submit{Owner: "ada", Review: true, Job: api.Job{Steps: steps}}})
+	m := d.master("here", 1)
+	for range 2 {
+		for _, l := range m.take(2) {
+			m.succeed(l)
+		}
+	}
+	d.control(api.Reject, "1/first")
+	d.wantStates("1", "cancelled cancelled cancelled cancelled cancelled cancelled")
+}
+
 func TestAHoldOutlastsWhatHappensToItsTask(t *testing.T) {
 	d := newDriver(t)
 	d.submit("ada", simpleStep("make", 1, "m"), simpleStep("use", 2, "u$i", "m"))

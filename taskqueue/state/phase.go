@@ -1,6 +1,7 @@
 package state
 
 import (
+	"maps"
 	"slices"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
@@ -190,6 +191,9 @@ func (j *job) fail(task int32) {
 
 // skipDependents skips everything that waits for tasks which will never be done.
 func (j *job) skipDependents(tasks []int32) {
+	for _, task := range tasks {
+		j.skipChildrenFedBy(task)
+	}
 	j.depends.MarkLost(j.nodes(tasks), func(node int32) bool {
 		for _, child := range j.growth.childrenOf(node) {
 			if j.dependsOnLost(child) {
@@ -210,7 +214,24 @@ func (j *job) skip(task int32) bool {
 		return true // at level 1, only this phase makes a parent hold its new children
 	}
 	j.setPhase(task, skipped)
+	j.skipChildrenFedBy(task)
 	return true
+}
+
+// skipChildrenFedBy skips the children that work on a lost task's files. MarkLost
+// does not reach them if another producer has lost their parent's gate already.
+func (j *job) skipChildrenFedBy(producer int32) {
+	if j.state.Level == 1 || len(j.growth.watchers) == 0 {
+		return
+	}
+	for _, gate := range j.graph.Feeds(int(j.node(producer))) {
+		for _, parent := range j.growth.watchers[gate] {
+			children := j.growth.families[parent].byProducer[producer]
+			for _, child := range slices.Sorted(maps.Values(children)) {
+				j.skip(child)
+			}
+		}
+	}
 }
 
 // rebuild derives a job's counters, and which tasks are waiting, ready or skipped,

@@ -66,6 +66,10 @@ type Step struct {
 	Dir string `json:"dir,omitempty"`
 	// Container is the Apptainer or Podman image to run in.
 	Container string `json:"container,omitempty"`
+	// Here runs the tasks in Dir with the submitter's environment.
+	Here bool `json:"here,omitempty" level:"2"`
+	// Setup holds lines for a login shell, which run before the command and pass it what they export.
+	Setup string `json:"setup,omitempty" level:"2"`
 
 	// After names steps that must be wholly done first.
 	After []string `json:"after,omitempty"`

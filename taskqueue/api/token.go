@@ -34,6 +34,8 @@ type Token struct {
 	// replicas must show certificates that the system trusts for their names.
 	CA     string `json:"ca_sha256,omitempty"`
 	Secret string `json:"secret"`
+	// Personal says that `gaggle up` made the pool, so that a command runs here by default.
+	Personal bool `json:"personal,omitempty"`
 }
 
 // NewToken returns a token with a fresh secret, which the queue has yet to be told of.

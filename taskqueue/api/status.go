@@ -234,6 +234,19 @@ type SiteStatus struct {
 	Banned bool `json:"banned,omitempty"`
 	// AsideUntil is set while the site is set aside: it gets no tasks because many of its pilots were set aside.
 	AsideUntil time.Time `json:"aside_until,omitzero"`
+	// QueuedPilots counts the pilots that a factory has submitted and that have not started. Queued lists the oldest.
+	QueuedPilots int           `json:"queued_pilots"`
+	Queued       []QueuedPilot `json:"queued,omitempty"`
+	// Problem says why the site gets no more pilots, or is empty.
+	Problem string `json:"problem"`
+}
+
+// QueuedPilot is a batch job that waits to become a pilot.
+type QueuedPilot struct {
+	BatchJob  string    `json:"batch_job"`
+	Submitted time.Time `json:"submitted"`
+	// Reason is the batch system's own word on why it waits.
+	Reason string `json:"reason,omitempty"`
 }
 
 // QueueStatus describes the replicas.

@@ -24,6 +24,7 @@ import (
 
 	"github.com/gaggle-sched/gaggle/cache/internal/transfer"
 	"github.com/gaggle-sched/gaggle/dht"
+	"github.com/gaggle-sched/gaggle/internal/filestamp"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -72,10 +73,10 @@ type Cache struct {
 	mu      sync.Mutex
 	policy  *Policy
 	entries map[string]*entry
-	flights map[string]*flight
-	shunned map[api.PilotID]time.Time
-	slots   [siteReads]bool // those that this pilot has or is asking for
-	trash   []string        // paths to delete once mu is free
+	fetches map[string]*sharedFetch
+	avoided map[api.PilotID]time.Time // until when each peer that died or stalled is passed over
+	slots   [siteReads]bool           // those that this pilot has or is asking for
+	trash   []string                  // paths to delete once mu is free
 }
 
 // entry is a file in the cache. It never changes.
@@ -86,7 +87,7 @@ type entry struct {
 	size                 int64
 	// made says that a task of this pilot wrote it. While the pilot stays, its master tells readers so.
 	made  bool
-	stamp stamp // as it was hashed
+	stamp filestamp.Stamp // as it was hashed
 }
 
 // Open starts an empty cache and serves it on the overlay. It clears away the
@@ -107,7 +108,7 @@ func Open(config Config) (*Cache, error) {
 		peerStall: peerStall, storageStall: storageStall,
 		uploads: make(chan struct{}, maxUploads), reads: make(chan struct{}, pilotReads),
 		policy:  NewPolicy(config.Limit),
-		entries: map[string]*entry{}, flights: map[string]*flight{}, shunned: map[api.PilotID]time.Time{},
+		entries: map[string]*entry{}, fetches: map[string]*sharedFetch{}, avoided: map[api.PilotID]time.Time{},
 	}
 	if err := c.takeFolder(); err != nil {
 		return nil, fmt.Errorf("cannot keep a cache in %s: %w", config.Dir, err)
@@ -223,7 +224,7 @@ func (c *Cache) publish(e *entry) {
 	if cid == e.name {
 		cid = ""
 	}
-	if e.made && c.flights[e.name] == nil {
+	if e.made && c.fetches[e.name] == nil {
 		c.overlay.PublishLater(e.name, cid)
 	} else {
 		c.overlay.Publish(e.name, cid)

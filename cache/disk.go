@@ -32,8 +32,8 @@ func (e diskError) Error() string {
 
 func isDiskError(err error) bool { return errors.As(err, new(diskError)) }
 
-// pump hands r to write in chunks until it ends, and runs before ahead of each read.
-func pump(r io.Reader, before func() error, write func([]byte) error) error {
+// copyChunks hands r to write in chunks until it ends, and runs before ahead of each read.
+func copyChunks(r io.Reader, before func() error, write func([]byte) error) error {
 	chunk := chunks.Get().(*[chunkSize]byte)
 	defer chunks.Put(chunk)
 	for {
@@ -66,7 +66,7 @@ func digest(ctx context.Context, src, dst *os.File, hash *sealer) (size int64, e
 	if err != nil {
 		return 0, err
 	}
-	err = pump(io.NewSectionReader(&hotFile{File: src}, 0, info.Size()), ctx.Err, func(p []byte) error {
+	err = copyChunks(io.NewSectionReader(&hotFile{File: src}, 0, info.Size()), ctx.Err, func(p []byte) error {
 		hash.write(p)
 		size += int64(len(p))
 		if dst != nil {

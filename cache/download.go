@@ -14,7 +14,7 @@ type download struct {
 	cache  *Cache
 	name   string
 	want   Want
-	flight *flight
+	shared *sharedFetch
 
 	kept, placed *draft
 	hash         *sealer
@@ -26,9 +26,9 @@ type download struct {
 }
 
 // fetch brings a file into the cache and to path.
-func (c *Cache) fetch(ctx context.Context, name string, w Want, path string, f *flight) (source Source, size int64, err error) {
+func (c *Cache) fetch(ctx context.Context, name string, w Want, path string, f *sharedFetch) (source Source, size int64, err error) {
 	n, _, _ := parseCID(w.CID) // Place has checked it.
-	d := &download{cache: c, name: name, want: w, flight: f, hash: newSealer(n)}
+	d := &download{cache: c, name: name, want: w, shared: f, hash: newSealer(n)}
 	defer func() {
 		if err != nil {
 			d.kept.abandon()

@@ -46,7 +46,7 @@ func parseCID(cid string) (naming, [sha256.Size]byte, error) {
 	return bySHA256, sum, err
 }
 
-// A file's bytes are held against its CID once, as they enter the cache, and sealed
+// A file's bytes are checked against its CID once, as they enter the cache, and sealed
 // then with a hash under a key that only this process knows. A later use checks the
 // seal, which is several times as fast, unless the file is stillInMemory.
 var sealKey = rand.Uint64()
@@ -76,5 +76,6 @@ func (s *sealer) write(p []byte) {
 
 func (s *sealer) finish(e *entry) {
 	s.sum.Sum(e.sum[:0])
-	e.cid, e.seal = s.cid(e.sum), s.seal.Sum128()
+	e.cid = s.cid(e.sum)
+	e.seal = s.seal.Sum128()
 }

@@ -10,8 +10,8 @@ import (
 )
 
 // hotFile reads a file that is likely to be in the page cache. Go takes a read of a
-// whole chunk for a blocked one, and wakes other threads for it. So this reads behind
-// the scheduler's back for as long as the kernel can answer without waiting.
+// whole chunk for a blocked one, and wakes other threads for it. So this reads without
+// telling Go's scheduler, for as long as the kernel can answer without waiting.
 type hotFile struct {
 	*os.File
 	cold bool

@@ -6,6 +6,8 @@ import (
 	"io/fs"
 	"os"
 	"syscall"
+
+	"github.com/gaggle-sched/gaggle/internal/filestamp"
 )
 
 // Adopt takes in a finished task's output, publishes it, and keeps it at least
@@ -56,7 +58,7 @@ func (c *Cache) takeIn(path string, e *entry, hash *sealer) error {
 	defer hash.finish(e)
 	if movable && os.Rename(path, e.path) == nil {
 		if info.Size() >= worthStamping {
-			e.stamp = newStamp(src, e.path)
+			e.stamp, _ = filestamp.Take(e.path) // without a stamp the file is hashed again
 		}
 		if e.size, err = digest(c.ctx, src, nil, hash); err != nil {
 			_ = os.Remove(e.path)
@@ -82,10 +84,16 @@ func (c *Cache) takeIn(path string, e *entry, hash *sealer) error {
 func (c *Cache) Read(cid string) (f *os.File, err error) {
 	defer c.pin(cid)()
 	// Another task with the same output may replace the entry meanwhile.
-	for e, former := c.lookup(cid), (*entry)(nil); e != former && e != nil; e, former = c.lookup(cid), e {
-		if f, err = c.verify(c.ctx, e, nil); !errors.Is(err, ErrCorrupt) {
+	for e := c.lookup(cid); e != nil; {
+		f, err = c.verify(c.ctx, e, nil)
+		if !errors.Is(err, ErrCorrupt) {
 			break
 		}
+		replacement := c.lookup(cid)
+		if replacement == e {
+			break
+		}
+		e = replacement
 	}
 	if f != nil {
 		return f, nil

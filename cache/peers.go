@@ -13,15 +13,16 @@ import (
 
 	"github.com/gaggle-sched/gaggle/cache/internal/transfer"
 	"github.com/gaggle-sched/gaggle/dht"
+	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
 const (
 	// peerStall is how long a peer may take over its answer, or over one chunk.
 	peerStall = 10 * time.Second
-	// shunFor is how long a peer that died or stalled is not worth trying if storage will do.
-	shunFor    = 30 * time.Second
-	maxShunned = 1 << 10
+	// avoidFor is how long a peer that died or stalled is not worth trying if storage will do.
+	avoidFor   = 30 * time.Second
+	maxAvoided = 1 << 10
 	// maxVisits bounds the holders that one search tries in vain.
 	maxVisits = dht.MaxVisited / 2
 	// busyPatience bounds the wait for holders that are all busy.
@@ -46,7 +47,7 @@ func (d *download) fromPeers(ctx context.Context) error {
 			}
 			return fmt.Errorf("%w: %s", err, d.name)
 		}
-		if err := backOff(ctx, 100*time.Millisecond, attempt); err != nil {
+		if err := sleepWithJitter(ctx, 100*time.Millisecond, attempt); err != nil {
 			return err
 		}
 	}
@@ -87,7 +88,7 @@ func (s *search) run(ctx context.Context) error {
 			}
 		}
 		if len(busy) > 0 {
-			if err := backOff(ctx, time.Millisecond, round); err != nil {
+			if err := sleepWithJitter(ctx, time.Millisecond, round); err != nil {
 				return err
 			}
 		}
@@ -109,9 +110,9 @@ func (s *search) locate(ctx context.Context, busy []dht.Holder) (holders []dht.H
 	c := s.cache
 	if s.want.Storage != nil && len(busy) == 0 {
 		// Other pilots can hear of the claim before this one hears that it is granted.
-		c.setClaiming(s.flight, true)
+		c.setClaiming(s.shared, true)
 		if holders, err = c.overlay.Claim(ctx, s.name, s.visited); len(holders) > 0 {
-			c.setClaiming(s.flight, false)
+			c.setClaiming(s.shared, false)
 		}
 	} else {
 		holders, err = c.overlay.Find(ctx, s.name)
@@ -130,7 +131,10 @@ func (s *search) locate(ctx context.Context, busy []dht.Holder) (holders []dht.H
 // of no use. An error ends the search.
 func (s *search) visit(ctx context.Context, h dht.Holder) (transfer.Status, error) {
 	c := s.cache
-	if s.failed[h.ID] || h.ID == c.overlay.Self().ID || (s.want.Storage != nil && c.shuns(h.ID)) {
+	if s.failed[h.ID] || h.ID == c.overlay.Self().ID {
+		return transfer.Missing, nil
+	}
+	if s.want.Storage != nil && c.avoids(h.ID) {
 		return transfer.Missing, nil
 	}
 	for {
@@ -150,9 +154,9 @@ func (s *search) visit(ctx context.Context, h dht.Holder) (transfer.Status, erro
 			if resumed {
 				continue // The wrong bytes may have been the previous holder's.
 			}
-			s.complain(ctx, h.Peer)
+			s.reportCorruption(ctx, h.Peer)
 		default:
-			c.shun(h.ID)
+			c.avoid(h.ID)
 		}
 		c.log.Debug("passing over a holder", "file", s.name, "peer", h.ID, "cause", err)
 		s.failed[h.ID] = true
@@ -180,7 +184,7 @@ func (d *download) receive(ctx context.Context, from dht.Peer) (status transfer.
 		}
 		// A whole chunk must come in time, or a trickle could hold the download for ever.
 		due := d.written
-		err = pump(io.LimitReader(s, d.size-d.written), func() error {
+		err = copyChunks(io.LimitReader(s, d.size-d.written), func() error {
 			if d.written < due {
 				return nil
 			}
@@ -212,9 +216,9 @@ func (d *download) accept(h transfer.Header) error {
 	return nil
 }
 
-// complain has a holder check its copy. Holders do not hash what they send,
+// reportCorruption has a holder check its copy. Holders do not hash what they send,
 // since the receiver must anyway.
-func (d *download) complain(ctx context.Context, to dht.Peer) {
+func (d *download) reportCorruption(ctx context.Context, to dht.Peer) {
 	ctx, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()
 	_ = d.cache.overlay.Call(ctx, to, transfer.Protocol, func(s dht.Stream) error {
@@ -222,30 +226,25 @@ func (d *download) complain(ctx context.Context, to dht.Peer) {
 	})
 }
 
-func (c *Cache) shun(id api.PilotID) {
+func (c *Cache) avoid(id api.PilotID) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	now := time.Now()
-	maps.DeleteFunc(c.shunned, func(_ api.PilotID, until time.Time) bool { return now.After(until) })
-	if len(c.shunned) < maxShunned {
-		c.shunned[id] = now.Add(shunFor)
+	maps.DeleteFunc(c.avoided, func(_ api.PilotID, until time.Time) bool { return now.After(until) })
+	if len(c.avoided) < maxAvoided {
+		c.avoided[id] = now.Add(avoidFor)
 	}
 }
 
-func (c *Cache) shuns(id api.PilotID) bool {
+func (c *Cache) avoids(id api.PilotID) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return time.Now().Before(c.shunned[id])
+	return time.Now().Before(c.avoided[id])
 }
 
-// backOff waits for first, doubled with each attempt up to a second, less a
+// sleepWithJitter waits for first, doubled with each attempt up to a second, less a
 // random part that keeps a crowd of pilots from moving in step.
-func backOff(ctx context.Context, first time.Duration, attempt int) error {
-	longest := min(first<<min(attempt, 10), time.Second)
-	select {
-	case <-time.After(longest/2 + rand.N(longest/2)):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
+func sleepWithJitter(ctx context.Context, first time.Duration, attempt int) error {
+	longest := backoff.Doubling{First: first, Max: time.Second}.Delay(attempt)
+	return backoff.Sleep(ctx, longest/2+rand.N(longest/2))
 }

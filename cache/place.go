@@ -69,8 +69,8 @@ func (w Want) name() (string, error) {
 	return "url/" + hex.EncodeToString(sum[:]), nil
 }
 
-// flight is the one fetch of a file that all who want it share.
-type flight struct {
+// sharedFetch is the one fetch of a file that all who want it share.
+type sharedFetch struct {
 	done chan struct{}
 	err  error // set before done closes, unless the fetch was cancelled
 	// claim is open while other pilots may be sent here to wait, and else nil. It needs Cache.mu.
@@ -99,7 +99,7 @@ func (c *Cache) Place(ctx context.Context, w Want, path string) (source Source, 
 
 	// Each further turn follows the end of someone else's fetch, or of a damaged copy.
 	for ctx.Err() == nil {
-		e, f, mine := c.board(name)
+		e, f, mine := c.joinFetch(name)
 		switch {
 		case e != nil:
 			if w.Lend && !w.Executable && c.lend(ctx, e, path) {
@@ -115,7 +115,7 @@ func (c *Cache) Place(ctx context.Context, w Want, path string) (source Source, 
 			} else if err != nil {
 				err = ctx.Err()
 			}
-			c.land(name, f, err != nil)
+			c.endFetch(name, f, err != nil)
 			return source, size, err
 		default:
 			select {
@@ -137,7 +137,9 @@ func (c *Cache) lend(ctx context.Context, e *entry, path string) bool {
 		return false
 	}
 	var stat syscall.Stat_t
-	if syscall.Lstat(path, &stat) == nil && stat.Nlink == 2 && stat.Mode&syscall.S_IFMT == syscall.S_IFREG && os.Chmod(path, 0o644) == nil {
+	isRegular := syscall.Lstat(path, &stat) == nil && stat.Mode&syscall.S_IFMT == syscall.S_IFREG
+	soleBorrower := stat.Nlink == 2 // the cache's name and this one
+	if isRegular && soleBorrower && os.Chmod(path, 0o644) == nil {
 		if sound {
 			return true
 		}
@@ -149,21 +151,22 @@ func (c *Cache) lend(ctx context.Context, e *entry, path string) bool {
 	return false
 }
 
-// board returns a file's entry, or else its flight and whether the caller is to fly it.
-func (c *Cache) board(name string) (e *entry, f *flight, mine bool) {
+// joinFetch returns a file's entry, or else its sharedFetch and whether the caller is to carry that out.
+func (c *Cache) joinFetch(name string) (e *entry, f *sharedFetch, mine bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	e = c.entries[name]
-	f = c.flights[name]
+	f = c.fetches[name]
 	if e != nil || f != nil {
 		return e, f, false
 	}
-	f = &flight{done: make(chan struct{})}
-	c.flights[name] = f
+	f = &sharedFetch{done: make(chan struct{})}
+	c.fetches[name] = f
 	return nil, f, true
 }
 
-func (c *Cache) land(name string, f *flight, failed bool) {
+// endFetch wakes those who wait for a fetch, and gives up its claim and reserved room if it brought no file.
+func (c *Cache) endFetch(name string, f *sharedFetch, failed bool) {
 	c.mu.Lock()
 	if e := c.entries[name]; e == nil {
 		c.policy.Remove(name)
@@ -174,13 +177,13 @@ func (c *Cache) land(name string, f *flight, failed bool) {
 		// A task made the same file meanwhile, and the claim may have replaced its record.
 		c.publish(e)
 	}
-	delete(c.flights, name)
+	delete(c.fetches, name)
 	c.mu.Unlock()
 	c.setClaiming(f, false)
 	close(f.done)
 }
 
-func (c *Cache) setClaiming(f *flight, claiming bool) {
+func (c *Cache) setClaiming(f *sharedFetch, claiming bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if f.claim != nil {

@@ -65,7 +65,8 @@ func (d *download) fromStorage(ctx context.Context) error {
 			furthest = d.written
 			fruitless = 1
 		}
-		if fruitless == maxFruitless || try == maxTries || errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrPermission) {
+		permanent := errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrPermission)
+		if permanent || fruitless == maxFruitless || try == maxTries {
 			return &StorageError{err}
 		}
 		if errors.Is(err, ErrCorrupt) {
@@ -74,7 +75,7 @@ func (d *download) fromStorage(ctx context.Context) error {
 			}
 		}
 		d.cache.log.Debug("retrying a read from storage", "file", d.name, "offset", d.written, "cause", err)
-		if err := backOff(ctx, 100*time.Millisecond, fruitless); err != nil {
+		if err := sleepWithJitter(ctx, 100*time.Millisecond, fruitless); err != nil {
 			return err
 		}
 	}
@@ -99,7 +100,7 @@ func (d *download) readStorage(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	err = pump(r, ctx.Err, func(p []byte) error {
+	err = copyChunks(r, ctx.Err, func(p []byte) error {
 		watchdog.Reset(d.cache.storageStall)
 		return d.write(p)
 	})
@@ -136,7 +137,7 @@ func (c *Cache) awaitTurn(ctx context.Context, small bool) (release func(), err 
 			}, nil
 		}
 		c.freeSlot(slot)
-		err = backOff(ctx, time.Millisecond, attempt/2)
+		err = sleepWithJitter(ctx, time.Millisecond, attempt/2)
 	}
 	<-c.reads
 	return nil, err

@@ -71,7 +71,7 @@ func (c *Cache) serve(_ api.PilotID, s dht.Stream) error {
 	if err := transfer.WriteHeader(s, header); err != nil {
 		return err
 	}
-	return pump(io.NewSectionReader(f, header.Offset, e.size-header.Offset), extend, func(p []byte) error {
+	return copyChunks(io.NewSectionReader(f, header.Offset, e.size-header.Offset), extend, func(p []byte) error {
 		_, err := s.Write(p)
 		return err
 	})
@@ -81,11 +81,12 @@ func (c *Cache) serve(_ api.PilotID, s dht.Stream) error {
 // storage. A pilot that is itself waiting for a peer keeps nobody waiting, so
 // waits form no cycle.
 func (c *Cache) await(name string) (e *entry, fetching bool) {
-	for timeout := time.After(fetchingWait); ; {
+	timeout := time.After(fetchingWait)
+	for {
 		var claim chan struct{}
 		c.mu.Lock()
 		e = c.entries[name]
-		if f := c.flights[name]; f != nil {
+		if f := c.fetches[name]; f != nil {
 			claim = f.claim
 		}
 		c.mu.Unlock()

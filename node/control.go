@@ -15,10 +15,10 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/units"
 	"github.com/gaggle-sched/gaggle/node/runner"
 	"github.com/gaggle-sched/gaggle/node/site"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
-	"github.com/gaggle-sched/gaggle/taskqueue/jobfile"
 )
 
 const (
@@ -43,8 +43,8 @@ type control struct {
 
 	mu     sync.Mutex
 	timer  *time.Timer
-	over   bool
-	offset int64
+	over   bool  // the task's processes have ended
+	offset int64 // how much of the file has been read
 	// writesRead counts the writes to the file that are known to lie before offset.
 	writesRead int64
 	complaints []string
@@ -55,13 +55,13 @@ type control struct {
 	marked                   time.Time
 	reported                 bool
 
-	serial   int64
-	saving   sync.WaitGroup
-	underway atomic.Bool
+	serial   int64          // of the latest checkpoint
+	saving   sync.WaitGroup // waits for the checkpoint that is being stored
+	underway atomic.Bool    // a checkpoint is being stored
 }
 
-// request is a task's word that its checkpoint files are whole. It was given no
-// later than a time, and no earlier than a write to the control file.
+// request is a checkpoint line, by which a task says that its checkpoint files are whole.
+// The task wrote it no later than at, and no earlier than the write with that number.
 type request struct {
 	at    time.Time
 	write int64
@@ -132,10 +132,10 @@ func (c *control) read() {
 		if !bytes.HasSuffix(line, []byte("\n")) && !c.over && len(line) <= maxControlLine {
 			break // it is still being written
 		}
-		c.offset = c.offset + int64(len(line))
+		c.offset += int64(len(line))
 		later = max(later-1, 0)
 		when := request{info.ModTime(), max(c.writesRead+1, c.changes.Writes-later)}
-		if err := c.obey(strings.TrimSpace(string(line)), when); err != nil {
+		if err := c.handleLine(strings.TrimSpace(string(line)), when); err != nil {
 			c.complain(fmt.Errorf("ignored the control line %.100q: %w", bytes.TrimSpace(line), err))
 		}
 	}
@@ -149,12 +149,14 @@ func (c *control) complain(err error) {
 	}
 }
 
-func (c *control) obey(line string, when request) error {
+func (c *control) handleLine(line string, when request) error {
 	word, rest, _ := strings.Cut(line, " ")
-	switch rest = strings.TrimSpace(rest); {
+	rest = strings.TrimSpace(rest)
+	switch {
 	case len(line) > maxControlLine:
 		return fmt.Errorf("it is longer than %d bytes", maxControlLine)
 	case word == "":
+		return nil
 	case word == "checkpoint" && len(c.task.Task.Adapt.Checkpoint) == 0:
 		return errors.New("the step has no key checkpoint that names the files to save")
 	case word == "checkpoint":
@@ -212,11 +214,11 @@ func parseNeeds(needs api.Needs, text string) (_ *api.Needs, err error) {
 		case "gpus":
 			needs.GPUs, err = strconv.Atoi(value)
 		case "memory":
-			needs.MemoryBytes, err = jobfile.ParseSize(value)
+			needs.MemoryBytes, err = units.Size(value, 0)
 		case "disk":
-			needs.DiskBytes, err = jobfile.ParseSize(value)
+			needs.DiskBytes, err = units.Size(value, 0)
 		case "time":
-			needs.Time, err = jobfile.ParseDuration(value)
+			needs.Time, err = units.Duration(value)
 		default:
 			err = fmt.Errorf("%s is none of cpus, memory, disk, gpus and time", words[0])
 		}
@@ -238,7 +240,7 @@ func (c *control) checkProgress() {
 		return
 	}
 	t.mu.Lock()
-	suspended := t.holds > 0
+	suspended := t.suspensions > 0
 	t.mu.Unlock()
 	switch {
 	case suspended || c.progress-c.markedProgress >= adapt.MinProgress:
@@ -292,8 +294,8 @@ func (c *control) copyFiles(asked *request) (*runner.Copy, error) {
 	if c.changes.Since(asked.write) {
 		return nil, runner.ErrChanging
 	}
-	t.hold(+1)
-	defer t.hold(-1)
+	t.suspend()
+	defer t.resume()
 	_ = c.sandbox.Settle(t.wanted) // a file that changes all the same is noticed
 	saved, err := c.sandbox.Copy(t.Task.Adapt.Checkpoint, asked.at)
 	if err == nil && c.changes.Since(asked.write) {

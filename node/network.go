@@ -14,6 +14,7 @@ import (
 	"github.com/fxamacker/cbor/v2"
 
 	"github.com/gaggle-sched/gaggle/dht"
+	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/internal/version"
 	"github.com/gaggle-sched/gaggle/node/site"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
@@ -33,7 +34,7 @@ const (
 	maxJoinDelay = 30 * time.Minute
 	rejoinPause  = 10 * time.Second
 	overlayWait  = 3 * time.Second
-	// queueTimeout outlasts the longest that the queue holds a request.
+	// queueTimeout is longer than the queue ever keeps a request open.
 	queueTimeout = 15 * time.Second
 )
 
@@ -87,7 +88,9 @@ func (p *pilot) withReplicas(m *site.Message) *site.Message {
 // once, so each backs off at random from a queue that is slow to answer. One that
 // is not there at all is given up sooner.
 func (p *pilot) register(ctx context.Context) (*api.JoinResponse, error) {
-	for began, pause := time.Now(), 100*time.Millisecond; ; pause = min(2*pause, maxRegisterPause) {
+	began := time.Now()
+	pauses := backoff.Doubling{First: 100 * time.Millisecond, Max: maxRegisterPause}
+	for failures := 0; ; failures++ {
 		response, err := p.queue.Join(ctx, &api.JoinRequest{Site: p.info.Site})
 		limit := absentPatience
 		if p.queue.LocalIP() != nil && !errors.Is(err, syscall.ECONNREFUSED) {
@@ -96,9 +99,8 @@ func (p *pilot) register(ctx context.Context) (*api.JoinResponse, error) {
 		if !errors.Is(err, api.ErrUnreachable) || errors.Is(err, api.ErrWrongPool) || time.Since(began) > limit {
 			return response, err
 		}
-		select {
-		case <-ctx.Done():
-		case <-time.After(rand.N(pause)):
+		if err := backoff.Sleep(ctx, rand.N(pauses.Delay(failures))); err != nil {
+			return nil, err
 		}
 	}
 }
@@ -135,10 +137,8 @@ func (p *pilot) joinOverlay(master api.Contact) {
 		if err := p.overlay.Join(p.ctx, peers); err != nil && p.ctx.Err() == nil {
 			p.log.Debug("could not join the overlay", "cause", err)
 			p.overlayJoined.fire()
-			select {
-			case <-time.After(rejoinPause):
-				p.event(func(time.Time) { p.followed = 0 })
-			case <-p.ctx.Done():
+			if backoff.Sleep(p.ctx, rejoinPause) == nil {
+				p.event(func(time.Time) { p.overlayEpoch = 0 })
 			}
 		}
 	})
@@ -194,10 +194,10 @@ func (p *pilot) sync(request *api.SyncRequest) {
 	})
 }
 
-// heardFromQueue logs when the queue goes and comes, and leaves if it has turned this pilot away for good.
+// heardFromQueue logs when the queue goes and comes, and leaves if it refuses this pilot for good.
 func (p *pilot) heardFromQueue(now time.Time, err error) {
 	switch {
-	case turnedAway(err):
+	case isRefusedForGood(err):
 		if p.failure == nil {
 			p.failure = err
 		}
@@ -210,9 +210,9 @@ func (p *pilot) heardFromQueue(now time.Time, err error) {
 	p.queueAway = err != nil
 }
 
-// turnedAway is false for a queue that cannot speak to this pilot. That may be one
+// isRefusedForGood is false for a queue that cannot speak to this pilot. That may be one
 // replica in the middle of an upgrade, so the pilot works on as if the queue were away.
-func turnedAway(err error) bool {
+func isRefusedForGood(err error) bool {
 	refusal, ok := errors.AsType[*api.Error](err)
 	return ok && (refusal.Status == http.StatusUnauthorized || refusal.Status == http.StatusForbidden)
 }

@@ -1,5 +1,10 @@
 // Package node runs a pilot: it connects the core in package site to the queue,
 // the site's overlay, the cache and the runner.
+//
+// The core says which task to run. Its attempt (task.go) places the inputs
+// (stage.go), runs the processes while it follows their control file (control.go),
+// waits in case a batch system's signal is on its way (preempt.go), stores the
+// outputs (store.go), and hands the outcome back to the core.
 package node
 
 import (
@@ -22,7 +27,7 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-// keeperLinger outlasts the usual wait for a first task, whose start would otherwise pay for a keeper's.
+// keeperLinger is longer than the usual wait for a first task, whose start would otherwise pay for a keeper's.
 const keeperLinger = 2 * time.Minute
 
 // maxThreads is enough to hash and move files for the widest pilot.
@@ -51,7 +56,7 @@ type pilot struct {
 	finish                     context.CancelFunc
 	workers                    sync.WaitGroup
 	cacheWanted, overlayJoined milestone
-	warm                       chan func()
+	idleGoroutines             chan func()   // goroutines that have run a task wait here for the next
 	storing                    chan struct{} // a place for each task that may store its outputs beside the next
 	held                       sync.Map      // the size of each cached file, by key
 	// prefetched holds a *prefetch for each file that was fetched ahead and that no task has read yet.
@@ -59,7 +64,7 @@ type pilot struct {
 	cacheBytes int64
 	stores     atomic.Pointer[stores]
 	temps      temps
-	tails      atomic.Int32
+	tails      atomic.Int32 // questions about logs that are being answered
 	signals    *signals
 
 	waiting atomic.Int32 // events that wait for mu
@@ -68,15 +73,15 @@ type pilot struct {
 	timer   *time.Timer
 	wake    time.Time
 	// dropSync abandons the sync in flight.
-	dropSync  context.CancelFunc
-	runs      map[api.LeaseID]*task
-	freeGPUs  []string
-	followed  api.Epoch
-	contacts  []api.Contact // to join the overlay by, beside the master
-	joining   bool          // a join of the overlay waits for its time
-	suspended bool
-	queueAway bool
-	failure   error
+	dropSync     context.CancelFunc
+	runs         map[api.LeaseID]*task
+	freeGPUs     []string
+	overlayEpoch api.Epoch     // of the master through which it last joined the overlay; zero to join again
+	contacts     []api.Contact // to join the overlay by, beside the master
+	joining      bool          // a join of the overlay waits for its time
+	suspended    bool
+	queueAway    bool
+	failure      error
 }
 
 // Run runs a pilot until it leaves: when ctx ends, when it has been idle or
@@ -112,8 +117,8 @@ func Run(ctx context.Context, config Config) error {
 	p := &pilot{
 		log: config.Log, info: share.pilot, queue: api.NewClient(config.Token),
 		cacheWanted: newMilestone(), overlayJoined: newMilestone(),
-		warm: make(chan func()), storing: make(chan struct{}, 2*share.pilot.Cpus), runs: map[api.LeaseID]*task{}, freeGPUs: share.gpus, dropSync: func() {},
-		cacheBytes: share.cacheBytes, temps: temps{pinned: map[tempFile]func(){}, crowded: make(chan struct{}, 1), limit: share.cacheBytes / 2},
+		idleGoroutines: make(chan func()), storing: make(chan struct{}, 2*share.pilot.Cpus), runs: map[api.LeaseID]*task{}, freeGPUs: share.gpus, dropSync: func() {},
+		cacheBytes: share.cacheBytes, temps: temps{pinned: map[tempFile]func(){}, overLimitSignal: make(chan struct{}, 1), limit: share.cacheBytes / 2},
 	}
 	defer p.queue.Close()
 	p.queue.Patience = queuePatience
@@ -164,7 +169,7 @@ func Run(ctx context.Context, config Config) error {
 	p.timer.Stop()
 	p.mu.Unlock()
 	p.workers.Wait()
-	p.bequeath()
+	p.handOverTempFiles()
 	return p.failure
 }
 
@@ -181,7 +186,9 @@ func (p *pilot) openSite(config *Config, share share, key []byte) (err error) {
 		return fmt.Errorf("%w: %w", errConfig, err)
 	}
 	self := p.overlay.Self()
-	p.info.ID, p.info.Addrs, p.info.Containers = self.ID, self.Addrs, len(p.runner.Containers()) > 0
+	p.info.ID = self.ID
+	p.info.Addrs = self.Addrs
+	p.info.Containers = len(p.runner.Containers()) > 0
 	p.cache, err = cache.Open(cache.Config{
 		// Inside the runner's folder, the cache is cleared away with it however the pilot dies.
 		Dir: p.runner.Folder("cache"), Limit: share.cacheBytes, Overlay: p.overlay, Log: p.log,
@@ -197,7 +204,7 @@ func (p *pilot) openSite(config *Config, share share, key []byte) (err error) {
 	if err != nil {
 		return errors.Join(err, p.overlay.Close())
 	}
-	p.overlay.Handle(bequestProtocol, p.inherit)
+	p.overlay.Handle(handOverProtocol, p.acceptTempFiles)
 	return nil
 }
 
@@ -219,7 +226,7 @@ func (p *pilot) holds(key string) (int64, bool) {
 	return size.(int64), true
 }
 
-// event hands the core an event. The last of a crowd of events flushes for all,
+// event hands the core an event. The last of several waiting events flushes for all,
 // which is what batches a busy master's work.
 func (p *pilot) event(handle func(now time.Time)) {
 	p.waiting.Add(1)
@@ -252,7 +259,11 @@ func (p *pilot) act(actions *site.Actions, now time.Time) {
 	if suspend := actions.Suspend; suspend != nil && *suspend != p.suspended {
 		p.suspended = *suspend
 		for _, t := range p.runs {
-			t.hold(map[bool]int{true: +1, false: -1}[p.suspended])
+			if p.suspended {
+				t.suspend()
+			} else {
+				t.resume()
+			}
 		}
 	}
 	for _, fetch := range actions.Fetches {
@@ -271,11 +282,11 @@ func (p *pilot) act(actions *site.Actions, now time.Time) {
 		p.log.Info(note)
 	}
 	if master, attached := p.core.Master(); !attached {
-		p.followed = 0
-	} else if master.Epoch != p.followed {
+		p.overlayEpoch = 0
+	} else if master.Epoch != p.overlayEpoch {
 		// Pilots that come together under one master, or come back to it, may have overlays apart.
 		p.joinOverlay(master)
-		p.followed = master.Epoch
+		p.overlayEpoch = master.Epoch
 	}
 	if actions.Done {
 		p.finish()

@@ -16,6 +16,7 @@ import (
 	"github.com/gaggle-sched/gaggle/cache"
 	"github.com/gaggle-sched/gaggle/cache/storage"
 	"github.com/gaggle-sched/gaggle/dht"
+	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/node/runner"
 	"github.com/gaggle-sched/gaggle/node/site"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
@@ -46,10 +47,11 @@ func inParallel(ctx context.Context, n int, do func(context.Context, int) error)
 // fullPatience is how long a pilot waits for storage to take a finished task's files.
 const fullPatience = 5 * time.Minute
 
-// outlast repeats a call for as long as the queue is away, and for a while if it
-// is full. No task is to blame for either.
-func outlast(ctx context.Context, call func() error) error {
-	for began := time.Now(); ; {
+// retryWhileQueueAway repeats a call for as long as the queue is away, and for a while if it
+// is full. No task is to recordError for either.
+func retryWhileQueueAway(ctx context.Context, call func() error) error {
+	began := time.Now()
+	for {
 		err := call()
 		if refusal, ok := errors.AsType[*api.Error](err); ok && refusal.Status == http.StatusInsufficientStorage {
 			if time.Since(began) > fullPatience {
@@ -58,17 +60,15 @@ func outlast(ctx context.Context, call func() error) error {
 		} else if !errors.Is(err, api.ErrUnreachable) {
 			return err
 		}
-		select {
-		case <-ctx.Done():
-			return ctx.Err()
-		case <-time.After(time.Second):
+		if err := backoff.Sleep(ctx, time.Second); err != nil {
+			return err
 		}
 	}
 }
 
 // When other storage fails to give an input, nobody can tell whether the server or
 // the node is at fault. So the task waits a little, and then moves. If it fares no
-// better, the failure is its own: resting pilots for it would hurt everybody's tasks.
+// better, the failure is its own: setting pilots aside for it would hurt everybody's tasks.
 const (
 	readPatience = 5 * time.Second
 	readAttempts = 3
@@ -79,10 +79,11 @@ type outage struct{ error }
 
 func (e outage) Unwrap() error { return e.error }
 
-// outwait repeats a call for a while, for as long as it meets an outage.
-func outwait(ctx context.Context, patience time.Duration, call func() error) error {
+// retryStorageOutage repeats a call for a while, for as long as it meets an outage.
+func retryStorageOutage(ctx context.Context, patience time.Duration, call func() error) error {
 	var since time.Time
-	for pause := time.Second; ; pause = min(2*pause, time.Minute) {
+	pauses := backoff.Doubling{First: time.Second, Max: time.Minute}
+	for failures := 0; ; failures++ {
 		err := call()
 		if _, out := errors.AsType[outage](err); !out {
 			return err
@@ -94,10 +95,8 @@ func outwait(ctx context.Context, patience time.Duration, call func() error) err
 		if left <= 0 {
 			return err
 		}
-		select {
-		case <-ctx.Done():
-			return ctx.Err()
-		case <-time.After(min(pause, left)):
+		if err := backoff.Sleep(ctx, min(pauses.Delay(failures), left)); err != nil {
+			return err
 		}
 	}
 }
@@ -175,7 +174,7 @@ func (t *task) place(ctx context.Context, sandbox *runner.Sandbox, input *api.Ta
 		}
 		return err
 	}
-	err = outwait(ctx, readPatience, func() error { return outlast(ctx, fetch) })
+	err = retryStorageOutage(ctx, readPatience, func() error { return retryWhileQueueAway(ctx, fetch) })
 	if err != nil || input.Restored {
 		return reads, err
 	}
@@ -210,8 +209,11 @@ func (p *pilot) prefetch(fetch site.Fetch) {
 		p.awaitOverlay(ctx)
 		// What does not fit beside the running tasks' files would only push those out.
 		room := p.cacheBytes / 4
-		for i := 0; i < len(fetch.Task.Inputs) && room >= fetch.Task.Inputs[i].Size; i++ {
+		for i := range fetch.Task.Inputs {
 			input := &fetch.Task.Inputs[i]
+			if input.Size > room {
+				return
+			}
 			want := p.want(fetch.Task, fetch.Owner, input)
 			f := &prefetch{done: make(chan struct{})}
 			if _, held := p.holds(want.Key); held || input.Folder || input.Temp {
@@ -222,7 +224,7 @@ func (p *pilot) prefetch(fetch site.Fetch) {
 			}
 			source, size, err := p.cache.Place(ctx, want, "")
 			f.source = source
-			room = room - size
+			room -= size
 			close(f.done)
 			if err != nil {
 				p.prefetched.Delete(want.Key)
@@ -294,7 +296,7 @@ func (p *pilot) storageOf(ctx context.Context, task *api.Task) (*stores, error) 
 		return known, nil
 	}
 	var response *api.JoinResponse
-	err := outlast(ctx, func() (err error) {
+	err := retryWhileQueueAway(ctx, func() (err error) {
 		response, err = p.queue.Join(ctx, &api.JoinRequest{Site: p.info.Site})
 		return err
 	})

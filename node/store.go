@@ -91,7 +91,7 @@ func (t *task) isStream(file runner.Found) bool {
 	return file.Name == path.Clean(t.Task.Stdout) || file.Name == path.Clean(t.Task.Stderr)
 }
 
-// logContext returns a context that ends some time after the task has been evicted or its lease withdrawn.
+// logContext returns a context that ends some time after the task has been evicted or its lease revoked.
 func (t *task) logContext() (context.Context, context.CancelFunc) {
 	p := t.pilot
 	ctx, cancel := context.WithCancel(p.ctx)
@@ -140,7 +140,7 @@ func (t *task) storeFiles(ctx context.Context, found []runner.Found, site string
 	files := make([]api.File, len(found))
 	return files, inParallel(ctx, len(found), func(ctx context.Context, i int) error {
 		from := &found[i]
-		files[i] = (api.File{Name: from.Name, Executable: from.Executable, Folder: from.Folder, Temp: from.Temp})
+		files[i] = api.File{Name: from.Name, Executable: from.Executable, Folder: from.Folder, Temp: from.Temp}
 		if from.Folder {
 			return nil
 		}
@@ -178,7 +178,7 @@ func (t *task) storeFile(ctx context.Context, stores *stores, file *api.File, so
 	defer content.Close()
 	if file.Store != "" {
 		// Giving up throws the task's work away.
-		return outwait(ctx, fullPatience, func() error {
+		return retryStorageOutage(ctx, fullPatience, func() error {
 			err := asOutage(classify(stores.Put(ctx, file.Store, t.Owner, cid, content, size)))
 			if err != nil && ctx.Err() == nil {
 				p.log.Warn("storage did not take an output", "task", t.Task.ID, "cause", err)
@@ -192,7 +192,7 @@ func (t *task) storeFile(ctx context.Context, stores *stores, file *api.File, so
 // upload puts a file in the queue's own store.
 func (t *task) upload(ctx context.Context, cid string, content io.ReaderAt, size int64) error {
 	queue := t.pilot.queue
-	return outlast(ctx, func() error {
+	return retryWhileQueueAway(ctx, func() error {
 		if size >= worthAsking {
 			if missing, err := queue.Missing(ctx, t.Owner, []string{cid}); err != nil || len(missing) == 0 {
 				return err

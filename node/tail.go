@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/node/runner"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
@@ -45,10 +46,7 @@ func (p *pilot) answerTail(tail api.Tail) {
 				part.Data, part.Next, _ = sandbox.Tail(ctx, stream, tail.Offset) // an error gives nothing new
 			}
 			if len(part.Data) == 0 {
-				select {
-				case <-ctx.Done():
-				case <-time.After(tailEvery):
-				}
+				_ = backoff.Sleep(ctx, tailEvery) // the loop ends with ctx
 			}
 		}
 		ctx, cancel = context.WithTimeout(p.ctx, queueTimeout)

@@ -33,7 +33,9 @@ type task struct {
 	mu      sync.Mutex
 	stopped *site.Stop
 	sandbox *runner.Sandbox // once its processes have started
-	holds   int             // reasons for which it is suspended
+	// suspensions counts the calls of suspend that no resume has undone. The node
+	// owner's policy makes one, and so does the copying of a checkpoint.
+	suspensions int
 	// saved is its latest stored checkpoint.
 	saved *api.Checkpoint
 }
@@ -51,15 +53,15 @@ func (p *pilot) startTask(run site.Run) {
 	t.gpus = slices.Clone(p.freeGPUs[:run.Needs.GPUs])
 	p.freeGPUs = p.freeGPUs[run.Needs.GPUs:]
 	if p.suspended {
-		t.holds = 1
+		t.suspensions = 1
 	}
 	p.runs[run.Lease] = t
-	p.onWarmStack(func() {
+	p.runOnReusedGoroutine(func() {
 		defer t.abandon()
 		err := t.attempt()
-		t.blame(err)
+		t.recordError(err)
 		p.event(func(now time.Time) {
-			if turnedAway(err) {
+			if isRefusedForGood(err) {
 				p.heardFromQueue(now, err)
 			}
 			t.releaseGPUs()
@@ -69,17 +71,17 @@ func (p *pilot) startTask(run site.Run) {
 	})
 }
 
-// onWarmStack runs do on a goroutine that has run a task before, if one is free.
+// runOnReusedGoroutine runs do on a goroutine that has run a task before, if one is free.
 // Growing a new one's stack is a noticeable part of what a short task costs.
-func (p *pilot) onWarmStack(do func()) {
+func (p *pilot) runOnReusedGoroutine(do func()) {
 	select {
-	case p.warm <- do:
+	case p.idleGoroutines <- do:
 	default:
 		p.workers.Go(func() {
 			for {
 				do()
 				select {
-				case do = <-p.warm:
+				case do = <-p.idleGoroutines:
 				case <-p.ctx.Done():
 					return
 				}
@@ -101,24 +103,39 @@ func (t *task) stop(stop site.Stop) {
 	t.cancel()
 }
 
-// hold adds or takes away a reason for the task's processes to stand still.
-func (t *task) hold(change int) {
+// suspend stops the task's processes until a matching resume.
+func (t *task) suspend() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.holds += change
-	// Either fails only if the processes have ended.
-	if t.sandbox != nil && t.holds > 0 {
-		_ = t.sandbox.Suspend()
-	} else if t.sandbox != nil && change < 0 {
-		_ = t.sandbox.Resume()
+	t.suspensions++
+	if t.sandbox != nil {
+		_ = t.sandbox.Suspend() // it fails only if the processes have ended
 	}
 }
 
+func (t *task) resume() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.suspensions--
+	if t.sandbox != nil && t.suspensions == 0 {
+		_ = t.sandbox.Resume() // it fails only if the processes have ended
+	}
+}
+
+func (t *task) suspended() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.suspensions > 0
+}
+
+// setSandbox notes that the processes have started, and suspends them if that was asked for earlier.
 func (t *task) setSandbox(sandbox *runner.Sandbox) {
 	t.mu.Lock()
+	defer t.mu.Unlock()
 	t.sandbox = sandbox
-	t.mu.Unlock()
-	t.hold(0)
+	if t.suspensions > 0 {
+		_ = sandbox.Suspend() // it fails only if the processes have ended
+	}
 }
 
 func (t *task) releaseGPUs() {
@@ -140,8 +157,8 @@ func (t *task) freeSlot() {
 	})
 }
 
-// evicted puts down that the task was stopped, and why.
-func (t *task) evicted() {
+// recordEviction notes in the outcome that the task was stopped, and why.
+func (t *task) recordEviction() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	o := &t.outcome
@@ -154,24 +171,30 @@ func (t *task) evicted() {
 	}
 }
 
-// blame sets the outcome's end from the error that cut the attempt short, if any did.
-func (t *task) blame(err error) {
+// recordError sets the outcome's end from the error that cut the attempt short, if any did.
+func (t *task) recordError(err error) {
 	o := &t.outcome
 	_, own := errors.AsType[taskError](err)
 	switch {
 	case err == nil:
+		// The outcome stands as execute left it.
 	case t.wanted.Err() != nil || errors.Is(err, context.Canceled):
-		t.evicted()
+		t.recordEviction()
 	case len(o.Missing) > 0:
-		o.End, o.Reason = api.Returned, err.Error()
+		o.End = api.Returned
+		o.Reason = err.Error()
 	case own:
-		o.End, o.Reason, o.Outputs = api.Failed, err.Error(), nil
+		o.End = api.Failed
+		o.Reason = err.Error()
+		o.Outputs = nil
 	default:
-		o.End, o.Reason, o.Outputs = api.Lost, err.Error(), nil
+		o.End = api.Lost
+		o.Reason = err.Error()
+		o.Outputs = nil
 		t.pilot.log.Warn("could not run a task", "task", t.Task.ID, "cause", err)
 	}
 	o.Reason = strings.ToValidUTF8(o.Reason[:min(len(o.Reason), api.MaxReasonBytes)], "?")
-	if o.End == api.Evicted && t.withdrawn() {
+	if o.End == api.Evicted && t.revoked() {
 		o.Outputs = t.streams
 	}
 	if o.End != api.Succeeded {
@@ -203,7 +226,7 @@ func (t *task) attempt() error {
 		return nil
 	}
 	// The next task may start meanwhile, unless storage has fallen behind, or this one is to run again first.
-	if t.outcome.End != api.Evicted || t.withdrawn() {
+	if t.outcome.End != api.Evicted || t.revoked() {
 		select {
 		case p.storing <- struct{}{}:
 			defer func() { <-p.storing }()
@@ -217,8 +240,8 @@ func (t *task) attempt() error {
 // collect finds the files that go with the attempt's outcome. It fails a task that lacks an output.
 func (t *task) collect(sandbox *runner.Sandbox) ([]runner.Found, error) {
 	o := &t.outcome
-	if t.withdrawn() {
-		t.evicted()
+	if t.revoked() {
+		t.recordEviction()
 		found, _ := sandbox.Outputs(t.Task) // the streams come even with an error
 		return slices.DeleteFunc(found, func(f runner.Found) bool { return !t.isStream(f) }), nil
 	}
@@ -303,13 +326,14 @@ func (t *task) judge(result *runner.Result, migrating bool) (signalled bool) {
 	o.Reason = result.Reason
 	o.CPUTime = result.CPUTime
 	o.PeakMemoryBytes = result.PeakMemoryBytes
-	o.Started, o.Finished = result.Started.UnixNano(), result.Finished.UnixNano()
+	o.Started = result.Started.UnixNano()
+	o.Finished = result.Finished.UnixNano()
 	if result.ExitCode >= 0 {
 		o.ExitCode = &result.ExitCode
 	}
 	if migrating {
 		t.stop(site.Stop{Move: true, Reason: "it asked to move"})
-		t.evicted()
+		t.recordEviction()
 		return false
 	}
 	if result.Fault != runner.Cancelled {
@@ -318,10 +342,10 @@ func (t *task) judge(result *runner.Result, migrating bool) (signalled bool) {
 	switch {
 	case t.pilot.signals.toldToLeave():
 		t.stop(site.Stop{Reason: "its pilot left: it was told to"})
-		t.evicted()
+		t.recordEviction()
 		return true
-	case t.stopStands(result):
-		t.evicted()
+	case t.wasEvicted(result):
+		t.recordEviction()
 	case t.warned(result) && !t.runsAgain(result):
 		// The pilot stays, so this could repeat. The queue bounds how often a task is lost.
 		o.End = api.Lost
@@ -335,20 +359,20 @@ func (t *task) judge(result *runner.Result, migrating bool) (signalled bool) {
 	return false
 }
 
-// stopStands says whether the task was stopped, and did not succeed before the stop reached it.
-func (t *task) stopStands(result *runner.Result) bool {
+// wasEvicted says whether the task was stopped, and did not succeed before the stop reached it.
+func (t *task) wasEvicted(result *runner.Result) bool {
 	if t.ctx.Err() == nil {
 		return false
 	}
-	if result.Fault != runner.NoFault || t.withdrawn() {
+	if result.Fault != runner.NoFault || t.revoked() {
 		return true
 	}
 	// A task that saves its work on a batch system's SIGTERM may exit with 0.
 	return len(t.Task.Adapt.Checkpoint) > 0 && t.leaving()
 }
 
-// withdrawn says whether the attempt's lease is void, as when its task was cancelled.
-func (t *task) withdrawn() bool { return t.wanted.Err() != nil }
+// revoked says whether the attempt's lease has been revoked, as when its task was cancelled.
+func (t *task) revoked() bool { return t.wanted.Err() != nil }
 
 // leaving says whether the task was stopped because its pilot leaves.
 func (t *task) leaving() bool {

@@ -11,20 +11,22 @@ import (
 
 	"github.com/gaggle-sched/gaggle/cache"
 	"github.com/gaggle-sched/gaggle/dht"
+	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
 const (
-	// bequestProtocol is how a leaving pilot asks another to keep its temp files.
-	bequestProtocol = "bequest"
-	bequestTimeout  = 20 * time.Second
-	bequestRounds   = 3
-	// tempsPerRequest bounds one question to the queue, and one bequest.
+	// handOverProtocol is how a leaving pilot asks another to keep its temp files.
+	// Its value is sent between pilots, and must not change.
+	handOverProtocol = "bequest"
+	handOverTimeout  = 20 * time.Second
+	handOverRounds   = 3
+	// tempsPerRequest bounds one question to the queue, and one offer to another pilot.
 	tempsPerRequest = 2048
-	maxBequestBytes = 1 << 20
+	maxOfferBytes   = 1 << 20
 	// minTempBytes is the least that a file counts for, which bounds their number.
 	minTempBytes = 4096
-	// A pilot that stays crowded asks again after a pause that doubles between these.
+	// A pilot whose temp files stay over their limit asks the queue again after a pause that doubles between these.
 	firstReview = time.Second
 	lastReview  = time.Minute
 )
@@ -37,15 +39,15 @@ type tempFile struct {
 }
 
 // temps keeps temp files pinned in the cache. The queue knows which are still
-// needed, and is asked only when they crowd the cache or the pilot leaves.
+// needed, and is asked only when they pass their limit or the pilot leaves.
 type temps struct {
 	mu     sync.Mutex
-	pinned map[tempFile]func()
-	bytes  int64
-	closed bool
-	// crowded has a value when they take more than limit.
-	crowded chan struct{}
-	limit   int64
+	pinned map[tempFile]func() // each function unpins its file
+	bytes  int64               // of the pinned files, each counted as at least minTempBytes
+	closed bool                // the pilot is leaving, and takes no more
+	// overLimitSignal has a value when they take more than limit.
+	overLimitSignal chan struct{}
+	limit           int64
 }
 
 func (t *temps) keep(file tempFile, release func()) (kept bool) {
@@ -56,10 +58,10 @@ func (t *temps) keep(file tempFile, release func()) (kept bool) {
 		return !t.closed
 	}
 	t.pinned[file] = release
-	t.bytes = t.bytes + max(file.Size, minTempBytes)
+	t.bytes += max(file.Size, minTempBytes)
 	if t.bytes > t.limit {
 		select {
-		case t.crowded <- struct{}{}:
+		case t.overLimitSignal <- struct{}{}:
 		default:
 		}
 	}
@@ -110,44 +112,45 @@ func (p *pilot) reviewTemps(ctx context.Context, files []tempFile) (needed []tem
 
 func (p *pilot) watchTemps() {
 	var again <-chan time.Time
-	for pause := firstReview; ; {
+	pauses := backoff.Doubling{First: firstReview, Max: lastReview}
+	repeats := 0
+	for {
 		select {
 		case <-p.ctx.Done():
 			return
-		case <-p.temps.crowded:
-			pause = firstReview
+		case <-p.temps.overLimitSignal:
+			repeats = 0
 		case <-again:
-			pause = min(2*pause, lastReview)
+			repeats++
 		}
 		p.reviewTemps(p.ctx, p.temps.list(false))
 		again = nil
 		if p.temps.overLimit() {
-			again = time.After(pause)
+			again = time.After(pauses.Delay(repeats))
 		}
-		select {
-		case <-p.ctx.Done():
-		case <-time.After(firstReview):
+		if backoff.Sleep(p.ctx, firstReview) != nil {
+			return
 		}
 	}
 }
 
-// bequeath passes the temp files that are still needed to other pilots. What it cannot pass on is made again.
-func (p *pilot) bequeath() {
-	ctx, cancel := context.WithTimeout(context.Background(), bequestTimeout)
+// handOverTempFiles passes the temp files that are still needed to other pilots. What it cannot pass on is made again.
+func (p *pilot) handOverTempFiles() {
+	ctx, cancel := context.WithTimeout(context.Background(), handOverTimeout)
 	defer cancel()
 	p.overlay.Hurry() // the master no longer sends readers here, so they need the records
 	files := p.reviewTemps(ctx, p.temps.list(true))
-	for round := 0; round < bequestRounds && len(files) > 0; round++ {
+	for round := 0; round < handOverRounds && len(files) > 0; round++ {
 		site, err := p.queue.Join(ctx, &api.JoinRequest{Site: p.info.Site})
 		if err != nil {
 			break
 		}
-		heirs := slices.DeleteFunc(site.Contacts, func(c api.Contact) bool { return c.ID == p.info.ID })
+		receivers := slices.DeleteFunc(site.Contacts, func(c api.Contact) bool { return c.ID == p.info.ID })
 		var left []tempFile
-		for i := 0; len(files) > 0 && len(heirs) > 0; i++ {
-			heir := heirs[i%len(heirs)]
-			n := min(tempsPerRequest, (len(files)+len(heirs)-1)/len(heirs))
-			if p.offer(ctx, dht.Peer{ID: heir.ID, Addrs: heir.Addrs}, files[:n]) != nil {
+		for i := 0; len(files) > 0 && len(receivers) > 0; i++ {
+			receiver := receivers[i%len(receivers)]
+			n := min(tempsPerRequest, (len(files)+len(receivers)-1)/len(receivers))
+			if p.offer(ctx, dht.Peer{ID: receiver.ID, Addrs: receiver.Addrs}, files[:n]) != nil {
 				left = append(left, files[:n]...)
 			}
 			files = files[n:]
@@ -159,8 +162,8 @@ func (p *pilot) bequeath() {
 	}
 }
 
-func (p *pilot) offer(ctx context.Context, heir dht.Peer, files []tempFile) error {
-	return p.overlay.Call(ctx, heir, bequestProtocol, func(s dht.Stream) error {
+func (p *pilot) offer(ctx context.Context, receiver dht.Peer, files []tempFile) error {
+	return p.overlay.Call(ctx, receiver, handOverProtocol, func(s dht.Stream) error {
 		if err := wireEncoding.NewEncoder(s).Encode(files); err != nil {
 			return err
 		}
@@ -169,14 +172,14 @@ func (p *pilot) offer(ctx context.Context, heir dht.Peer, files []tempFile) erro
 	})
 }
 
-// inherit fetches the files that a leaving pilot offers, and answers with a byte once it has them all.
-func (p *pilot) inherit(from api.PilotID, s dht.Stream) error {
-	ctx, cancel := context.WithTimeout(p.ctx, bequestTimeout)
+// acceptTempFiles fetches the files that a leaving pilot offers, and answers with a byte once it has them all.
+func (p *pilot) acceptTempFiles(from api.PilotID, s dht.Stream) error {
+	ctx, cancel := context.WithTimeout(p.ctx, handOverTimeout)
 	defer cancel()
 	var files []tempFile
-	err := s.SetDeadline(time.Now().Add(bequestTimeout))
+	err := s.SetDeadline(time.Now().Add(handOverTimeout))
 	if err == nil {
-		err = wireDecoding.NewDecoder(io.LimitReader(s, maxBequestBytes)).Decode(&files)
+		err = wireDecoding.NewDecoder(io.LimitReader(s, maxOfferBytes)).Decode(&files)
 	}
 	if err != nil {
 		return err

@@ -18,7 +18,7 @@ const (
 	defaultSuspension = 10 * time.Minute
 )
 
-// Owner is the will of a node's owner. Its expressions are ClassAd source, and may be empty.
+// Owner is the policy of a node's owner. Its expressions are ClassAd source, and may be empty.
 type Owner struct {
 	// Accept says which tasks (TARGET) the pilot (MY) may start. The others say when
 	// to suspend its tasks, to resume them, and to send them elsewhere.
@@ -64,7 +64,8 @@ type watcher struct {
 func (w *watcher) look() map[string]classad.Value {
 	values := map[string]classad.Value{}
 	if load, err := host.CurrentLoad(); err == nil {
-		values["LoadAvg"], values["FreeMemory"] = classad.Real(load.Average), classad.Int(load.FreeMemoryBytes>>20)
+		values["LoadAvg"] = classad.Real(load.Average)
+		values["FreeMemory"] = classad.Int(load.FreeMemoryBytes >> 20)
 		values["OwnerLoadAvg"] = classad.Real(max(0, load.Average-w.ownLoad))
 	}
 	if w.owner.Probe != "" {

@@ -34,7 +34,7 @@ func (c *Copy) Remove() error { return os.RemoveAll(c.dir) }
 
 // Copy copies the task's files, folders and globs of the given names, as far as
 // they exist. Unless wholeAt is zero, it fails with ErrChanging if any was written
-// after that time. A running task should be held still meanwhile: see Settle.
+// after that time. A running task should be suspended meanwhile: see Settle.
 func (s *Sandbox) Copy(names []string, wholeAt time.Time) (_ *Copy, err error) {
 	root, err := os.OpenRoot(s.folder.work.path)
 	if err != nil {

@@ -100,7 +100,9 @@ func (s *Sandbox) contain(ctx context.Context, c *keeper.Command, spec *Spec, en
 	reference, isDocker := strings.CutPrefix(image, "docker://")
 	hasScheme := strings.Contains(image, "://")
 	info, err := os.Stat(local)
-	isPath := !hasScheme && (filepath.IsAbs(image) || strings.HasPrefix(image, "./") || strings.HasSuffix(image, ".sif") || strings.HasSuffix(image, ".simg"))
+	startsAsPath := hasAnyPrefix(image, "/", "./")
+	endsAsImageFile := strings.HasSuffix(image, ".sif") || strings.HasSuffix(image, ".simg")
+	isPath := !hasScheme && (startsAsPath || endsAsImageFile)
 	switch {
 	case isPath && err != nil:
 		return failure(TaskFault, "the container image %q was not found: list it among the inputs, or give a path that every node has", image)

@@ -11,6 +11,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/filestamp"
 	"github.com/gaggle-sched/gaggle/node/runner/internal/keeper"
 )
 
@@ -28,7 +29,7 @@ func newRoot(dir string) (*root, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, err
 	}
-	// Outputs are held against this path after their links are resolved.
+	// Outputs are compared with this path after their links are resolved.
 	if dir, err = filepath.EvalSymlinks(dir); err != nil {
 		return nil, err
 	}
@@ -89,13 +90,7 @@ type folder struct {
 type part struct {
 	path   string
 	isFile bool
-	made   stamp
-}
-
-type stamp struct {
-	inode             uint64
-	mode              uint32
-	modified, changed syscall.Timespec
+	made   filestamp.Stamp
 }
 
 func newFolder(path string) (*folder, error) {
@@ -147,24 +142,13 @@ func (p *part) make() error {
 	return p.seal()
 }
 
-// seal dates the part back, so that any write shows however coarse the file system's clock is.
-func (p *part) seal() error {
-	past := time.Now().Add(-time.Minute)
-	if err := os.Chtimes(p.path, past, past); err != nil {
-		return err
-	}
-	var err error
-	p.made, err = stampOf(p.path)
+// seal notes the part's present state, for untouched to compare with.
+func (p *part) seal() (err error) {
+	p.made, err = filestamp.Take(p.path)
 	return err
 }
 
 func (p *part) untouched() bool {
-	now, err := stampOf(p.path)
-	return err == nil && now == p.made
-}
-
-func stampOf(path string) (stamp, error) {
-	var stat syscall.Stat_t
-	err := syscall.Lstat(path, &stat)
-	return stamp{stat.Ino, stat.Mode, stat.Mtim, stat.Ctim}, err
+	info, err := os.Lstat(p.path)
+	return err == nil && p.made.Matches(info)
 }

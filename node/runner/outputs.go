@@ -257,7 +257,9 @@ func (c *collector) undeclared(task *api.Task, placed map[string]bool) error {
 		inputs[path.Clean(input.Name)] = !input.Restored
 	}
 	names = slices.DeleteFunc(names, func(name string) bool {
-		return inputs[name] || placed[name] || c.taken[c.base+"/"+name] || isStream(task, path.Join(task.Collect, name))
+		isInput := inputs[name] || placed[name]
+		isDeclared := c.taken[c.base+"/"+name] || isStream(task, path.Join(task.Collect, name))
+		return isInput || isDeclared
 	})
 	for _, name := range names {
 		e, err := c.resolve(name)

@@ -39,7 +39,10 @@ func (s *Sandbox) judge(spec *Spec, command *keeper.Command, o *keeper.Outcome) 
 		r.Risk = signalRisk(r.ExitCode, o)
 		if r.ExitCode == 0 {
 			r.Fault = NoFault
-		} else if r.Reason = exitReason(o.Status); s.diskIsFull() {
+			break
+		}
+		r.Reason = exitReason(o.Status)
+		if s.diskIsFull() {
 			r.Fault = NodeFault
 			r.Reason += ", and the pilot's disk is full"
 		} else if r.ExitCode == exitPodman && command.Path == s.runner.containers.podman {
@@ -99,7 +102,9 @@ func (s *Sandbox) diskIsFull() bool {
 	if syscall.Statfs(s.runner.root.path, &stat) != nil {
 		return false
 	}
-	return (stat.Blocks > 0 && stat.Bavail*uint64(stat.Bsize) < fullDiskBytes) || (stat.Files > 0 && stat.Ffree == 0)
+	outOfSpace := stat.Blocks > 0 && stat.Bavail*uint64(stat.Bsize) < fullDiskBytes
+	outOfInodes := stat.Files > 0 && stat.Ffree == 0
+	return outOfSpace || outOfInodes
 }
 
 func execFailure(command *keeper.Command, errno syscall.Errno) *Result {

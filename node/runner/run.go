@@ -93,7 +93,8 @@ func (s *Sandbox) Run(ctx context.Context, spec Spec) Result {
 	if s.logs == nil {
 		s.logs = new([2]keeper.Log)
 	}
-	result.Stdout, result.Stderr = s.logs[Stdout].From(0).Data, s.logs[Stderr].From(0).Data
+	result.Stdout = s.logs[Stdout].From(0).Data
+	result.Stderr = s.logs[Stderr].From(0).Data
 	return *result
 }
 
@@ -126,17 +127,18 @@ func (s *Sandbox) run(ctx context.Context, spec *Spec) *Result {
 
 	s.mu.Lock()
 	stopped := s.stopped
-	s.keeper, s.logs = nil, new([2]keeper.Log)
+	s.keeper = nil
+	s.logs = new([2]keeper.Log)
 	if err == nil {
 		s.logs = &outcome.Logs
 	}
-	s.tainted = err != nil || outcome.Survivors > 0
+	s.hasSurvivors = err != nil || outcome.Survivors > 0
 	s.mu.Unlock()
 
-	if s.tainted {
+	if s.hasSurvivors {
 		k.Abandon(controlVariable + "=" + s.ControlFile())
 		r.forgetKeeper()
-		_ = r.guard() // the next sandbox tries again, and reports
+		_ = r.ensureKeeper() // the next sandbox tries again, and reports
 	} else {
 		if stopped {
 			k.Reset()

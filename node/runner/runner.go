@@ -56,7 +56,7 @@ type Runner struct {
 	keepers int // idle or not
 	idle    []idleKeeper
 	spare   []*folder
-	timer   *time.Timer // nil while there is nothing to shed
+	timer   *time.Timer // nil while there is nothing for dropIdle to do
 }
 
 type idleKeeper struct {
@@ -125,7 +125,7 @@ func (r *Runner) Sandbox() (*Sandbox, error) {
 	r.open++
 	r.serial++
 	serial := r.serial
-	unguarded := r.keepers == 0
+	noKeeper := r.keepers == 0
 	var f *folder
 	if last := len(r.spare) - 1; last >= 0 {
 		f = r.spare[last]
@@ -134,8 +134,8 @@ func (r *Runner) Sandbox() (*Sandbox, error) {
 	r.mu.Unlock()
 
 	var err error
-	if unguarded {
-		err = r.guard()
+	if noKeeper {
+		err = r.ensureKeeper()
 	}
 	if err == nil && f == nil {
 		f, err = newFolder(filepath.Join(r.root.path, strconv.Itoa(serial)))
@@ -147,8 +147,8 @@ func (r *Runner) Sandbox() (*Sandbox, error) {
 	return &Sandbox{runner: r, folder: f}, nil
 }
 
-// guard sees that a keeper is there to remove the sandboxes if the pilot dies.
-func (r *Runner) guard() error {
+// ensureKeeper sees that a keeper is there to remove the sandboxes if the pilot dies.
+func (r *Runner) ensureKeeper() error {
 	k, err := r.takeKeeper()
 	if err == nil {
 		r.returnKeeper(k)
@@ -161,7 +161,7 @@ func (r *Runner) release(f *folder) (kept bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.open--
-	r.arm()
+	r.scheduleDropIdle()
 	if f == nil || len(r.spare) == maxSpareFolders {
 		return false
 	}
@@ -190,7 +190,7 @@ func (r *Runner) returnKeeper(k *keeper.Keeper) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.idle = append(r.idle, idleKeeper{k, time.Now()})
-	r.arm()
+	r.scheduleDropIdle()
 }
 
 func (r *Runner) forgetKeeper() {
@@ -199,16 +199,16 @@ func (r *Runner) forgetKeeper() {
 	r.keepers--
 }
 
-// arm schedules shed. The caller holds mu.
-func (r *Runner) arm() {
+// scheduleDropIdle schedules dropIdle. The caller holds mu.
+func (r *Runner) scheduleDropIdle() {
 	if r.timer == nil && r.closing.Err() == nil {
-		r.timer = time.AfterFunc(r.options.Linger/2, r.shed)
+		r.timer = time.AfterFunc(r.options.Linger/2, r.dropIdle)
 	}
 }
 
-// shed ends the keepers that have long been idle. The last stays while any
+// dropIdle ends the keepers that have long been idle. The last stays while any
 // sandbox is open, and takes the spare folders with it.
-func (r *Runner) shed() {
+func (r *Runner) dropIdle() {
 	if !r.enter() {
 		return
 	}
@@ -228,7 +228,7 @@ func (r *Runner) shed() {
 	}
 	r.timer = nil
 	if removable() {
-		r.arm()
+		r.scheduleDropIdle()
 	}
 	r.mu.Unlock()
 	for _, f := range folders {

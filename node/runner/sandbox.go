@@ -35,11 +35,11 @@ type Sandbox struct {
 	runner *Runner
 	folder *folder
 
-	mu      sync.Mutex
-	placed  map[string]bool // the top elements of the names given to Path
-	removed bool
-	tainted bool // some process may still use the folder
-	failed  bool
+	mu           sync.Mutex
+	placed       map[string]bool // the top elements of the names given to Path
+	removed      bool
+	hasSurvivors bool // some process may still use the folder
+	failed       bool
 	// unreturned is set by Outputs.
 	unreturned []api.Unreturned
 
@@ -116,7 +116,7 @@ func (s *Sandbox) Remove() error {
 		return nil
 	}
 	defer r.busy.Done()
-	if s.tainted || !s.folder.reset() {
+	if s.hasSurvivors || !s.folder.reset() {
 		defer r.release(nil)
 	} else if r.release(s.folder) {
 		return nil

@@ -89,7 +89,10 @@ func ReadHeader(r io.Reader) (Header, error) {
 	if err := binary.Read(r, binary.BigEndian, &h); err != nil {
 		return Header{}, err
 	}
-	if h.Status < Sending || h.Status > Fetching || h.Offset < 0 || h.Offset > h.Size {
+	if h.Status < Sending || h.Status > Fetching {
+		return Header{}, ErrMalformed
+	}
+	if h.Offset < 0 || h.Offset > h.Size {
 		return Header{}, ErrMalformed
 	}
 	return h, nil

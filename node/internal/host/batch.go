@@ -188,7 +188,8 @@ func (d *detector) condor() {
 		}
 		return ad
 	}
-	slot, job := read("_CONDOR_MACHINE_AD"), read("_CONDOR_JOB_AD")
+	slot := read("_CONDOR_MACHINE_AD")
+	job := read("_CONDOR_JOB_AD")
 	d.Batch = "condor"
 	d.JobID = strings.Trim(job["clusterid"]+"."+job["procid"], ".")
 	const source = "_CONDOR_MACHINE_AD"

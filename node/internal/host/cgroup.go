@@ -22,10 +22,13 @@ func (d *detector) cgroups() {
 			continue
 		}
 		mount, group, ok := findMount(mounts, controllers, fields[2])
-		for ; ok; group = path.Dir(group) {
-			d.cgroup(path.Join(mount, group))
-			ok = group != "/"
+		if !ok {
+			continue
 		}
+		for ; group != "/"; group = path.Dir(group) {
+			d.cgroup(path.Join(mount, group))
+		}
+		d.cgroup(path.Clean(mount))
 	}
 }
 

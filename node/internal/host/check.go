@@ -155,19 +155,22 @@ func execute(ctx context.Context, timeout time.Duration, argv ...string) (string
 
 // head keeps the start of a stream.
 type head struct {
-	data []byte
-	cut  bool
+	data      []byte
+	truncated bool
 }
 
 func (h *head) Write(data []byte) (int, error) {
 	room := maxOutputBytes - len(h.data)
-	h.data, h.cut = append(h.data, data[:min(room, len(data))]...), h.cut || len(data) > room
+	h.data = append(h.data, data[:min(room, len(data))]...)
+	if len(data) > room {
+		h.truncated = true
+	}
 	return len(data), nil
 }
 
 // whole leaves out a line that was cut short.
 func (h *head) whole() []byte {
-	if h.cut {
+	if h.truncated {
 		return h.data[:bytes.LastIndexByte(h.data, '\n')+1]
 	}
 	return h.data

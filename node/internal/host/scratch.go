@@ -11,7 +11,7 @@ import (
 var scratchVariables = []string{"_CONDOR_SCRATCH_DIR", "SLURM_TMPDIR", "PBS_JOBFS", "__LSF_JOB_TMPDIR__", "TMPDIR"}
 
 func (d *detector) scratch(dir string) {
-	d.Scratch = (Figure[string]{dir, "given"})
+	d.Scratch = Figure[string]{dir, "given"}
 	if dir == "" {
 		d.Scratch = d.chooseScratch()
 	}
@@ -21,7 +21,9 @@ func (d *detector) scratch(dir string) {
 		return
 	}
 	// A batch job's allowance is for the folder that it was given.
-	if d.DiskBytes.Source == "" || free < d.DiskBytes.Value || (dir != "" && !isWithin(dir, d.env("_CONDOR_SCRATCH_DIR"))) {
+	elsewhere := dir != "" && !isWithin(dir, d.env("_CONDOR_SCRATCH_DIR"))
+	hasAllowance := d.DiskBytes.Source != "" && !elsewhere
+	if !hasAllowance || free < d.DiskBytes.Value {
 		d.DiskBytes = Figure[int64]{free, "free space"}
 	}
 }

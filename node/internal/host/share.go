@@ -103,7 +103,8 @@ func (d *detector) detect(dir string) Share {
 func (d *detector) memory() {
 	total := meminfo(d.root)["MemTotal"]
 	cores := strings.Count(readFile(d.root+"/proc/stat"), "\ncpu")
-	if unlimited := d.MemoryBytes.Source == "" || d.MemoryBytes.Value >= total; unlimited && d.Batch != "" && d.Cpus.Value < cores {
+	unlimited := d.MemoryBytes.Source == "" || d.MemoryBytes.Value >= total
+	if unlimited && d.Batch != "" && d.Cpus.Value < cores {
 		lower(&d.MemoryBytes, total/int64(cores)*int64(d.Cpus.Value), "its cores' part of /proc/meminfo")
 	}
 	lower(&d.MemoryBytes, total, "/proc/meminfo")

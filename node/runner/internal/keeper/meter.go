@@ -7,10 +7,10 @@ import (
 )
 
 const (
-	// thrift is how many times longer a meter rests than it measures.
-	thrift = 25
-	// A meter forgets which processes are strangers this often, because ids are reused.
-	strangerLife = time.Minute
+	// pauseFactor is how many times longer a meter pauses than it measures.
+	pauseFactor = 25
+	// A meter forgets which processes are unrelated to its command this often, because ids are reused.
+	unrelatedCacheLife = time.Minute
 )
 
 // meter samples a command's memory and disk, often while the command is young
@@ -23,7 +23,7 @@ type meter struct {
 	peakBytes int64
 	wasOver   bool // at the last sample of memory
 
-	strangers map[int]bool
+	unrelated map[int]bool
 	forgetAt  time.Time
 }
 
@@ -72,7 +72,7 @@ func (m *meter) check(now time.Time) (cause Cause, usedBytes int64) {
 			m.memoryDue = time.Now().Add(20 * time.Millisecond)
 		} else {
 			m.peakBytes = max(m.peakBytes, used)
-			m.memoryDue = time.Now().Add(max(m.memoryInterval(now), thrift*cost()))
+			m.memoryDue = time.Now().Add(max(m.memoryInterval(now), pauseFactor*cost()))
 		}
 	}
 	if !m.diskDue.IsZero() && !now.Before(m.diskDue) {
@@ -80,7 +80,7 @@ func (m *meter) check(now time.Time) (cause Cause, usedBytes int64) {
 		if used := diskUsage(m.command.DiskDir); used > m.command.DiskBytes {
 			return OverDisk, used
 		}
-		m.diskDue = time.Now().Add(max(m.diskInterval(now), thrift*cost()))
+		m.diskDue = time.Now().Add(max(m.diskInterval(now), pauseFactor*cost()))
 	}
 	return Exited, 0
 }
@@ -88,12 +88,13 @@ func (m *meter) check(now time.Time) (cause Cause, usedBytes int64) {
 // memory returns what the command's processes hold, or a cheap upper bound of it
 // when that can change neither the peak nor the verdict.
 func (m *meter) memory(now time.Time) int64 {
-	processes, ok := offspring()
+	processes, ok := listedDescendants()
 	if !ok {
 		if now.After(m.forgetAt) {
-			m.strangers, m.forgetAt = map[int]bool{}, now.Add(strangerLife)
+			m.unrelated = map[int]bool{}
+			m.forgetAt = now.Add(unrelatedCacheLife)
 		}
-		processes = descendants(m.strangers)
+		processes = descendants(m.unrelated)
 	}
 	var resident int64
 	for _, p := range processes {

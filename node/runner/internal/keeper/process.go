@@ -55,10 +55,10 @@ func readProcess(pid int) (process, bool) {
 	}, true
 }
 
-// offspring lists the live processes below this one at a cost that does not grow
+// listedDescendants lists the live processes below this one at a cost that does not grow
 // with the node's others, if the kernel lists children. It may miss one that is
 // just then orphaned, which will do for measuring but not for killing.
-func offspring() (found []process, ok bool) {
+func listedDescendants() (found []process, ok bool) {
 	for parents := []int{os.Getpid()}; len(parents) > 0; parents = parents[1:] {
 		threads := "/proc/" + strconv.Itoa(parents[0]) + "/task/"
 		for _, thread := range names(threads) {
@@ -95,21 +95,21 @@ func family(all []process, isRoot func(process) bool) []process {
 	return found
 }
 
-// descendants lists the processes below this one. If strangers is not nil, it
+// descendants lists the processes below this one. If unrelated is not nil, it
 // remembers there which processes are not, and does not read those again.
-func descendants(strangers map[int]bool) []process {
+func descendants(unrelated map[int]bool) []process {
 	self := os.Getpid()
-	all := processes(strangers)
+	all := processes(unrelated)
 	own := family(all, func(p process) bool { return p.parent == self })
-	if strangers != nil {
+	if unrelated != nil {
 		// A process whose parent ended during the scan is in neither family, and is read again.
-		for _, p := range family(all, func(p process) bool { return p.parent <= 1 || strangers[p.parent] }) {
-			strangers[p.pid] = true
+		for _, p := range family(all, func(p process) bool { return p.parent <= 1 || unrelated[p.parent] }) {
+			unrelated[p.pid] = true
 		}
 		for _, p := range own {
-			delete(strangers, p.pid)
+			delete(unrelated, p.pid)
 		}
-		delete(strangers, self)
+		delete(unrelated, self)
 	}
 	return own
 }

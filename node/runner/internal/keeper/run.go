@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/gaggle-sched/gaggle/internal/backoff"
 )
 
 const (
@@ -27,13 +29,13 @@ type run struct {
 	outcome Outcome
 	meter   meter
 
-	streams [2]stream
-	opened  []int
-	pid     int
-	pidfd   int  // -1 before Linux 5.3
-	exited  bool // the first process has been reaped
-	heeded  bool // some process has exited, and not been killed, since SIGTERM
-	told    bool // the keeper has had a signal to end
+	streams         [2]stream
+	opened          []int
+	pid             int
+	pidfd           int  // -1 before Linux 5.3
+	exited          bool // the first process has been reaped
+	exitedAfterTerm bool // some process has exited, and not been killed, since SIGTERM
+	signalled       bool // the keeper has had a signal to end
 
 	started     time.Time // moved forward by every suspension
 	suspendedAt time.Time // zero unless suspended
@@ -51,7 +53,7 @@ func (s *server) run(command *Command) *Outcome {
 		if childless := r.watch(); !childless {
 			r.outcome.Warned = 0
 			r.killAll()
-		} else if !r.heeded {
+		} else if !r.exitedAfterTerm {
 			r.outcome.Warned = 0
 		}
 		r.drain()
@@ -73,7 +75,7 @@ func (r *run) watch() (childless bool) {
 			{Fd: int32(r.pidfd), Events: unix.POLLIN},
 		}
 		if r.in.Buffered() > 0 {
-			r.obey()
+			r.handleMessage()
 			continue
 		}
 		poll(fds[:], r.timeout(time.Now()))
@@ -82,7 +84,7 @@ func (r *run) watch() (childless bool) {
 			return true
 		}
 		if fds[2].Revents != 0 {
-			r.obey()
+			r.handleMessage()
 		}
 		switch now := time.Now(); {
 		case !r.killAt.IsZero():
@@ -130,8 +132,8 @@ func (r *run) enforce(now time.Time) {
 	}
 }
 
-// obey handles one message from the pilot.
-func (r *run) obey() {
+// handleMessage handles one message from the pilot.
+func (r *run) handleMessage() {
 	kind, body, err := receive(r.in)
 	switch {
 	case err != nil:
@@ -171,9 +173,11 @@ func (r *run) terminate(cause Cause, err error) {
 func (r *run) startGrace(processes []process) {
 	r.killAt = time.Now().Add(r.command.Grace)
 	var now unix.Timespec
+	if unix.ClockGettime(unix.CLOCK_REALTIME_COARSE, &now) != nil {
+		return
+	}
 	switch {
-	case unix.ClockGettime(unix.CLOCK_REALTIME_COARSE, &now) != nil:
-	case r.told || len(r.signals) > 0:
+	case r.signalled || len(r.signals) > 0:
 		r.outcome.Warned = now.Nano() - int64(evictionLag)
 	case slices.ContainsFunc(processes, catchesTerm):
 		r.outcome.Warned = now.Nano()
@@ -235,7 +239,10 @@ func (r *run) reap() (childless bool) {
 		}
 		r.outcome.CPU += time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 		r.meter.peakBytes = max(r.meter.peakBytes, int64(usage.Maxrss)<<10) //nolint:unconvert // 32 bits on some machines
-		r.heeded = r.heeded || (status.Exited() && (pid == r.pid || r.exited || !r.killAt.IsZero()))
+		commandIsEnding := pid == r.pid || r.exited || !r.killAt.IsZero()
+		if commandIsEnding && status.Exited() {
+			r.exitedAfterTerm = true
+		}
 		if pid == r.pid && !r.exited {
 			r.outcome.Status = status
 			r.exited = true
@@ -247,14 +254,15 @@ func (r *run) reap() (childless bool) {
 // killAll kills until the kernel says that the keeper has no child.
 func (r *run) killAll() {
 	deadline := time.Now().Add(KillPatience)
-	for pause := 200 * time.Microsecond; !r.reap(); pause = min(2*pause, 50*time.Millisecond) {
+	pauses := backoff.Doubling{First: 200 * time.Microsecond, Max: 50 * time.Millisecond}
+	for sweep := 0; !r.reap(); sweep++ {
 		processes := descendants(nil)
 		signalAll(processes, syscall.SIGKILL)
 		if time.Now().After(deadline) {
 			r.outcome.Survivors = int64(max(len(processes), 1))
 			return
 		}
-		time.Sleep(pause)
+		time.Sleep(pauses.Delay(sweep))
 	}
 }
 
@@ -264,7 +272,7 @@ func (r *run) conclude() {
 	o.PeakBytes = r.meter.peakBytes
 	if o.Cause == Exited && r.evicted() {
 		o.Cause = Evicted
-		if r.heeded {
+		if r.exitedAfterTerm {
 			r.startGrace(nil)
 		}
 	}
@@ -285,7 +293,7 @@ func (r *run) evicted() bool {
 	}
 	select {
 	case <-r.signals:
-		r.told = true
+		r.signalled = true
 		return true
 	case <-time.After(evictionLag):
 		return false

@@ -117,13 +117,13 @@ func (socket) Read(data []byte) (int, error) {
 			continue
 		}
 		n, err := syscall.Read(socketFD, data)
-		switch {
-		case err == syscall.EINTR:
-		case err != nil || n == 0:
-			return 0, io.EOF
-		default:
-			return n, nil
+		if err == syscall.EINTR {
+			continue
 		}
+		if err != nil || n == 0 {
+			return 0, io.EOF
+		}
+		return n, nil
 	}
 }
 

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"syscall"
 	"time"
+
+	"github.com/gaggle-sched/gaggle/internal/backoff"
 )
 
 // busyPatience bounds the wait for an executable that is still open for writing.
@@ -87,7 +89,9 @@ func (r *run) openStream(s *stream, copyPath string) error {
 }
 
 func forkExec(path string, argv []string, attributes *syscall.ProcAttr) (int, error) {
-	for pause := time.Millisecond; ; pause *= 2 {
+	pauses := backoff.Doubling{First: time.Millisecond, Max: busyPatience}
+	for try := 0; ; try++ {
+		pause := pauses.Delay(try)
 		pid, err := syscall.ForkExec(path, argv, attributes)
 		switch {
 		case errors.Is(err, syscall.ETXTBSY) && 2*pause < busyPatience:

@@ -120,7 +120,8 @@ func number[T ~int64 | ~int | ~uint32 | ~uintptr](c *codec, v *T) {
 		c.bad = true
 		return
 	}
-	*v, c.data = T(x), c.data[n:]
+	*v = T(x)
+	c.data = c.data[n:]
 }
 
 // length handles the count of something whose elements each take at least a byte.
@@ -136,14 +137,16 @@ func (c *codec) length(n int) int {
 func text[T string | []byte](c *codec, v *T) {
 	n := c.length(len(*v))
 	if c.reading {
-		*v, c.data = T(c.data[:n:n]), c.data[n:]
+		*v = T(c.data[:n:n])
+		c.data = c.data[n:]
 	} else {
 		c.data = append(c.data, *v...)
 	}
 }
 
 func list(c *codec, v *[]string) {
-	if n := c.length(len(*v)); c.reading {
+	n := c.length(len(*v))
+	if c.reading {
 		*v = make([]string, n)
 	}
 	for i := range *v {

@@ -156,6 +156,9 @@ func TestTheReportIsWholeAndLoadsNothing(t *testing.T) {
 	if plots := strings.Count(page, "<svg "); plots != 4+5+4*4 || !strings.Contains(page, "&lt;script&gt;.yaml") {
 		t.Errorf("the page has %d plots, or lacks its command", plots)
 	}
+	if !strings.Contains(page, "<cite>Distributed scheduling and data sharing in late-binding overlays</cite>") {
+		t.Error("the page does not cite the paper")
+	}
 	for _, unwanted := range []string{"<script", "src=", "url(", "://", "NaN", "Inf", "ZgotmplZ"} {
 		if strings.Contains(page, unwanted) {
 			t.Errorf("the page has %q", unwanted)

@@ -134,8 +134,8 @@ func (x *execution) stageTemp(input *api.TaskInput) time.Duration {
 	p := x.pilot
 	outcome := &x.detail.outcome
 	holder, search := p.holder(input.CID, input.Producer)
-	if maker := p.world.files[input.CID]; maker != nil && (maker.keeper == p || (holder == nil && p.reaches(maker.keeper))) {
-		holder = maker.keeper
+	if maker := p.world.files[input.CID]; maker != nil && (maker.tempHolder == p || (holder == nil && p.reaches(maker.tempHolder))) {
+		holder = maker.tempHolder
 	}
 	took := scenario.Transfer(input.Size, p.site.DiskBandwidth)
 	switch {
@@ -153,15 +153,15 @@ func (x *execution) stageTemp(input *api.TaskInput) time.Duration {
 	return took
 }
 
-// bequeath passes a leaving pilot's temp files to another.
-func (p *pilot) bequeath() {
+// handOverTempFiles passes a leaving pilot's temp files to another.
+func (p *pilot) handOverTempFiles() {
 	i := slices.IndexFunc(p.site.pilots, func(other *pilot) bool { return other != p && other.core != nil && p.reaches(other) })
 	if i < 0 {
 		return
 	}
-	heir := p.site.pilots[i]
+	receiver := p.site.pilots[i]
 	for _, maker := range p.temps {
-		maker.keeper = heir
+		maker.tempHolder = receiver
 	}
-	heir.temps = append(heir.temps, p.temps...)
+	receiver.temps = append(receiver.temps, p.temps...)
 }

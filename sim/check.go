@@ -11,14 +11,14 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/state"
 )
 
-// checker holds a run against the invariants, from the model's own knowledge of what happened.
+// checker checks a run against the invariants, from the model's own knowledge of what happened.
 // This file follows tasks; check_traffic.go follows messages, and check_progress.go the whole.
 type checker struct {
 	world      *world
 	violations []string
 	executions map[api.LeaseID]*execution
 	backups    map[api.LeaseID]bool
-	// logged is the serial of each term's last report in the log, and leaders its master.
+	// logged is the serial of each tenure's last report in the log, and leaders its master.
 	logged  map[api.Epoch]int64
 	leaders map[api.Epoch]*pilot
 	// unreached holds the pilots that a broadcast has yet to reach.
@@ -87,17 +87,8 @@ func (c *checker) inOrder(x *execution) {
 			continue
 		}
 		x.read++
-		switch maker := c.world.files[input.CID]; {
-		case input.Folder:
-		case maker == nil && (input.Producer != "" || (x.step.job.Generated && input.URL == "")):
-			c.violate("bytes", "%s reads %s, which no task made", x.id(), input.Name)
-		case maker == nil, maker.remade: // it may have been leased before the file was found to be lost
-		case maker.task().committed == nil:
-			c.violate("order", "%s starts before %s is committed", x.id(), maker.id())
-		case maker.task().committed != maker:
-			c.violate("bytes", "%s reads %s from an attempt that was not committed", x.id(), input.Name)
-		case x.step.job.Generated && (maker.step.job != x.step.job || maker.index/maker.step.groupSize() != x.index/x.step.groupSize()):
-			c.violate("bytes", "%s reads the file of %s as %s", x.id(), maker.id(), input.Name)
+		if !input.Folder {
+			c.checkInput(x, &input)
 		}
 	}
 	if x.step.job.Generated && x.read != len(x.step.Inputs) {
@@ -111,6 +102,36 @@ func (c *checker) inOrder(x *execution) {
 	}
 }
 
+// checkInput checks that an input is the committed file of the right task.
+func (c *checker) checkInput(x *execution, input *api.TaskInput) {
+	job := x.step.job
+	maker := c.world.files[input.CID]
+	if maker == nil {
+		needsMaker := input.Producer != "" || (job.Generated && input.URL == "")
+		if needsMaker {
+			c.violate("bytes", "%s reads %s, which no task made", x.id(), input.Name)
+		}
+		return
+	}
+	if maker.remade {
+		return // x may have been leased before the file was found to be lost
+	}
+	switch {
+	case maker.task().committed == nil:
+		c.violate("order", "%s starts before %s is committed", x.id(), maker.id())
+	case maker.task().committed != maker:
+		c.violate("bytes", "%s reads %s from an attempt that was not committed", x.id(), input.Name)
+	case job.Generated && (maker.step.job != job || maker.group() != x.group()):
+		c.violate("bytes", "%s reads the file of %s as %s", x.id(), maker.id(), input.Name)
+	}
+}
+
+// group numbers the tasks of a generated job that pass files to each other.
+func (x *execution) group() int { return x.index / x.step.groupSize() }
+
+// poolIsSound says that no fault is injected and that no pilot comes or goes.
+func (c *checker) poolIsSound() bool { return c.world.options.Faults == noFaults && !c.pace.turnover }
+
 // fits does its own sums, from the job as it was submitted, so as not to share a mistake with the matcher.
 func (c *checker) fits(x *execution) {
 	p := x.pilot
@@ -118,13 +139,15 @@ func (c *checker) fits(x *execution) {
 	var used api.Needs
 	for _, run := range p.runs {
 		if needs := run.step.Needs; !run.exited {
-			used.Cpus = used.Cpus + max(needs.Cpus, 1)
-			used.GPUs = used.GPUs + needs.GPUs
-			used.MemoryBytes = used.MemoryBytes + needs.MemoryBytes
-			used.DiskBytes = used.DiskBytes + needs.DiskBytes
+			used.Cpus += max(needs.Cpus, 1)
+			used.GPUs += needs.GPUs
+			used.MemoryBytes += needs.MemoryBytes
+			used.DiskBytes += needs.DiskBytes
 		}
 	}
-	if s := p.site; used.Cpus > s.Cpus || used.GPUs > s.GPUs || used.MemoryBytes > s.MemoryBytes || used.DiskBytes > s.DiskBytes {
+	tooManyProcessors := used.Cpus > p.site.Cpus || used.GPUs > p.site.GPUs
+	tooManyBytes := used.MemoryBytes > p.site.MemoryBytes || used.DiskBytes > p.site.DiskBytes
+	if tooManyProcessors || tooManyBytes {
 		c.violate("fits", "%s overfills %s", x.id(), p.info.ID)
 	}
 	if left := p.info.Ends.Sub(p.now()); !p.info.Ends.IsZero() && left < step.Needs.Time {
@@ -167,7 +190,7 @@ func (x *execution) is(status *api.TaskStatus) bool {
 	return status.State == api.TaskDone && status.Pilot == x.pilot.info.ID && status.Number == x.attempt
 }
 
-// applied looks at what the queue has made of a command's outcomes.
+// applied checks at what the queue has made of a command's outcomes.
 func (c *checker) applied(schedule *state.Schedule) {
 	for _, report := range schedule.Reports {
 		saves := slices.Clip(report.Report.Saved)
@@ -187,9 +210,11 @@ func (c *checker) applied(schedule *state.Schedule) {
 	for _, report := range schedule.Reports {
 		c.logged[report.Epoch] = max(c.logged[report.Epoch], report.Serial)
 		for _, outcome := range report.Report.Outcomes {
-			if x := c.executions[outcome.Lease]; x == nil {
+			x := c.executions[outcome.Lease]
+			if x == nil {
 				continue
-			} else if status := c.status(x.id()); x.is(&status) {
+			}
+			if status := c.status(x.id()); x.is(&status) {
 				c.reported(x, status)
 			} else {
 				others = append(others, x)
@@ -212,7 +237,7 @@ func (c *checker) reported(x *execution, status api.TaskStatus) {
 		}
 	case status.State == api.TaskFailed:
 		w.tally.advancedAt = w.now
-		if status.Reason != ownFailure && w.options.Faults == noFaults && !c.pace.turnover {
+		if status.Reason != ownFailure && c.poolIsSound() {
 			c.violate("finishes", "%s failed in a sound pool: %s", x.id(), status.Reason)
 		}
 		if status.Reason == ownFailure && task.failures <= x.step.Retries {
@@ -233,16 +258,20 @@ func (c *checker) reported(x *execution, status api.TaskStatus) {
 	default:
 		task.committed = x
 		task.committedAt = w.now
-		x.step.committed, x.step.committedAt = x.step.committed+1, w.now
-		for i := 0; !x.step.job.Generated && i < len(status.Outputs); i++ {
-			x.step.made = append(x.step.made, status.Outputs[i].Name)
+		x.step.committed++
+		x.step.committedAt = w.now
+		if !x.step.job.Generated {
+			for _, output := range status.Outputs {
+				x.step.made = append(x.step.made, output.Name)
+			}
 		}
 		if x.part != nil {
 			c.claims(x)
 		}
 		w.tally.done++
 		x.pilot.site.done++
-		w.tally.lastCommit, w.tally.advancedAt = w.now, w.now
+		w.tally.lastCommit = w.now
+		w.tally.advancedAt = w.now
 	}
 }
 
@@ -251,7 +280,9 @@ func (c *checker) resultsStand() {
 	for _, j := range c.world.submitted {
 		for _, status := range c.tasksOf(j) {
 			x := j.steps[status.Step].task(status.Index).committed
-			if (x == nil && status.State == api.TaskDone) || (x != nil && !x.is(&status)) {
+			invented := x == nil && status.State == api.TaskDone
+			changed := x != nil && !x.is(&status)
+			if invented || changed {
 				c.violate("durable", "%s is %s, and not as it was committed", status.ID, status.State)
 			}
 		}

@@ -21,19 +21,20 @@ func (c *checker) kept(x *execution) *save {
 	return nil
 }
 
-// saved looks at what the queue has made of an execution's checkpoint.
+// saved checks at what the queue has made of an execution's checkpoint.
 func (c *checker) saved(x *execution, reported *api.Checkpoint) {
 	task := x.task()
 	kept := c.kept(x)
-	if c.world.options.Faults == noFaults && !c.pace.turnover && !x.step.Adapt.Backup && c.status(x.id()).State == api.TaskRunning &&
-		x.lease == task.lastLease && (kept == nil || kept.maker != x || kept.serial < reported.Serial) {
+	isOnlyAttempt := !x.step.Adapt.Backup && x.lease == task.lastLease
+	mustBeKept := c.poolIsSound() && isOnlyAttempt && c.status(x.id()).State == api.TaskRunning
+	isKept := kept != nil && kept.maker == x && kept.serial >= reported.Serial
+	if mustBeKept && !isKept {
 		c.violate("checkpoint", "checkpoint %d of %s is lost", reported.Serial, x.id())
 	}
 	if kept == nil || kept == task.saved {
 		return
 	}
-	if last := task.saved; kept.maker.lease < task.lastLease ||
-		(last != nil && cmp.Or(cmp.Compare(kept.maker.lease, last.maker.lease), cmp.Compare(kept.serial, last.serial)) < 0) {
+	if kept.maker.lease < task.lastLease || (task.saved != nil && kept.before(task.saved)) {
 		c.violate("checkpoint", "the queue keeps the stale checkpoint %d of lease %d for %s", kept.serial, kept.maker.lease, x.id())
 	}
 	task.saved = kept
@@ -41,13 +42,24 @@ func (c *checker) saved(x *execution, reported *api.Checkpoint) {
 	c.world.tally.advancedAt = c.world.now
 }
 
+func (s *save) before(other *save) bool {
+	return cmp.Or(cmp.Compare(s.maker.lease, other.maker.lease), cmp.Compare(s.serial, other.serial)) < 0
+}
+
+// isFor says whether a checkpoint is of an execution's task, and of the same items or file.
+func (s *save) isFor(x *execution) bool {
+	return s.maker.id() == x.id() && (x.part == nil || *x.part == *s.maker.part)
+}
+
 // resumes checks the checkpoint from which an execution starts, if it has one.
 func (c *checker) resumes(x *execution, from *save) {
-	if from != nil && (!from.accepted || from.maker.id() != x.id() || (x.part != nil && *x.part != *from.maker.part)) {
+	if from != nil && (!from.accepted || !from.isFor(x)) {
 		c.violate("checkpoint", "%s starts from a checkpoint that the queue did not keep for it", x.id())
 	}
-	// Beside a backup, the first attempt goes on saving.
-	if kept := c.kept(x); kept != nil && kept != from && kept.maker.lease < x.lease && !c.backups[x.lease] {
+	if c.backups[x.lease] {
+		return // beside a backup, the first attempt goes on saving
+	}
+	if kept := c.kept(x); kept != nil && kept != from && kept.maker.lease < x.lease {
 		c.violate("checkpoint", "%s does not start from its last checkpoint", x.id())
 	}
 }
@@ -59,7 +71,8 @@ func (c *checker) missed(cids []string) {
 		if maker == nil || maker.task().committed != maker || c.status(maker.id()).State == api.TaskDone {
 			continue
 		}
-		maker.task().committed, maker.remade = nil, true
+		maker.task().committed = nil
+		maker.remade = true
 		c.world.tally.remade++
 	}
 }
@@ -74,17 +87,20 @@ func (c *checker) claims(x *execution) {
 	key := p.combination + "\x00" + p.file
 	parts := s.parts[key]
 	i, _ := slices.BinarySearchFunc(parts, p, func(a, b *part) int { return cmp.Compare(a.first, b.first) })
+	overlapsEarlier := i > 0 && parts[i-1].last >= p.first
+	overlapsLater := i < len(parts) && parts[i].first <= p.last
 	switch {
-	case s.Each != nil && len(parts) > 0:
-		c.violate("parts", "%s is the second task for %s", x.id(), p.file)
 	case s.Each != nil:
+		if len(parts) > 0 {
+			c.violate("parts", "%s is the second task for %s", x.id(), p.file)
+		}
 	case p.first < s.Split.Over.First || p.last < p.first || p.last > s.Split.Over.Last:
 		c.violate("parts", "%s has the items %d..%d, which are out of range", x.id(), p.first, p.last)
-	case (i > 0 && parts[i-1].last >= p.first) || (i < len(parts) && parts[i].first <= p.last):
+	case overlapsEarlier || overlapsLater:
 		c.violate("parts", "some of the items %d..%d of %s are in another committed chunk", p.first, p.last, x.id())
 	}
 	s.parts[key] = slices.Insert(parts, i, p)
-	s.partsDone = s.partsDone + p.last - p.first + 1
+	s.partsDone += p.last - p.first + 1
 }
 
 // matching lists the files that other steps have committed and that a glob

@@ -5,9 +5,9 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/state"
 )
 
-// This file holds the queue against package jobmodel, in runs whose user gives commands.
+// This file checks the queue against package jobmodel, in runs whose user gives commands.
 
-// maxModelledTasks bounds the jobs that have a model, which looks at every task after every command.
+// maxModelledTasks bounds the jobs that have a model, which checks at every task after every command.
 const maxModelledTasks = 500
 
 // beforeCommand brings the model up to date, since what a user's command does depends on the tasks' states.
@@ -44,8 +44,11 @@ func (c *checker) afterCommand(command *state.Command, result state.Result) {
 			}
 		}
 	}
-	for i := 0; len(changed) > 0 && i < len(c.world.submitted); i++ {
-		if j := c.world.submitted[i]; changed[j] {
+	if len(changed) == 0 {
+		return
+	}
+	for _, j := range c.world.submitted {
+		if changed[j] {
 			c.keepsToModel(j)
 		}
 	}

@@ -13,8 +13,8 @@ const (
 	// stuckAfter is how long a pool with no faults may go with work left and no
 	// task running, beyond what its batch systems make it wait.
 	stuckAfter = 15 * time.Minute
-	// barrenTurns is how often the longest task may run in vain before any ends for good.
-	barrenTurns = 50
+	// fruitlessRuns is how often the longest task may run in vain before any ends for good.
+	fruitlessRuns = 50
 )
 
 // pace is what the scenario lets one expect of a pool's progress.
@@ -22,8 +22,8 @@ type pace struct {
 	longestWait, longestTask time.Duration
 	// turnover says that pilots come and go by themselves.
 	turnover bool
-	// looks counts the world's looks since the second began.
-	looks  int
+	// checks counts the calls of timePasses in the simulated second that began at second.
+	checks int
 	second time.Duration
 	// The traffic when the pool had had half its time to settle.
 	calmFrom           time.Duration
@@ -36,11 +36,15 @@ func newPace(s *scenario.Scenario) (p pace) {
 		site := &s.Sites[i]
 		wait := site.MostWait + site.Lifetime // until a pilot has the time left for a long task
 		if site.Factory != nil {
-			wait = 4*site.MostWait + 4*time.Hour // the policy rests a site whose pilots fail
+			wait = 4*site.MostWait + 4*time.Hour // the policy backs off from a site whose pilots fail
 		}
 		p.longestWait = max(p.longestWait, wait)
 		slowest = min(slowest, site.Slowest)
-		p.turnover = p.turnover || site.Lifetime > 0 || site.Factory != nil || site.Broken != "" || site.MostWait > settleTime/2
+		pilotsLeave := site.Lifetime > 0 || site.Factory != nil || site.Broken != ""
+		pilotsComeLate := site.MostWait > settleTime/2
+		if pilotsLeave || pilotsComeLate {
+			p.turnover = true
+		}
 	}
 	for i := range s.Jobs {
 		for k, work := range s.Jobs[i].Steps {
@@ -60,11 +64,11 @@ func (c *checker) timePasses() {
 	p := &c.pace
 	if second := w.now.Truncate(time.Second); second != p.second {
 		p.second = second
-		p.looks = 0
+		p.checks = 0
 	}
-	p.looks++
-	if p.looks*eventsPerLook > 200_000+100*(w.tally.pilots+w.record.Starts()) {
-		c.violate("bounded", "%d events in one second: some loop has no bound", p.looks*eventsPerLook)
+	p.checks++
+	if p.checks*eventsPerCheck > 200_000+100*(w.tally.pilots+w.record.Starts()) {
+		c.violate("bounded", "%d events in one second: some loop has no bound", p.checks*eventsPerCheck)
 	}
 }
 
@@ -74,8 +78,8 @@ func (c *checker) advances() {
 	t := &c.world.tally
 	p := &c.pace
 	idle := w.now-max(t.busyAt, t.advancedAt) > stuckAfter+p.longestWait
-	barren := w.now-t.advancedAt > stuckAfter+p.longestWait+barrenTurns*w.longestAttempt()
-	if !idle && !barren {
+	fruitless := w.now-t.advancedAt > stuckAfter+p.longestWait+fruitlessRuns*w.longestAttempt()
+	if !idle && !fruitless {
 		return
 	}
 	for _, j := range w.open {
@@ -118,7 +122,9 @@ func (s *siteModel) canRun(step *stepModel) bool {
 
 // settling notes the traffic so far, once the pool has been without work and faults for a while.
 func (c *checker) settling() {
-	if w, p := c.world, &c.pace; w.now-w.tally.busyAt <= settleTime/2 {
+	w := c.world
+	p := &c.pace
+	if w.now-w.tally.busyAt <= settleTime/2 {
 		p.calmFrom = w.now
 		p.messages = w.tally.messages
 		p.requests = w.tally.requests

@@ -61,7 +61,8 @@ func (c *checker) sent(p *pilot, sends []site.Send) {
 		if children[t] == mostChildren+1 {
 			c.violate("tree", "%s has more than %d children", p.info.ID, mostChildren)
 		}
-		if c.leaders[t.epoch] == p && cast.Try == 1 && children[t] == 1 && cast.Master == nil && c.world.options.Faults == noFaults {
+		startsBroadcast := c.leaders[t.epoch] == p && cast.Try == 1 && children[t] == 1
+		if startsBroadcast && cast.Master == nil && c.world.options.Faults == noFaults {
 			c.follow(p, t.broadcast)
 		}
 	}
@@ -103,12 +104,15 @@ func (c *checker) received(p *pilot, message *site.Message) {
 // acknowledged checks the answer that a master takes for its latest request.
 // Its workers forget their results on the strength of it.
 func (c *checker) acknowledged(request *api.SyncRequest, response *api.SyncResponse) {
-	for i := 0; response != nil && i < len(response.Leases); i++ {
+	if response == nil {
+		return
+	}
+	for i := range response.Leases {
 		if lease := &response.Leases[i]; lease.Backup {
 			c.backups[lease.ID] = true
 		}
 	}
-	if response != nil && !response.Deposed && len(request.Report.Outcomes) > 0 && c.logged[request.Epoch] < request.Serial {
+	if !response.Deposed && len(request.Report.Outcomes) > 0 && c.logged[request.Epoch] < request.Serial {
 		c.violate("durable", "report %d of epoch %d is acknowledged, and is not in the log", request.Serial, request.Epoch)
 	}
 }

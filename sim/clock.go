@@ -6,8 +6,8 @@ import (
 	"github.com/gaggle-sched/gaggle/node/site"
 )
 
-// epoch is what the clocks show when a run starts.
-var epoch = time.Unix(1_800_000_000, 0)
+// startTime is what the clocks show when a run starts.
+var startTime = time.Unix(1_800_000_000, 0)
 
 // event is something that will happen. The two commonest kinds need no closure.
 type event struct {
@@ -26,15 +26,15 @@ func (e *event) before(other *event) bool {
 	return e.at < other.at || (e.at == other.at && e.serial < other.serial)
 }
 
-// agenda is virtual time. Messages in flight are few and timers are many, so
+// eventQueue is virtual time. Messages in flight are few and timers are many, so
 // each has a heap of its own.
-type agenda struct {
+type eventQueue struct {
 	now         time.Duration
 	serial      uint64
 	soon, later eventHeap
 }
 
-func (a *agenda) add(after time.Duration, e event) {
+func (a *eventQueue) add(after time.Duration, e event) {
 	a.serial++
 	e.at = a.now + max(after, 0)
 	e.serial = a.serial
@@ -45,10 +45,10 @@ func (a *agenda) add(after time.Duration, e event) {
 	}
 }
 
-func (a *agenda) after(d time.Duration, do func()) { a.add(d, event{do: do}) }
+func (a *eventQueue) after(d time.Duration, do func()) { a.add(d, event{do: do}) }
 
 // next advances to the next event.
-func (a *agenda) next() (e event, ok bool) {
+func (a *eventQueue) next() (e event, ok bool) {
 	switch {
 	case len(a.soon) > 0 && (len(a.later) == 0 || a.soon[0].before(&a.later[0])):
 		e = a.soon.pop()
@@ -106,7 +106,7 @@ type clock struct {
 }
 
 func (c clock) read(now time.Duration) time.Time {
-	return epoch.Add(c.offset + now + time.Duration(float64(now)*c.drift))
+	return startTime.Add(c.offset + now + time.Duration(float64(now)*c.drift))
 }
 
 // until returns the true time that passes before the clock shows a time.

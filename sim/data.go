@@ -35,12 +35,12 @@ func (s *siteModel) near(point dht.Point, count int) []dht.Contact {
 	return part
 }
 
-// keepers calls visit for each pilot that keeps a key's record and that p can reach.
-func (p *pilot) keepers(key string, visit func(*dht.Table)) {
+// recordServers calls visit for each pilot that keeps a key's record and that p can reach.
+func (p *pilot) recordServers(key string, visit func(*dht.Table)) {
 	point := dht.KeyPoint(key)
 	for _, contact := range dht.Closest(point, p.site.near(point, dht.Replicas), dht.Replicas) {
-		if keeper := p.world.pilots[contact.ID]; p.reaches(keeper) {
-			visit(keeper.table())
+		if server := p.world.pilots[contact.ID]; p.reaches(server) {
+			visit(server.table())
 		}
 	}
 }
@@ -53,7 +53,10 @@ func (p *pilot) table() *dht.Table {
 }
 
 func (p *pilot) reaches(other *pilot) bool {
-	return other != nil && other.site == p.site && !other.dead && other.island == p.island && other.thawsAt <= p.world.now
+	if other == nil || other.dead {
+		return false
+	}
+	return other.site == p.site && other.island == p.island && other.thawsAt <= p.world.now
 }
 
 func (s *siteModel) place(point dht.Point) (int, bool) {
@@ -70,7 +73,7 @@ func (p *pilot) joinOverlay() {
 	at, _ := s.place(self.Point)
 	s.contacts = slices.Insert(s.contacts, at, self)
 	for _, neighbour := range dht.Closest(self.Point, before, 2*dht.Replicas) {
-		p.world.pilots[neighbour.ID].handOver(before)
+		p.world.pilots[neighbour.ID].handOverRecords(before)
 	}
 }
 
@@ -85,26 +88,26 @@ func (p *pilot) leaveOverlay(orderly bool) {
 	var before []dht.Contact
 	if orderly {
 		for key := range p.sizes { // in any order: the keys are independent
-			p.keepers(key, func(t *dht.Table) { t.Withdraw(key, p.info.ID, p.version) })
+			p.recordServers(key, func(t *dht.Table) { t.Withdraw(key, p.info.ID, p.version) })
 		}
 		before = slices.Clone(s.contacts)
 	}
 	s.contacts = slices.Delete(s.contacts, at, at+1)
 	if orderly {
-		p.handOver(before)
+		p.handOverRecords(before)
 	}
 }
 
-func (p *pilot) handOver(before []dht.Contact) {
+func (p *pilot) handOverRecords(before []dht.Contact) {
 	if p.records == nil {
 		return
 	}
-	now := epoch.Add(p.world.now)
+	now := startTime.Add(p.world.now)
 	for _, move := range p.records.HandOver(p.info.ID, before, p.site.contacts, now) {
 		for _, to := range move.To {
-			if keeper := p.world.pilots[to.ID]; p.reaches(keeper) {
+			if server := p.world.pilots[to.ID]; p.reaches(server) {
 				for _, holder := range move.Holders {
-					keeper.table().Put(move.Key, holder, now)
+					server.table().Put(move.Key, holder, now)
 				}
 			}
 		}
@@ -118,8 +121,8 @@ func (p *pilot) handOver(before []dht.Contact) {
 func (p *pilot) keep(key string, size int64) {
 	p.sizes[key] = size
 	p.version++
-	p.keepers(key, func(t *dht.Table) {
-		t.Put(key, dht.Holder{Peer: dht.Peer{ID: p.info.ID}, Version: p.version}, epoch.Add(p.world.now))
+	p.recordServers(key, func(t *dht.Table) {
+		t.Put(key, dht.Holder{Peer: dht.Peer{ID: p.info.ID}, Version: p.version}, startTime.Add(p.world.now))
 	})
 	p.evict(p.cache.Add(key, size))
 	if used := p.cache.Used(); used > p.site.CacheBytes {
@@ -130,7 +133,7 @@ func (p *pilot) keep(key string, size int64) {
 func (p *pilot) evict(keys []string) {
 	for _, key := range keys {
 		delete(p.sizes, key)
-		p.keepers(key, func(t *dht.Table) { t.Withdraw(key, p.info.ID, p.version) })
+		p.recordServers(key, func(t *dht.Table) { t.Withdraw(key, p.info.ID, p.version) })
 	}
 }
 
@@ -146,8 +149,8 @@ func (p *pilot) holder(key string, hint api.PilotID) (best *pilot, took time.Dur
 	if best != nil && best.linkFree <= w.now {
 		return best, w.SiteRoundTrip
 	}
-	p.keepers(key, func(t *dht.Table) {
-		for _, h := range t.Holders(key, epoch.Add(w.now)) {
+	p.recordServers(key, func(t *dht.Table) {
+		for _, h := range t.Holders(key, startTime.Add(w.now)) {
 			consider(w.pilots[h.ID])
 		}
 	})
@@ -162,10 +165,11 @@ func (p *pilot) storageTime(bytes int64) time.Duration {
 	for left := bytes; left > 0 && s.storageFree < never; {
 		bandwidth, until := s.StorageBandwidthAt(s.storageFree)
 		if took := scenario.Transfer(left, bandwidth); took <= until-s.storageFree {
-			s.storageFree = s.storageFree + took
+			s.storageFree += took
 			left = 0
 		} else {
-			s.storageFree, left = until, left-int64((until-s.storageFree).Seconds()*bandwidth)
+			left -= int64((until - s.storageFree).Seconds() * bandwidth)
+			s.storageFree = until
 		}
 	}
 	return w.QueueRoundTrip + max(s.storageFree-w.now, scenario.Transfer(bytes, s.LinkBandwidth))

@@ -35,24 +35,27 @@ func (w *world) planFaults() {
 		all := append(f.kinds, (*world).splitSite, (*world).isolateAll, (*world).cutOff, (*world).failOver, (*world).giveCommands)
 		f.kinds = slices.DeleteFunc(all, func(func(*world)) bool { return w.chance(0.3) })
 		rate := func() float64 { return []float64{0, 0.002, 0.02, 0.1}[w.random.IntN(4)] }
-		f.loss, f.delay, f.repeat, f.longestDelay = rate(), rate(), rate(), w.upTo(30*time.Second)
+		f.loss = rate()
+		f.delay = rate()
+		f.repeat = rate()
+		f.longestDelay = w.upTo(30 * time.Second)
 	}
 	// On average a fault strikes each pilot once or twice.
-	w.strike(2 * f.until / time.Duration(max(20, pilots)*(1+w.random.IntN(3))))
+	w.scheduleFault(2 * f.until / time.Duration(max(20, pilots)*(1+w.random.IntN(3))))
 	w.after(f.until, func() { f.active = false })
 }
 
-func (w *world) strike(longestGap time.Duration) {
+func (w *world) scheduleFault(longestGap time.Duration) {
 	w.after(w.upTo(longestGap), func() {
 		if f := &w.faults; f.active && len(f.kinds) > 0 {
 			f.kinds[w.random.IntN(len(f.kinds))](w)
-			w.strike(longestGap)
+			w.scheduleFault(longestGap)
 		}
 	})
 }
 
-// spell draws how long a fault lasts: often around the timeouts, and never past the end of all faults.
-func (w *world) spell() time.Duration {
+// drawFaultLength draws how long a fault lasts: often around the timeouts, and never past the end of all faults.
+func (w *world) drawFaultLength() time.Duration {
 	most := []time.Duration{3 * time.Second, 12 * time.Second, 30 * time.Second, 3 * time.Minute}[w.random.IntN(4)]
 	return min(w.upTo(most), w.faults.until-w.now)
 }
@@ -94,10 +97,10 @@ func (w *world) killPilot() {
 }
 
 func (w *world) freezePilot() {
-	spell := w.spell()
+	faultLength := w.drawFaultLength()
 	for _, p := range w.victims() {
-		w.note("fault: %s freezes for %v", p.info.ID, spell)
-		p.thawsAt = max(p.thawsAt, w.now+spell)
+		w.note("fault: %s freezes for %v", p.info.ID, faultLength)
+		p.thawsAt = max(p.thawsAt, w.now+faultLength)
 	}
 }
 
@@ -109,16 +112,16 @@ func (w *world) dismissPilot() {
 
 // separate puts pilots on islands for a while.
 func (w *world) separate(pilots []*pilot, together bool) {
-	spell := w.spell()
+	faultLength := w.drawFaultLength()
 	w.faults.islands++
 	for _, p := range pilots {
 		if !together {
 			w.faults.islands++
 		}
 		island := w.faults.islands
-		w.note("fault: %s is on island %d for %v", p.info.ID, island, spell)
+		w.note("fault: %s is on island %d for %v", p.info.ID, island, faultLength)
 		p.island = island
-		w.after(spell, func() {
+		w.after(faultLength, func() {
 			if p.island == island {
 				p.island = 0
 			}
@@ -134,19 +137,19 @@ func (w *world) isolateAll() { w.separate(w.victims(), false) }
 
 func (w *world) cutOff() {
 	pilots := w.victims()
-	spell := w.spell()
+	faultLength := w.drawFaultLength()
 	if w.chance(0.5) {
 		pilots = slices.Clone(w.someSite().pilots)
 	}
 	for _, p := range pilots {
-		w.note("fault: %s is cut off from the queue for %v", p.info.ID, spell)
+		w.note("fault: %s is cut off from the queue for %v", p.info.ID, faultLength)
 		p.cutOff = true
-		w.after(spell, func() { p.cutOff = false })
+		w.after(faultLength, func() { p.cutOff = false })
 	}
 }
 
 func (w *world) failOver() {
-	spell := w.spell()
-	w.note("fault: the queue is away for %v", spell)
-	w.queue.failOver(spell)
+	faultLength := w.drawFaultLength()
+	w.note("fault: the queue is away for %v", faultLength)
+	w.queue.failOver(faultLength)
 }

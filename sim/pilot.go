@@ -92,7 +92,9 @@ func (w *world) startPilot(s *siteModel, job *batchJob) {
 		p.info.Ends = p.now().Add(s.Lifetime)
 		w.after(s.Lifetime, func() { p.die(false) })
 	}
-	job.pilot, w.pilots[p.info.ID], s.pilots = p, p, append(s.pilots, p)
+	job.pilot = p
+	w.pilots[p.info.ID] = p
+	s.pilots = append(s.pilots, p)
 	p.joinOverlay()
 	p.register()
 }
@@ -127,6 +129,7 @@ func (p *pilot) handle(e *event) {
 	case e.do != nil:
 		e.do()
 	case p.core == nil:
+		return // it has not registered yet
 	case e.message != nil:
 		p.world.record.Mark(p.world.now, p.serial, e.from.serial, uint64(e.message.Seq))
 		p.world.checker.received(p, e.message)
@@ -184,7 +187,7 @@ func (p *pilot) act(actions *site.Actions) {
 		})
 	}
 	if actions.Done {
-		p.bequeath()
+		p.handOverTempFiles()
 		p.leaveOverlay(true)
 		p.end(false)
 		p.release(true)

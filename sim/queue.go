@@ -18,8 +18,8 @@ type queue struct {
 	leader *state.Leader // nil while there is none
 	// follower, in a run with faults, applies each command from its encoding, and takes over at a failover.
 	follower *state.State
-	// reign changes with the leader, which voids what the last one had in hand.
-	reign      int
+	// term stands for Raft's. It grows at each failover, after which the old leader's pending command may be lost.
+	term       int
 	committing bool
 	ticket     state.Ticket
 	open       map[state.Ticket]func(*state.Reply)
@@ -71,20 +71,20 @@ func (q *queue) pump() {
 		return
 	}
 	q.committing = true
-	reign := q.reign
+	term := q.term
 	w.after(w.Commit, func() {
 		// A leader's last command may or may not outlive it.
-		if reign == q.reign || (q.leader == nil && w.chance(0.5)) {
+		if term == q.term || (q.leader == nil && w.chance(0.5)) {
 			q.apply(command)
 		}
-		if reign == q.reign {
+		if term == q.term {
 			q.committing = false
 			q.pump()
 		}
 	})
 }
 
-// command is a client's, who tries until it hears that it worked.
+// command applies a client's command. Like a real client, it tries again while there is no leader.
 func (q *queue) command(c *state.Command, done func(state.Result)) {
 	w := q.world
 	if c.Request == "" {
@@ -146,7 +146,7 @@ func (q *queue) failOver(outage time.Duration) {
 	if q.leader == nil {
 		return
 	}
-	q.reign++
+	q.term++
 	q.leader = nil
 	q.committing = false
 	for _, ticket := range slices.Sorted(maps.Keys(q.open)) {
@@ -168,7 +168,8 @@ func (q *queue) failOver(outage time.Duration) {
 		if w.tamper.restored != nil {
 			restored = w.tamper.restored(restored)
 		}
-		q.state, q.clock = restored, w.drawClock()
+		q.state = restored
+		q.clock = w.drawClock()
 		q.leader = state.NewLeader(q.state, q.now())
 		w.checker.resultsStand()
 	})

@@ -75,7 +75,8 @@ func Run(ctx context.Context, options Options) (*Result, error) {
 
 // prepare fills in the defaults, and returns a scenario that can finish.
 func (o *Options) prepare() (s *scenario.Scenario, err error) {
-	if o.Scenario != "" && (o.Workflow != "" || o.Pilots != 0 || o.Tasks != 0 || o.Sites != 0) {
+	givesCounts := o.Pilots != 0 || o.Tasks != 0 || o.Sites != 0
+	if o.Scenario != "" && (o.Workflow != "" || givesCounts) {
 		return nil, errors.New("a scenario file gives the sites and the jobs: leave out --workflow, --pilots, --tasks and --sites")
 	}
 	if err := errors.Join(
@@ -91,8 +92,9 @@ func (o *Options) prepare() (s *scenario.Scenario, err error) {
 		o.Tasks = cmp.Or(o.Tasks, 300)
 		o.Sites = cmp.Or(o.Sites, min(2, o.Pilots))
 	}
+	isPaperExperiment := o.Scenario == "" && o.Workflow != randomWorkflow && o.Faults == noFaults
 	switch {
-	case o.Scheduler != ownScheduler && (o.Scenario != "" || o.Workflow == randomWorkflow || o.Faults != noFaults || o.Log != nil):
+	case o.Scheduler != ownScheduler && (!isPaperExperiment || o.Log != nil):
 		return nil, fmt.Errorf("the baseline %s models only the paper's experiments: --scenario, --faults, --log and --workflow random need --scheduler gaggle", o.Scheduler)
 	case o.Pilots > 0 && o.Sites > o.Pilots:
 		return nil, fmt.Errorf("%d sites need at least as many pilots, not %d", o.Sites, o.Pilots)

@@ -9,7 +9,7 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/factory/policy"
 )
 
-// factoryRound is how often the factory looks at the queue and the batch systems.
+// factoryRound is how often the factory checks at the queue and the batch systems.
 const factoryRound = 10 * time.Second
 
 // supply stands for the batch systems, and for the shell around the factory's real policy.
@@ -51,15 +51,17 @@ func (w *world) planSupply() {
 
 // submitPilot queues a pilot at a site's batch system.
 func (w *world) submitPilot(s *siteModel) {
-	job := &batchJob{Job: policy.Job{Site: s.Name, State: policy.Queued, Submitted: epoch.Add(w.now)}}
+	job := &batchJob{Job: policy.Job{Site: s.Name, State: policy.Queued, Submitted: startTime.Add(w.now)}}
 	s.submissions++
 	if s.Factory != nil {
 		w.supply.tags++
-		job.Tag, w.supply.jobs = strconv.Itoa(w.supply.tags), append(w.supply.jobs, job)
+		job.Tag = strconv.Itoa(w.supply.tags)
+		w.supply.jobs = append(w.supply.jobs, job)
 	}
 	w.after(s.LeastWait+w.upTo(s.MostWait-s.LeastWait), func() {
 		switch {
 		case job.State != policy.Queued || s.Broken == scenario.NeverStarts:
+			return // it was cancelled, or stays queued
 		case s.Broken == scenario.Exits:
 			job.State = policy.Failed
 		default:
@@ -71,7 +73,8 @@ func (w *world) submitPilot(s *siteModel) {
 
 // release ends a pilot's batch job. Where there is no factory, another takes its place.
 func (p *pilot) release(clean bool) {
-	p.job.State, p.job.pilot = policy.Failed, nil
+	p.job.pilot = nil
+	p.job.State = policy.Failed
 	if clean {
 		p.job.State = policy.Clean
 	}
@@ -92,7 +95,7 @@ func (w *world) runFactory() {
 		snapshot.Jobs = append(snapshot.Jobs, job.Job)
 		return job.State != policy.Queued && job.State != policy.Running
 	})
-	plan := s.policy.Decide(epoch.Add(w.now), snapshot)
+	plan := s.policy.Decide(startTime.Add(w.now), snapshot)
 	for _, c := range plan.Cancel {
 		w.note("factory: cancels job %s: %s", c.Tag, c.Reason)
 		job := s.jobs[slices.IndexFunc(s.jobs, func(job *batchJob) bool { return job.Tag == c.Tag })]

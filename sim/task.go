@@ -38,7 +38,8 @@ type stepModel struct {
 	// committed counts its tasks that have been; the last of them was at committedAt.
 	committed   int
 	committedAt time.Duration
-	// made names their files. If it grows, parts holds what they worked on: partsDone items or files.
+	// made names the committed tasks' files. In a growing step, parts holds what
+	// those tasks worked on, and partsDone counts its items or files.
 	made      []string
 	parts     map[string][]*part
 	partsDone int64
@@ -105,9 +106,9 @@ type execution struct {
 	attempt int
 	part    *part
 	read    int // inputs
-	// keeper has its temp files. remade says that the queue took back its result.
-	keeper *pilot
-	remade bool
+	// tempHolder has its temp files. remade says that the queue took back its result.
+	tempHolder *pilot
+	remade     bool
 	// exited says that it no longer holds resources. end is set once its pilot has its outcome.
 	exited, storing bool
 	end             api.End
@@ -119,11 +120,13 @@ type executionDetail struct {
 	outcome api.Outcome
 	// freeAt is when the task before it on this core ended, or zero.
 	beganAt, freeAt time.Duration
-	// All of the task's work takes whole on this pilot. At workFrom it goes on from the share resumed.
-	whole, workFrom time.Duration
-	resumed         float64
-	serial          int64 // of its last checkpoint
-	stopped         bool
+	// whole is how long all of the task's work would take on this pilot.
+	whole time.Duration
+	// workFrom is when it has started up and begins to work; zero while its inputs are staged.
+	workFrom time.Duration
+	resumed  float64 // the share of the work that its restored checkpoint holds
+	serial   int64   // of its last checkpoint
+	stopped  bool
 }
 
 func (x *execution) task() *taskModel { return x.step.task(x.index) }
@@ -150,7 +153,8 @@ func (p *pilot) begin(run site.Run) {
 	}
 	x.part = partOf(x.step.Step, &run.Task)
 	if n := len(p.freed); n > 0 {
-		x.detail.freeAt, p.freed = p.freed[n-1], p.freed[:max(0, n-x.cores())]
+		x.detail.freeAt = p.freed[n-1]
+		p.freed = p.freed[:max(0, n-x.cores())]
 	}
 	p.runs = append(p.runs, x)
 	w.tally.running++
@@ -295,8 +299,9 @@ func (x *execution) makeOutputs() (bytes int64) {
 			p.keep(file.CID, file.Size)
 			if !file.Temp {
 				bytes += file.Size
-			} else if x.keeper == nil {
-				x.keeper, p.temps = p, append(p.temps, x)
+			} else if x.tempHolder == nil {
+				x.tempHolder = p
+				p.temps = append(p.temps, x)
 			}
 		}
 	}

@@ -24,7 +24,7 @@ func (w *world) giveCommands() {
 		w.note("fault: %s %s", c.Action, c.Selection)
 		w.control(j, c, func() {
 			if undo, ok := undoneBy[c.Action]; ok {
-				w.after(w.spell(), func() { w.controlJob(j, undo) })
+				w.after(w.drawFaultLength(), func() { w.controlJob(j, undo) })
 			}
 		})
 	}
@@ -71,6 +71,7 @@ func (w *world) retryFailed() {
 			for _, failure := range step.Failures {
 				switch {
 				case failure.Reason == ownFailure || strings.HasPrefix(failure.Reason, "gave up"):
+					continue // a retry can mend these
 				case j.Generated:
 					w.checker.violate("finishes", "%s failed: %s", failure.Sample, failure.Reason)
 				default:

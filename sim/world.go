@@ -19,7 +19,7 @@ const settleTime = 90 * time.Second
 
 // world is one run.
 type world struct {
-	agenda
+	eventQueue
 	*scenario.Scenario
 	options Options
 	random  *rand.Rand
@@ -83,9 +83,9 @@ func newWorld(s *scenario.Scenario, options Options) (*world, error) {
 // run goes on until all work has ended and the pool has settled, or until an invariant is broken.
 func (w *world) run(ctx context.Context) (*Result, error) {
 	for n := 1; !w.over; n++ {
-		e, _ := w.next() // watch keeps the agenda from running dry
+		e, _ := w.next() // watch keeps the eventQueue from running dry
 		w.dispatch(&e)
-		if n%eventsPerLook != 0 {
+		if n%eventsPerCheck != 0 {
 			continue
 		}
 		if err := ctx.Err(); err != nil {
@@ -102,7 +102,7 @@ func (w *world) run(ctx context.Context) (*Result, error) {
 	return w.result(), nil
 }
 
-const eventsPerLook = 1 << 14
+const eventsPerCheck = 1 << 14
 
 func (w *world) dispatch(e *event) {
 	p := e.pilot
@@ -110,6 +110,7 @@ func (w *world) dispatch(e *event) {
 	case p == nil:
 		e.do()
 	case p.dead:
+		return
 	case p.thawsAt > w.now:
 		w.add(p.thawsAt-w.now, *e)
 	default:
@@ -127,7 +128,8 @@ func (w *world) watch() {
 	for len(w.open) > 0 && w.ended(w.open[0]) {
 		w.open = w.open[1:]
 	}
-	if t.running > 0 || w.faults.active || (len(w.open) == 0 && len(w.submitted) < len(w.Jobs)) {
+	awaitsNextJob := len(w.open) == 0 && len(w.submitted) < len(w.Jobs)
+	if t.running > 0 || w.faults.active || awaitsNextJob {
 		t.busyAt = w.now
 	}
 	if w.faults.active || len(w.open) == 0 {

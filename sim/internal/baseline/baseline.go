@@ -82,7 +82,9 @@ func Run(ctx context.Context, name string, s *scenario.Scenario, shape scenario.
 
 func (r *run) result() *measure.Result {
 	result := r.record.Result(r.reads)
-	result.TasksDone, result.QueueRequests, result.Makespan = r.done, r.requests, (r.lastCommit - r.Jobs[0].At).Seconds()
+	result.TasksDone = r.done
+	result.QueueRequests = r.requests
+	result.Makespan = (r.lastCommit - r.Jobs[0].At).Seconds()
 	result.Idle = 1 - r.held/(r.offered+float64(r.Pilots())*r.now.Seconds())
 	for _, s := range r.sites {
 		result.Sites = append(result.Sites, measure.Site{Name: s.Name, Submissions: s.Pilots, TasksDone: s.done})
@@ -104,7 +106,8 @@ func (r *run) startPilots(random *rand.Rand) {
 		}
 		for range s.Pilots {
 			number++
-			p, wait := &pilot{site: s, number: number}, upTo(s.MostWait)
+			p := &pilot{site: s, number: number}
+			wait := upTo(s.MostWait)
 			r.offered -= wait.Seconds()
 			r.after(wait, func() { r.request(0, func() { r.registered(p) }) })
 		}
@@ -235,7 +238,7 @@ func (r *run) finish(p *pilot, t *task) {
 			r.request(0, nil)
 		}
 		r.request(0, func() {
-			r.done = r.done + 1
+			r.done++
 			r.lastCommit = r.now
 			p.site.done++
 			r.work.commit(p, t, r.now)

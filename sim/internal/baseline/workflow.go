@@ -51,7 +51,7 @@ func newWorkflow(job *scenario.Job, shape scenario.Shape, seed uint64) workflow 
 			g.users = append(g.users, &task{group: g, user: true, runTime: job.Steps[0].Draw(seed, 0, step+1, number*shape.Users+k)})
 		}
 		w.fresh = append(w.fresh, g)
-		w.ready = w.ready + shape.Makers
+		w.ready += shape.Makers
 	}
 	groups, alone := shape.Groups(job.Tasks)
 	for i := range groups {
@@ -131,6 +131,7 @@ func (w *workflow) commit(p *pilot, t *task, now time.Duration) {
 			user.ready = true
 			user.readyAt = now
 		}
-		p.site.ready, w.ready = append(p.site.ready, g.users...), w.ready+len(g.users)
+		p.site.ready = append(p.site.ready, g.users...)
+		w.ready += len(g.users)
 	}
 }

@@ -174,6 +174,10 @@ func (s *series) draw(run *Run, all []Run) *plot {
 			fmt.Fprintf(&d, format, x(run.Timeline[i].At.Minutes()/perUnit), p.y(value))
 		}
 	}
-	p.draw(map[bool]string{true: "dots ", false: "line "}[s.log]+run.Scheduler, "", "%s", d.String())
+	style := "line "
+	if s.log {
+		style = "dots "
+	}
+	p.draw(style+run.Scheduler, "", "%s", d.String())
 	return p
 }

@@ -125,7 +125,8 @@ func (p *Page) HTML() ([]byte, error) {
 		for _, scheduler := range p.Schedulers {
 			summary.Cells = append(summary.Cells, m.format(p.sample(m, v.Largest, scheduler).mean))
 		}
-		v.Summary, v.Comparisons = append(v.Summary, summary), append(v.Comparisons, figure{m.Title, m.Figure, m.Note, p.bars(m)})
+		v.Summary = append(v.Summary, summary)
+		v.Comparisons = append(v.Comparisons, figure{m.Title, m.Figure, m.Note, p.bars(m)})
 	}
 	v.Strips = timelines(slices.DeleteFunc(slices.Clone(p.Runs), func(r Run) bool { return r.Size != v.Largest || r.Workflow != p.Workflows[0] }))
 	v.Broken = slices.DeleteFunc(slices.Clone(p.Runs), func(r Run) bool { return len(r.Violations) == 0 })

@@ -15,7 +15,7 @@ func (s *Scenario) adapt(seed uint64, runTime time.Duration) {
 	if r.IntN(2) == 0 {
 		return
 	}
-	// Where pilots leave with no heir, temp files may never all be there at once.
+	// Where pilots leave with nobody to take them over, temp files may never all be there at once.
 	lasting := !slices.ContainsFunc(s.Sites, func(site Site) bool { return site.Lifetime > 0 && site.Pilots < 3 })
 	for i := range s.Jobs {
 		job := &s.Jobs[i]
@@ -37,10 +37,14 @@ func (j *Job) stream(r *rand.Rand, runTime time.Duration) {
 	work := j.Steps[0]
 	size := 1 + j.Tasks/6
 	work.OutputBytes = 1e5 // a pilot must live to gather them all
-	j.Place, j.Generated, j.Steps, j.Job.Steps = "stream", false, nil, nil
+	j.Place = "stream"
+	j.Generated = false
+	j.Steps = nil
+	j.Job.Steps = nil
 	add := func(step api.Step, work Work) {
 		step.Args = []string{step.Name}
-		j.Job.Steps, j.Steps = append(j.Job.Steps, step), append(j.Steps, work)
+		j.Job.Steps = append(j.Job.Steps, step)
+		j.Steps = append(j.Steps, work)
 	}
 	source := work
 	stages := []string{"b", "c"}[:r.IntN(3)]
@@ -49,7 +53,8 @@ func (j *Job) stream(r *rand.Rand, runTime time.Duration) {
 		if len(stages) > 0 {
 			items = min(items, 50) // each chunk is followed by whole tasks
 		}
-		source.RunTime, source.Startup = time.Duration(min(int64(size), items))*runTime/time.Duration(items), oneOf(r, 0, runTime/10)
+		source.RunTime = time.Duration(min(int64(size), items)) * runTime / time.Duration(items)
+		source.Startup = oneOf(r, 0, runTime/10)
 		step := api.Step{Name: "make", Split: &api.Split{Over: api.Range{First: 7, Last: 6 + items}, Target: runTime}, Outputs: []api.Output{{Name: "${i}-${first}.a"}}}
 		step.For = []api.Axis{counting("i", oneOf(r, 1, 1, 2))}
 		add(step, source)
@@ -72,20 +77,28 @@ func adaptStep(r *rand.Rand, job *Job, index int, runTime time.Duration, lasting
 		step.Needs.Time = 0 // it was drawn for one item
 	}
 	if r.IntN(3) == 0 {
-		step.Adapt.Checkpoint, work.CheckpointEvery = []string{"checkpoint"}, oneOf(r, 0, runTime/4)
+		step.Adapt.Checkpoint = []string{"checkpoint"}
+		work.CheckpointEvery = oneOf(r, 0, runTime/4)
 	}
 	if r.IntN(4) == 0 {
-		step.Adapt.Backup, step.MaxRunning, work.Stragglers = true, 0, oneOf(r, 0, 0.1)
+		step.Adapt.Backup = true
+		step.MaxRunning = 0
+		work.Stragglers = oneOf(r, 0, 0.1)
 	}
 	if r.IntN(5) == 0 {
 		step.Rank = "TARGET.Speed"
 		step.Adapt.RankGain = 0.1
 	}
 	if r.IntN(8) == 0 {
-		step.Adapt.MinProgress, step.Adapt.Per = 0.2, runTime/3
+		step.Adapt.MinProgress = 0.2
+		step.Adapt.Per = runTime / 3
 	}
 	// Temp files cannot leave their site, so a step that is bound to one makes none.
-	if r.IntN(3) == 0 && lasting && len(step.Sites) == 0 && step.Requirements == "" && step.Needs.Cpus <= 1 && step.Needs.GPUs == 0 && step.Name != "gather" {
+	namesNoSite := len(step.Sites) == 0 && step.Requirements == ""
+	fitsEverySite := step.Needs.Cpus <= 1 && step.Needs.GPUs == 0
+	runsAnywhere := namesNoSite && fitsEverySite
+	mayMakeTemp := lasting && runsAnywhere && step.Name != "gather"
+	if r.IntN(3) == 0 && mayMakeTemp {
 		step.Outputs[0].Temp = true
 	}
 }

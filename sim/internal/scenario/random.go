@@ -25,8 +25,10 @@ func Random(seed uint64, pilots, tasks, sites int) *Scenario {
 	runTime := oneOf(r, 300*time.Millisecond, 5*time.Second, 15*time.Second, 15*time.Second, time.Minute)
 	for i := range s.Sites {
 		site := &s.Sites[i]
-		site.Cpus, site.GPUs = oneOf(r, 1, 1, 3, 8), oneOf(r, 0, 0, 2)
-		site.CacheBytes, site.Slowest = oneOf[int64](r, 20<<30, 25e6), oneOf(r, 1, 0.5)
+		site.Cpus = oneOf(r, 1, 1, 3, 8)
+		site.GPUs = oneOf(r, 0, 0, 2)
+		site.CacheBytes = oneOf[int64](r, 20<<30, 25e6)
+		site.Slowest = oneOf(r, 1, 0.5)
 		site.Attributes = map[string]string{"Rack": fmt.Sprint(i)}
 		site.Lifetime = oneOf(r, 0, 0, 0, 6*runTime+time.Minute)
 	}
@@ -34,7 +36,8 @@ func Random(seed uint64, pilots, tasks, sites int) *Scenario {
 	for i := range jobs {
 		work := Work{RunTime: runTime, Spread: oneOf(r, 0, 0.25, 0.9), OutputBytes: 10e6, URLBytes: 10e6, Failures: oneOf(r, 0, 0, 0.2)}
 		job := s.generate(oneOf(r, "chain", "split", "merge", "independent"), (tasks+jobs-1-i)/jobs, work)
-		job.At, job.Owner = time.Duration(r.Int64N(int64(40*time.Second))), oneOf(r, "ada", "bo", "cy")
+		job.At = time.Duration(r.Int64N(int64(40 * time.Second)))
+		job.Owner = oneOf(r, "ada", "bo", "cy")
 		for k := range job.Job.Steps {
 			varyStep(r, &job, k, &s.Sites[r.IntN(len(s.Sites))])
 		}

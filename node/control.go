@@ -15,6 +15,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/attempt"
 	"github.com/gaggle-sched/gaggle/internal/units"
 	"github.com/gaggle-sched/gaggle/node/runner"
 	"github.com/gaggle-sched/gaggle/node/site"
@@ -29,8 +30,6 @@ const (
 	maxControlRead  = 1 << 20 // bytes in one poll
 	maxControlLine  = 4096
 	maxComplaints   = 5
-	// A task that has had so many attempts is not moved for being slow: no pilot suits it.
-	maxSlowMoves = 10
 	// One that has had so many is started again at its own wish only if its checkpoint is new.
 	maxRestarts = 100
 )
@@ -50,10 +49,7 @@ type control struct {
 	complaints []string
 	migrating  bool
 	asked      *request // until its files have been copied
-	// progress is the latest that it reported; it was markedProgress at marked.
-	progress, markedProgress float64
-	marked                   time.Time
-	reported                 bool
+	progress   attempt.Progress
 
 	serial   int64          // of the latest checkpoint
 	saving   sync.WaitGroup // waits for the checkpoint that is being stored
@@ -68,7 +64,8 @@ type request struct {
 }
 
 func watchControl(t *task, sandbox *runner.Sandbox) *control {
-	c := &control{task: t, sandbox: sandbox, changes: sandbox.Changes(t.Task.Adapt.Checkpoint), marked: time.Now()}
+	c := &control{task: t, sandbox: sandbox, changes: sandbox.Changes(t.Task.Adapt.Checkpoint)}
+	c.progress = attempt.NewProgress(&t.Task, t.Attempt, time.Now())
 	every := controlEvery
 	if len(t.Task.Adapt.Checkpoint) > 0 {
 		every = checkpointEvery
@@ -166,12 +163,7 @@ func (c *control) handleLine(line string, when request) error {
 		if err != nil || !(progress >= 0) {
 			return errors.New("write progress and a number, such as 0.4")
 		}
-		if !c.reported && c.task.restored() != nil {
-			c.marked = time.Now()
-			c.markedProgress = progress // the rest was made by earlier attempts
-		}
-		c.progress = progress
-		c.reported = true
+		c.progress.Report(time.Now(), progress)
 	case word == "attr":
 		return c.publish(rest)
 	case word == "migrate":
@@ -234,20 +226,8 @@ func parseNeeds(needs api.Needs, text string) (_ *api.Needs, err error) {
 }
 
 func (c *control) checkProgress() {
-	t := c.task
-	adapt := &c.task.Task.Adapt
-	if adapt.Per == 0 || t.Attempt > maxSlowMoves {
-		return
-	}
-	t.mu.Lock()
-	suspended := t.suspensions > 0
-	t.mu.Unlock()
-	switch {
-	case suspended || c.progress-c.markedProgress >= adapt.MinProgress:
-		c.marked = time.Now()
-		c.markedProgress = c.progress
-	case time.Since(c.marked) >= adapt.Per:
-		t.stop(site.Stop{Move: true, Reason: fmt.Sprintf("its progress grew by less than %v in %v", adapt.MinProgress, adapt.Per)})
+	if reason, migrate := c.progress.Check(time.Now(), c.task.suspended()); migrate {
+		c.task.stop(site.Stop{Move: true, Reason: reason})
 	}
 }
 
@@ -261,7 +241,7 @@ func (c *control) checkpoint(asked *request, notBefore time.Time) {
 	}
 	began := time.Now()
 	saved, err := c.copyFiles(asked)
-	c.marked = c.marked.Add(time.Since(began)) // it could make no progress meanwhile
+	c.progress.Extend(time.Since(began)) // it could make no progress meanwhile
 	if err != nil {
 		c.complain(fmt.Errorf("passed over a checkpoint: %w", err))
 		return

@@ -58,7 +58,7 @@ func (p *pilot) startTask(run site.Run) {
 	p.runs[run.Lease] = t
 	p.runOnReusedGoroutine(func() {
 		defer t.abandon()
-		err := t.attempt()
+		err := t.run()
 		t.recordError(err)
 		p.event(func(now time.Time) {
 			if isRefusedForGood(err) {
@@ -203,7 +203,8 @@ func (t *task) recordError(err error) {
 	}
 }
 
-func (t *task) attempt() error {
+// run takes the attempt from an empty sandbox to stored outputs.
+func (t *task) run() error {
 	p := t.pilot
 	sandbox, err := p.runner.Sandbox()
 	if err != nil {

@@ -8,15 +8,13 @@ import (
 	"strings"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/attempt"
 	"github.com/gaggle-sched/gaggle/node/site"
 	"github.com/gaggle-sched/gaggle/sim/internal/scenario"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
 // This file models what a pilot's shell does for checkpoints, migration and temp files.
-
-// slowMoves is the real shell's bound on the attempts that are moved for being slow.
-const slowMoves = 10
 
 // save is a checkpoint that an execution has made.
 type save struct {
@@ -76,10 +74,39 @@ func (x *execution) plan() (takes time.Duration) {
 	if len(adapt.Checkpoint) > 0 && work.CheckpointEvery > 0 {
 		x.then(work.Startup+work.CheckpointEvery, x.saveRegularly)
 	}
-	if adapt.Per > 0 && x.attempt <= slowMoves && float64(adapt.Per) < adapt.MinProgress*float64(d.whole) {
-		x.then(adapt.Per, func() { x.stop(site.Stop{Move: true, Reason: "it was too slow"}) })
+	progress := attempt.NewProgress(&d.Task, x.attempt, x.pilot.now())
+	if _, watched := progress.Deadline(); watched {
+		x.then(work.Startup, func() { progress.Report(x.pilot.now(), d.resumed) })
+		x.watchProgress(&progress)
 	}
 	return work.Startup + time.Duration((1-d.resumed)*float64(d.whole))
+}
+
+// watchProgress checks at the end of each period. A real pilot checks several times
+// a second, which comes to nearly the same for a task that works at a steady rate.
+func (x *execution) watchProgress(progress *attempt.Progress) {
+	p := x.pilot
+	deadline, _ := progress.Deadline()
+	x.then(max(p.clock.until(p.world.now, deadline), time.Millisecond), func() {
+		if !x.working() {
+			return
+		}
+		if p.world.now >= x.detail.workFrom {
+			progress.Report(p.now(), x.shareDone())
+		}
+		if reason, migrate := progress.Check(p.now(), false); migrate {
+			x.stop(site.Stop{Move: true, Reason: reason})
+			return
+		}
+		x.watchProgress(progress)
+	})
+}
+
+// shareDone is the share of the task's work that this execution and its checkpoint have done.
+func (x *execution) shareDone() float64 {
+	d := x.detail
+	worked := max(0, x.pilot.world.now-d.workFrom)
+	return min(1, d.resumed+float64(worked)/float64(d.whole+1))
 }
 
 func (x *execution) saveRegularly() {
@@ -97,7 +124,7 @@ func (x *execution) save(then func()) {
 	d := x.detail
 	size := x.step.work.OutputBytes
 	d.serial++
-	made := &save{maker: x, serial: d.serial, done: min(1, d.resumed+float64(max(0, w.now-d.workFrom))/float64(d.whole+1))}
+	made := &save{maker: x, serial: d.serial, done: x.shareDone()}
 	file := api.File{Name: "checkpoint", CID: x.content(1, int(d.serial)), Size: size}
 	w.saves[file.CID] = made
 	x.noteMade(file)

@@ -22,6 +22,7 @@ import (
 
 	"github.com/gaggle-sched/gaggle/cache"
 	"github.com/gaggle-sched/gaggle/dht"
+	"github.com/gaggle-sched/gaggle/internal/attempt"
 	"github.com/gaggle-sched/gaggle/node/runner"
 	"github.com/gaggle-sched/gaggle/node/site"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
@@ -56,9 +57,9 @@ type pilot struct {
 	finish                     context.CancelFunc
 	workers                    sync.WaitGroup
 	cacheWanted, overlayJoined milestone
-	idleGoroutines             chan func()   // goroutines that have run a task wait here for the next
-	storing                    chan struct{} // a place for each task that may store its outputs beside the next
-	held                       sync.Map      // the size of each cached file, by key
+	idleGoroutines             chan func() // goroutines that have run a task wait here for the next
+	storing                    storing
+	held                       sync.Map // the size of each cached file, by key
 	// prefetched holds a *prefetch for each file that was fetched ahead and that no task has read yet.
 	prefetched sync.Map
 	cacheBytes int64
@@ -117,7 +118,8 @@ func Run(ctx context.Context, config Config) error {
 	p := &pilot{
 		log: config.Log, info: share.pilot, queue: api.NewClient(config.Token),
 		cacheWanted: newMilestone(), overlayJoined: newMilestone(),
-		idleGoroutines: make(chan func()), storing: make(chan struct{}, 2*share.pilot.Cpus), runs: map[api.LeaseID]*task{}, freeGPUs: share.gpus, dropSync: func() {},
+		idleGoroutines: make(chan func()), storing: storing{count: attempt.NewStoring(share.pilot.Cpus)},
+		runs: map[api.LeaseID]*task{}, freeGPUs: share.gpus, dropSync: func() {},
 		cacheBytes: share.cacheBytes, temps: temps{pinned: map[tempFile]func(){}, overLimitSignal: make(chan struct{}, 1), limit: share.cacheBytes / 2},
 	}
 	defer p.queue.Close()

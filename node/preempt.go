@@ -8,17 +8,8 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/attempt"
 	"github.com/gaggle-sched/gaggle/node/runner"
-)
-
-// A batch system signals the processes of a job one by one, so a task may have ended,
-// with any status, before its pilot gets the signal. The pilot therefore delays a task's
-// report, by more the longer the task ran and the more there is to suggest a signal.
-const (
-	// maxReportDelay is how much later than its tasks a pilot may get a batch system's signal.
-	maxReportDelay = time.Second
-	// minReportDelay is the shortest delay that is worth a timer and a message to the master.
-	minReportDelay = 5 * time.Millisecond
 )
 
 // signals holds what the batch system has told a pilot.
@@ -64,46 +55,18 @@ func (s *signals) warnedSince(since time.Time) bool {
 }
 
 // riskOf grades a task's end by the runner's evidence and by what its step says.
-func (t *task) riskOf(result *runner.Result) runner.SignalRisk {
-	switch {
-	case result.Fault == runner.NodeFault:
-		return runner.RiskEvident // a batch system may have killed its keeper or removed its folder
-	case len(t.Task.Adapt.Checkpoint) > 0:
-		return max(result.Risk, runner.RiskHigh) // it is meant to catch SIGTERM
-	}
-	return result.Risk
-}
-
-// reportDelay is how long to wait for a signal to the pilot after a task that ran for so long.
-func reportDelay(risk runner.SignalRisk, ran time.Duration) time.Duration {
-	var delay time.Duration
-	switch risk {
-	case runner.RiskLow:
-		delay = ran / 50
-	case runner.RiskIndirect:
-		delay = ran / 4
-	case runner.RiskHigh:
-		delay = ran * 10
-	case runner.RiskEvident:
-		delay = maxReportDelay
-	}
-	if delay < minReportDelay {
-		return 0
-	}
-	return min(delay, maxReportDelay)
+func (t *task) riskOf(result *runner.Result) attempt.Risk {
+	return attempt.RiskOf(&t.Task.Adapt, attempt.Risk(result.Risk), result.Fault == runner.NodeFault)
 }
 
 // awaitSignal delays the report of a task that has ended, until the pilot is told to leave or the delay is over.
 func (t *task) awaitSignal(result *runner.Result) {
 	risk := t.riskOf(result)
-	delay := reportDelay(risk, result.Finished.Sub(result.Started))
+	delay := attempt.ReportDelay(risk, result.Finished.Sub(result.Started))
 	if delay == 0 || t.runsAgain(result) {
 		return
 	}
-	// After an evident signal the pilot is likely to go, so the slot is not given to another task.
-	// The other delays are at most ten times the task's run, which bounds how many wait at once.
-	storageKeepsUp := len(t.pilot.storing) < cap(t.pilot.storing)
-	if risk != runner.RiskEvident && storageKeepsUp {
+	if t.pilot.storing.freesSlotDuringDelay(risk) {
 		t.freeSlot()
 	}
 	stopped := t.ctx.Done()
@@ -128,10 +91,6 @@ func (t *task) runsAgain(result *runner.Result) bool {
 // warned says whether a warning to the pilot may also be what ended a task. An earlier
 // warning that reached the task has reached its keeper too, which reports it.
 func (t *task) warned(result *runner.Result) bool {
-	span := maxReportDelay
-	if t.riskOf(result) >= runner.RiskHigh {
-		span = checkpointGrace // its handler may have taken a while
-	}
-	span = min(span, result.Finished.Sub(result.Started))
+	span := attempt.WarningSpan(t.riskOf(result), result.Finished.Sub(result.Started))
 	return t.pilot.signals.warnedSince(result.Finished.Add(-span))
 }

@@ -10,8 +10,10 @@ import (
 	"path"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/attempt"
 	"github.com/gaggle-sched/gaggle/node/runner"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
@@ -24,6 +26,30 @@ const (
 	logPatience        = time.Minute
 	leavingLogPatience = time.Second
 )
+
+// storing makes an attempt.Storing safe for concurrent use.
+type storing struct {
+	mu    sync.Mutex
+	count attempt.Storing
+}
+
+func (s *storing) enter() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.count.Enter()
+}
+
+func (s *storing) leave() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.count.Leave()
+}
+
+func (s *storing) freesSlotDuringDelay(risk attempt.Risk) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return attempt.FreesSlotDuringDelay(risk, &s.count)
+}
 
 // store puts the task's logs and outputs in storage, and names them in its outcome.
 // It goes on with the logs and the streams for a while if the task is stopped.

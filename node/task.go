@@ -9,13 +9,11 @@ import (
 	"sync"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/attempt"
 	"github.com/gaggle-sched/gaggle/node/runner"
 	"github.com/gaggle-sched/gaggle/node/site"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
-
-// checkpointGrace is how long a task with a checkpoint has to write it after SIGTERM.
-const checkpointGrace = 20 * time.Second
 
 // task is one attempt on this pilot: staged, run and stored.
 type task struct {
@@ -227,13 +225,10 @@ func (t *task) run() error {
 		return nil
 	}
 	// The next task may start meanwhile, unless storage has fallen behind, or this one is to run again first.
-	if t.outcome.End != api.Evicted || t.revoked() {
-		select {
-		case p.storing <- struct{}{}:
-			defer func() { <-p.storing }()
-			t.freeSlot()
-		default:
-		}
+	runsAgainFirst := t.outcome.End == api.Evicted && !t.revoked()
+	if !runsAgainFirst && p.storing.enter() {
+		defer p.storing.leave()
+		t.freeSlot()
 	}
 	return t.store(found, &result)
 }
@@ -268,7 +263,7 @@ func (t *task) execute(sandbox *runner.Sandbox) runner.Result {
 		Started: func() { t.setSandbox(sandbox) },
 	}
 	if len(adapt.Checkpoint) > 0 {
-		spec.Grace = checkpointGrace
+		spec.Grace = attempt.CheckpointGrace
 	}
 	control := watchControl(t, sandbox)
 	defer control.changes.Close()

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"encoding/binary"
 	"slices"
@@ -105,7 +106,7 @@ func (x *execution) watchProgress(progress *attempt.Progress) {
 // shareDone is the share of the task's work that this execution and its checkpoint have done.
 func (x *execution) shareDone() float64 {
 	d := x.detail
-	worked := max(0, x.pilot.world.now-d.workFrom)
+	worked := max(0, cmp.Or(d.endedAt, x.pilot.world.now)-d.workFrom)
 	return min(1, d.resumed+float64(worked)/float64(d.whole+1))
 }
 
@@ -115,7 +116,10 @@ func (x *execution) saveRegularly() {
 	}
 }
 
-func (x *execution) working() bool { return x.detail.workFrom > 0 && !x.exited && !x.detail.stopped }
+func (x *execution) working() bool {
+	d := x.detail
+	return d.workFrom > 0 && d.endedAt == 0 && !d.stopped
+}
 
 // save stores a checkpoint of the work so far.
 func (x *execution) save(then func()) {
@@ -142,11 +146,13 @@ func (x *execution) save(then func()) {
 func (x *execution) stop(stop site.Stop) {
 	d := x.detail
 	saves := x.working() && len(x.step.Adapt.Checkpoint) > 0 && !stop.Void
-	if (d.stopped || x.exited) && !stop.Void {
+	if (d.stopped || d.endedAt > 0) && !stop.Void {
 		return
 	}
 	if !d.stopped {
-		d.stopped, d.outcome.Move, d.outcome.Reason = true, stop.Move, stop.Reason
+		d.stopped = true
+		d.outcome.Move = stop.Move
+		d.outcome.Reason = stop.Reason
 	}
 	end := func() { x.then(stopTime, func() { x.finish(api.Evicted) }) }
 	if saves {

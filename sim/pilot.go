@@ -7,6 +7,7 @@ import (
 
 	"github.com/gaggle-sched/gaggle/cache"
 	"github.com/gaggle-sched/gaggle/dht"
+	"github.com/gaggle-sched/gaggle/internal/attempt"
 	"github.com/gaggle-sched/gaggle/matcher/classad"
 	"github.com/gaggle-sched/gaggle/node/site"
 	"github.com/gaggle-sched/gaggle/sim/internal/scenario"
@@ -59,9 +60,10 @@ type pilot struct {
 	// temps are the executions whose temp files it keeps.
 	temps []*execution
 	// freed holds when its last tasks ended, until others take their cores.
-	freed []time.Duration
-	// storing counts the tasks that have given up their cores and not yet stored their outputs.
-	storing int
+	freed   []time.Duration
+	storing attempt.Storing
+	// toldToLeave says that it has had a SIGTERM.
+	toldToLeave bool
 	// linkFree is when it will have sent the file that a peer is reading.
 	linkFree time.Duration
 
@@ -82,7 +84,7 @@ func (w *world) startPilot(s *siteModel, job *batchJob) {
 			ID: api.PilotID(fmt.Sprintf("%016x", w.random.Uint64())), Site: s.Name, Tag: job.Tag, Containers: true,
 			Cpus: s.Cpus, GPUs: s.GPUs, MemoryBytes: s.MemoryBytes, DiskBytes: s.DiskBytes,
 		},
-		cache: cache.NewPolicy(s.CacheBytes), sizes: map[string]int64{},
+		cache: cache.NewPolicy(s.CacheBytes), sizes: map[string]int64{}, storing: attempt.NewStoring(s.Cpus),
 	}
 	if s.Factory != nil { // only it reads these
 		p.info.Host = string(p.info.ID)
@@ -236,7 +238,10 @@ func (p *pilot) dismiss() {
 	if p.core == nil {
 		p.die(false)
 	} else {
-		p.later(0, func() { p.core.Leave(p.now(), "it was told to") })
+		p.later(0, func() {
+			p.toldToLeave = true
+			p.core.Leave(p.now(), "it was told to")
+		})
 	}
 }
 

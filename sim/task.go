@@ -109,7 +109,8 @@ type execution struct {
 	// tempHolder has its temp files. remade says that the queue took back its result.
 	tempHolder *pilot
 	remade     bool
-	// exited says that it no longer holds resources. end is set once its pilot has its outcome.
+	// exited says that it no longer holds resources, and storing that it counts in its pilot's storing.
+	// end is set once its pilot has its outcome.
 	exited, storing bool
 	end             api.End
 	detail          *executionDetail // dropped once it is over
@@ -124,9 +125,11 @@ type executionDetail struct {
 	whole time.Duration
 	// workFrom is when it has started up and begins to work; zero while its inputs are staged.
 	workFrom time.Duration
-	resumed  float64 // the share of the work that its restored checkpoint holds
-	serial   int64   // of its last checkpoint
-	stopped  bool
+	// endedAt is when its processes ended by themselves; zero until then.
+	endedAt time.Duration
+	resumed float64 // the share of the work that its restored checkpoint holds
+	serial  int64   // of its last checkpoint
+	stopped bool
 }
 
 func (x *execution) task() *taskModel { return x.step.task(x.index) }
@@ -227,45 +230,6 @@ func (x *execution) stage(next int) {
 	x.transfer(took, func() { x.stage(next + 1) })
 }
 
-// ownFailure is the reason given by a task that the scenario has fail.
-const ownFailure = "exit status 1"
-
-func (x *execution) start() {
-	p := x.pilot
-	w := x.pilot.world
-	w.started(x)
-	x.detail.outcome.Started = p.now().UnixNano()
-	x.then(x.plan(), func() {
-		if x.detail.stopped {
-			return
-		}
-		x.detail.outcome.Finished = p.now().UnixNano()
-		for range x.cores() {
-			p.freed = append(p.freed, w.now)
-		}
-		p.freed = p.freed[max(0, len(p.freed)-p.info.Cpus):]
-		if w.chance(x.step.work.Failures) {
-			task := x.task()
-			task.failures = task.failures + 1
-			task.failedAt = w.now
-			x.detail.outcome.Reason = ownFailure
-			x.finish(api.Failed)
-			return
-		}
-		// The next task may start meanwhile, unless storage has fallen behind.
-		x.storing = p.storing < storingPerCore*p.info.Cpus
-		if x.storing {
-			p.storing++
-			x.exit()
-			p.core.Exited(p.now(), x.lease)
-		}
-		x.store(x.makeOutputs())
-	})
-}
-
-// storingPerCore is the real shell's bound.
-const storingPerCore = 2
-
 func (x *execution) exit() {
 	if w := x.pilot.world; !x.exited {
 		x.exited = true
@@ -340,7 +304,7 @@ func (x *execution) finish(end api.End) {
 	x.end = end
 	x.detail = nil
 	if x.storing {
-		p.storing--
+		p.storing.Leave()
 	}
 	p.runs = slices.DeleteFunc(p.runs, func(other *execution) bool { return other == x })
 	if p.world.options.Log != nil {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"syscall"
 
+	"github.com/gaggle-sched/gaggle/internal/attempt"
 	"github.com/gaggle-sched/gaggle/node/runner/internal/keeper"
 )
 
@@ -13,13 +14,13 @@ type SignalRisk int
 
 const (
 	// RiskLow means that nothing suggests a signal.
-	RiskLow SignalRisk = iota
+	RiskLow = SignalRisk(attempt.RiskLow)
 	// RiskIndirect means that it exited with 0, but had children or may have removed a signal handler.
-	RiskIndirect
+	RiskIndirect = SignalRisk(attempt.RiskIndirect)
 	// RiskHigh means that it failed, has a handler for such a signal, or reported a child's death by one.
-	RiskHigh
+	RiskHigh = SignalRisk(attempt.RiskHigh)
 	// RiskEvident means that its status is that of a death by such a signal, or that its keeper got one.
-	RiskEvident
+	RiskEvident = SignalRisk(attempt.RiskEvident)
 )
 
 // signalMessages are what shells and Python print when a batch signal ends a command.

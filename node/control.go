@@ -30,8 +30,6 @@ const (
 	maxControlRead  = 1 << 20 // bytes in one poll
 	maxControlLine  = 4096
 	maxComplaints   = 5
-	// One that has had so many is started again at its own wish only if its checkpoint is new.
-	maxRestarts = 100
 )
 
 // control follows the lines that a running task appends to $GAGGLE_CONTROL.
@@ -282,25 +280,4 @@ func (c *control) copyFiles(asked *request) (*runner.Copy, error) {
 		return nil, errors.Join(runner.ErrChanging, saved.Remove())
 	}
 	return saved, err
-}
-
-// restored returns the contents, by name, of the checkpoint that the attempt started from; nil if there was none.
-func (t *task) restored() (cids map[string]string) {
-	if !slices.ContainsFunc(t.Task.Inputs, func(input api.TaskInput) bool { return input.Restored }) {
-		return nil
-	}
-	cids = map[string]string{}
-	for _, input := range t.Task.Inputs {
-		cids[input.Name] = input.CID
-	}
-	return cids
-}
-
-// looping says whether an attempt that asks to be started again is one of many, and has saved nothing new.
-func (t *task) looping() bool {
-	if t.Attempt < maxRestarts || (t.Task.Dir != "" && len(t.Task.Adapt.Checkpoint) > 0) {
-		return false
-	}
-	before := t.restored()
-	return t.saved == nil || !slices.ContainsFunc(t.saved.Files, func(file api.File) bool { return before[file.Name] != file.CID })
 }

@@ -84,8 +84,7 @@ func (t *task) awaitSignal(result *runner.Result) {
 
 // runsAgain says whether a task has asked for another attempt by its exit code.
 func (t *task) runsAgain(result *runner.Result) bool {
-	code := t.Task.Adapt.CheckpointExit
-	return code != 0 && result.ExitCode == code && result.Fault == runner.TaskFault
+	return attempt.IsCheckpointExit(&t.Task.Adapt, result.ExitCode) && result.Fault == runner.TaskFault
 }
 
 // warned says whether a warning to the pilot may also be what ended a task. An earlier

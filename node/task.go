@@ -3,7 +3,6 @@ package node
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"strings"
 	"sync"
@@ -276,44 +275,22 @@ func (t *task) execute(sandbox *runner.Sandbox) runner.Result {
 		control.saving.Wait()
 		control.act()
 	}
-	again := control.migrating
-	switch {
-	case adapt.CheckpointExit != 0 && result.ExitCode == adapt.CheckpointExit && !result.OverMemory:
-		if o.End == api.Failed && result.Warned.IsZero() {
-			o.End = api.Evicted
-			o.Reason = "it exited with its checkpoint code"
-			again = true
-		}
-		control.checkpoint(nil, time.Time{})
-	case o.End == api.Failed && result.OverMemory && t.Needs.MemoryBytes < adapt.MaxMemoryBytes:
-		o.End = api.Evicted
-		o.Needs = new(t.Needs)
-		o.Needs.MemoryBytes = min(2*t.Needs.MemoryBytes, adapt.MaxMemoryBytes)
-	case (signalled || o.End == api.Evicted) && exitedByItself(&result):
-		control.checkpoint(nil, time.Time{}) // it ended in good order before its pilot could ask it to
-	case o.End != api.Succeeded && !result.Warned.IsZero() && !result.OverMemory:
-		// One that caught SIGTERM has had its say. If its status is that of a death by
-		// the signal all the same, its files are whole only if it wrote them afterwards.
-		notBefore := result.Warned
-		if result.ExitCode < 128 {
-			notBefore = time.Time{}
-		}
-		control.checkpoint(nil, notBefore)
+	exit := attempt.Exit{
+		Code: result.ExitCode, OverMemory: result.OverMemory, Cancelled: result.Fault == runner.Cancelled,
+		Warned: result.Warned, PilotSignalled: signalled,
+	}
+	next := attempt.Conclude(adapt, t.Needs, exit, o)
+	if next.Save {
+		control.checkpoint(nil, next.NotBefore)
 	}
 	control.saving.Wait()
-	if again && t.looping() {
-		o.End = api.Failed
-		o.Move = false
-		o.Reason = fmt.Sprintf("it asked to be started again after %d attempts, with no new checkpoint", t.Attempt)
+	if next.Restart || control.migrating {
+		attempt.LimitRestarts(&t.Task, t.Attempt, t.saved, o)
 	}
 	if len(control.complaints) > 0 {
 		result.Stderr = slices.Concat(result.Stderr, []byte(strings.Join(control.complaints, "")))
 	}
 	return result
-}
-
-func exitedByItself(result *runner.Result) bool {
-	return result.Fault != runner.Cancelled && result.ExitCode >= 0 && result.ExitCode < 128
 }
 
 // judge settles how the attempt ended, and says whether a signal to the pilot decided that.

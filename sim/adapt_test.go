@@ -5,8 +5,10 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/gaggle-sched/gaggle/node/site"
+	"github.com/gaggle-sched/gaggle/sim/internal/scenario"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -91,6 +93,32 @@ func TestCheckpointsCarryTasksAcrossShortPilots(t *testing.T) {
 	w, r := play(t, "{pilots: 5, lifetime: 10m}, {pilots: 5, lifetime: 7m}", "run_time: 1h, spread: 0", "run: x\nfor: {i: 1..10}\ncheckpoint: [checkpoint]", nil)
 	if r.Starts < 60 || w.tally.held > 1.02*10*3600 {
 		t.Errorf("10 hours of work took %.1f in %d attempts", w.tally.held/3600, r.Starts)
+	}
+}
+
+func worksAs(change func(*scenario.Work)) breakage {
+	return func(w *world) { change(&w.Jobs[0].Steps[0]) }
+}
+
+func TestTasksRestartForMemoryAndAtTheirOwnWish(t *testing.T) {
+	const (
+		grows = "run: x\nmemory: 100M\nmax_memory: 1G"
+		exits = "run: x\ncheckpoint: [checkpoint]\ncheckpoint_exit_code: 85"
+	)
+	for _, c := range []struct {
+		name, job      string
+		work           func(*scenario.Work)
+		starts, failed int
+	}{
+		{"memory doubles until it is enough", grows, func(w *scenario.Work) { w.MemoryBytes = 300 << 20 }, 3, 0},
+		{"memory stops at its cap", grows, func(w *scenario.Work) { w.MemoryBytes = 2 << 30 }, 5, 1},
+		{"restarts that save go on", exits, func(w *scenario.Work) { w.ExitAfter = 2 * time.Second }, 120, 0},
+		{"restarts that save nothing end", exits, func(w *scenario.Work) { w.ExitAfter = time.Second }, 100, 1},
+	} {
+		_, r := play(t, "{pilots: 1, speed: 1..1}", "run_time: 119500ms, spread: 0, startup: 1s", c.job, worksAs(c.work))
+		if r.Starts != c.starts || r.TasksFailed != c.failed || len(r.Violations) > 0 {
+			t.Errorf("%s: %d starts and %d failed, want %d and %d: %q", c.name, r.Starts, r.TasksFailed, c.starts, c.failed, r.Violations)
+		}
 	}
 }
 

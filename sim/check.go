@@ -141,7 +141,7 @@ func (c *checker) fits(x *execution) {
 		if needs := run.step.Needs; !run.exited {
 			used.Cpus += max(needs.Cpus, 1)
 			used.GPUs += needs.GPUs
-			used.MemoryBytes += needs.MemoryBytes
+			used.MemoryBytes += max(needs.MemoryBytes, run.detail.Needs.MemoryBytes) // it may have been doubled
 			used.DiskBytes += needs.DiskBytes
 		}
 	}
@@ -237,7 +237,8 @@ func (c *checker) reported(x *execution, status api.TaskStatus) {
 		}
 	case status.State == api.TaskFailed:
 		w.tally.advancedAt = w.now
-		if status.Reason != ownFailure && c.poolIsSound() {
+		failedByItself := status.Reason == ownFailure || x.step.mustFail()
+		if !failedByItself && c.poolIsSound() {
 			c.violate("finishes", "%s failed in a sound pool: %s", x.id(), status.Reason)
 		}
 		if status.Reason == ownFailure && task.failures <= x.step.Retries {
@@ -273,6 +274,14 @@ func (c *checker) reported(x *execution, status api.TaskStatus) {
 		w.tally.lastCommit = w.now
 		w.tally.advancedAt = w.now
 	}
+}
+
+// mustFail says whether a step's tasks need more memory than they may get, or always exit before they do any work.
+func (s *stepModel) mustFail() bool {
+	mostMemory := max(s.Needs.MemoryBytes, s.Adapt.MaxMemoryBytes)
+	tooLarge := mostMemory > 0 && s.work.MemoryBytes > mostMemory
+	exitsTooSoon := s.work.ExitAfter > 0 && s.work.ExitAfter <= s.work.Startup
+	return tooLarge || exitsTooSoon
 }
 
 // resultsStand checks that the queue has every result that it ever committed, and no other.

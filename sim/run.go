@@ -10,18 +10,39 @@ import (
 // This file follows an execution from the start of its processes to its outcome.
 // Package attempt makes the decisions, as it does for a real pilot.
 
-// ownFailure is the reason given by a task that the scenario has fail.
-const ownFailure = "exit status 1"
+// These are the reasons given by a task that the scenario has fail, or pass its memory limit.
+const (
+	ownFailure = "exit status 1"
+	overMemory = "passed its memory limit"
+)
 
 func (x *execution) start() {
 	p := x.pilot
 	p.world.started(x)
 	x.detail.outcome.Started = p.now().UnixNano()
-	x.then(x.plan(), x.processesEnd)
+	takes, exit := x.firstExit(x.plan())
+	x.then(takes, func() { x.processesEnd(exit) })
+}
+
+// firstExit returns when and how the processes end, if their work would take so long.
+func (x *execution) firstExit(takes time.Duration) (time.Duration, attempt.Exit) {
+	const killedBySIGTERM = 143
+	work := x.step.work
+	var exit attempt.Exit
+	if code := x.step.Adapt.CheckpointExit; code != 0 && work.ExitAfter > 0 && work.ExitAfter < takes {
+		takes = work.ExitAfter
+		exit.Code = code
+	}
+	if limit := x.detail.Needs.MemoryBytes; limit > 0 && work.MemoryBytes > limit {
+		// Its memory grows steadily while it runs.
+		takes = time.Duration(float64(takes) * float64(limit) / float64(work.MemoryBytes))
+		exit = attempt.Exit{Code: killedBySIGTERM, OverMemory: true}
+	}
+	return takes, exit
 }
 
 // processesEnd notes how the processes ended, and delays the report in case a signal to the pilot follows.
-func (x *execution) processesEnd() {
+func (x *execution) processesEnd(exit attempt.Exit) {
 	p := x.pilot
 	w := p.world
 	d := x.detail
@@ -37,7 +58,17 @@ func (x *execution) processesEnd() {
 
 	d.outcome.End = api.Succeeded
 	observed := attempt.RiskIndirect // that of a shell script or a Python program
-	if w.chance(x.step.work.Failures) {
+	switch {
+	case exit.OverMemory:
+		d.outcome.End = api.Failed
+		d.outcome.Reason = overMemory
+		observed = attempt.RiskLow // its own pilot ended it
+	case attempt.IsCheckpointExit(&d.Task.Adapt, exit.Code):
+		d.outcome.End = api.Failed
+		x.conclude(exit) // it runs again whether or not a signal follows
+		return
+	case w.chance(x.step.work.Failures):
+		exit.Code = 1
 		d.outcome.End = api.Failed
 		d.outcome.Reason = ownFailure
 		observed = attempt.RiskHigh
@@ -47,11 +78,11 @@ func (x *execution) processesEnd() {
 	if delay > 0 && attempt.FreesSlotDuringDelay(risk, &p.storing) {
 		x.freeSlot()
 	}
-	x.then(delay, x.conclude)
+	x.then(delay, func() { x.conclude(exit) })
 }
 
 // conclude settles the outcome of an execution whose processes have ended, and stores its files.
-func (x *execution) conclude() {
+func (x *execution) conclude(exit attempt.Exit) {
 	p := x.pilot
 	d := x.detail
 	if d.stopped {
@@ -60,8 +91,21 @@ func (x *execution) conclude() {
 	if p.toldToLeave {
 		d.outcome.End = api.Evicted
 		d.outcome.Reason = "its pilot left: it was told to"
+		exit.PilotSignalled = true
 	}
-	x.report()
+	next := attempt.Conclude(&d.Task.Adapt, d.Needs, exit, &d.outcome)
+	afterSaving := func() {
+		if next.Restart {
+			attempt.LimitRestarts(&d.Task, x.attempt, d.outcome.Saved, &d.outcome)
+		}
+		x.report()
+	}
+	hasWrittenCheckpoint := len(d.Task.Adapt.Checkpoint) > 0 && d.endedAt > d.workFrom
+	if next.Save && hasWrittenCheckpoint {
+		x.save(afterSaving)
+	} else {
+		afterSaving()
+	}
 }
 
 // report hands the core the outcome, once the outputs of a success are stored.

@@ -30,6 +30,30 @@ func (s *Scenario) adapt(seed uint64, runTime time.Duration) {
 			adaptStep(r, job, k, runTime, lasting)
 		}
 	}
+	s.addRestarts(seed, runTime)
+}
+
+// addRestarts has some steps pass their memory limit, and some exit with their checkpoint
+// code. All can finish. It draws from a source of its own, and so leaves the other draws alone.
+func (s *Scenario) addRestarts(seed uint64, runTime time.Duration) {
+	r := rand.New(rand.NewPCG(seed, 3))
+	pilotMemory := s.Sites[0].MemoryBytes // the same at every site
+	for i := range s.Jobs {
+		job := &s.Jobs[i]
+		for k := range job.Job.Steps {
+			step := &job.Job.Steps[k]
+			work := &job.Steps[k]
+			if r.IntN(4) == 0 {
+				step.Needs.MemoryBytes = pilotMemory / oneOf[int64](r, 3, 8)
+				step.Adapt.MaxMemoryBytes = pilotMemory
+				work.MemoryBytes = pilotMemory / oneOf[int64](r, 1, 2)
+			}
+			if len(step.Adapt.Checkpoint) > 0 && r.IntN(2) == 0 {
+				step.Adapt.CheckpointExit = 85
+				work.ExitAfter = work.Startup + runTime/2
+			}
+		}
+	}
 }
 
 // stream replaces a job's steps with a source, which may be split, up to two steps for each file, and one that gathers.

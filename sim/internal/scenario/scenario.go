@@ -116,6 +116,10 @@ type Work struct {
 	Stragglers float64
 	// Startup passes before an attempt starts on its work. CheckpointEvery is zero if it saves only when stopped.
 	Startup, CheckpointEvery time.Duration
+	// MemoryBytes is what an attempt comes to use. It is ended early if its limit is lower.
+	MemoryBytes int64
+	// ExitAfter, unless zero, is how long an attempt runs before it exits with its step's checkpoint code.
+	ExitAfter time.Duration
 	// Files is the most files that a glob among its outputs stands for; zero means one.
 	Files int
 }

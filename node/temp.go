@@ -12,6 +12,7 @@ import (
 	"github.com/gaggle-sched/gaggle/cache"
 	"github.com/gaggle-sched/gaggle/dht"
 	"github.com/gaggle-sched/gaggle/internal/backoff"
+	"github.com/gaggle-sched/gaggle/internal/handover"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -20,8 +21,7 @@ const (
 	// Its value is sent between pilots, and must not change.
 	handOverProtocol = "bequest"
 	handOverTimeout  = 20 * time.Second
-	handOverRounds   = 3
-	// tempsPerRequest bounds one question to the queue, and one offer to another pilot.
+	// tempsPerRequest bounds one question to the queue.
 	tempsPerRequest = 2048
 	maxOfferBytes   = 1 << 20
 	// minTempBytes is the least that a file counts for, which bounds their number.
@@ -140,36 +140,36 @@ func (p *pilot) handOverTempFiles() {
 	defer cancel()
 	p.overlay.Hurry() // the master no longer sends readers here, so they need the records
 	files := p.reviewTemps(ctx, p.temps.list(true))
-	for round := 0; round < handOverRounds && len(files) > 0; round++ {
-		site, err := p.queue.Join(ctx, &api.JoinRequest{Site: p.info.Site})
-		if err != nil {
-			break
-		}
-		receivers := slices.DeleteFunc(site.Contacts, func(c api.Contact) bool { return c.ID == p.info.ID })
-		var left []tempFile
-		for i := 0; len(files) > 0 && len(receivers) > 0; i++ {
-			receiver := receivers[i%len(receivers)]
-			n := min(tempsPerRequest, (len(files)+len(receivers)-1)/len(receivers))
-			if p.offer(ctx, dht.Peer{ID: receiver.ID, Addrs: receiver.Addrs}, files[:n]) != nil {
-				left = append(left, files[:n]...)
-			}
-			files = files[n:]
-		}
-		files = append(files, left...)
-	}
+	files = handover.Spread(otherPilots{ctx, p}, p.info.ID, files)
 	if len(files) > 0 {
 		p.log.Info("no other pilot took some temp files, so their tasks will run again", "files", len(files))
 	}
 }
 
-func (p *pilot) offer(ctx context.Context, receiver dht.Peer, files []tempFile) error {
-	return p.overlay.Call(ctx, receiver, handOverProtocol, func(s dht.Stream) error {
+// otherPilots is the handover.Site of one hand-over, which ends with ctx.
+type otherPilots struct {
+	ctx   context.Context
+	pilot *pilot
+}
+
+func (o otherPilots) Contacts() ([]api.Contact, bool) {
+	response, err := o.pilot.queue.Join(o.ctx, &api.JoinRequest{Site: o.pilot.info.Site})
+	if err != nil {
+		return nil, false
+	}
+	return response.Contacts, true
+}
+
+func (o otherPilots) Offer(receiver api.Contact, files []tempFile) bool {
+	peer := dht.Peer{ID: receiver.ID, Addrs: receiver.Addrs}
+	err := o.pilot.overlay.Call(o.ctx, peer, handOverProtocol, func(s dht.Stream) error {
 		if err := wireEncoding.NewEncoder(s).Encode(files); err != nil {
 			return err
 		}
 		_, err := io.ReadFull(s, make([]byte, 1))
 		return err
 	})
+	return err == nil
 }
 
 // acceptTempFiles fetches the files that a leaving pilot offers, and answers with a byte once it has them all.

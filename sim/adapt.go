@@ -4,12 +4,12 @@ import (
 	"cmp"
 	"crypto/sha256"
 	"encoding/binary"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
 
 	"github.com/gaggle-sched/gaggle/internal/attempt"
+	"github.com/gaggle-sched/gaggle/internal/handover"
 	"github.com/gaggle-sched/gaggle/node/site"
 	"github.com/gaggle-sched/gaggle/sim/internal/scenario"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
@@ -186,15 +186,35 @@ func (x *execution) stageTemp(input *api.TaskInput) time.Duration {
 	return took
 }
 
-// handOverTempFiles passes a leaving pilot's temp files to another.
-func (p *pilot) handOverTempFiles() {
-	i := slices.IndexFunc(p.site.pilots, func(other *pilot) bool { return other != p && other.core != nil && p.reaches(other) })
-	if i < 0 {
-		return
+// handOverTempFiles passes a leaving pilot's temp files to others. The model takes no time for it.
+func (p *pilot) handOverTempFiles() { handover.Spread(otherPilots{p}, p.info.ID, p.temps) }
+
+// otherPilots is a leaving pilot's handover.Site. The files of one execution stay together.
+type otherPilots struct{ pilot *pilot }
+
+// Contacts stands for the queue's answer: a few of the site's pilots, and others each time.
+func (o otherPilots) Contacts() (contacts []api.Contact, answered bool) {
+	const contactsPerAnswer = 4
+	p := o.pilot
+	if !p.reachesStorage() {
+		return nil, false
 	}
-	receiver := p.site.pilots[i]
-	for _, maker := range p.temps {
+	pilots := p.site.pilots
+	first := p.world.random.IntN(len(pilots))
+	for i := range min(contactsPerAnswer, len(pilots)) {
+		contacts = append(contacts, api.Contact{ID: pilots[(first+i)%len(pilots)].info.ID})
+	}
+	return contacts, true
+}
+
+func (o otherPilots) Offer(contact api.Contact, makers []*execution) bool {
+	receiver := o.pilot.world.pilots[contact.ID]
+	if receiver.core == nil || !o.pilot.reaches(receiver) {
+		return false
+	}
+	for _, maker := range makers {
 		maker.tempHolder = receiver
 	}
-	receiver.temps = append(receiver.temps, p.temps...)
+	receiver.temps = append(receiver.temps, makers...)
+	return true
 }

@@ -24,6 +24,7 @@ import (
 
 	"github.com/gaggle-sched/gaggle/cache/internal/transfer"
 	"github.com/gaggle-sched/gaggle/dht"
+	"github.com/gaggle-sched/gaggle/internal/filesource"
 	"github.com/gaggle-sched/gaggle/internal/filestamp"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
@@ -106,7 +107,7 @@ func Open(config Config) (*Cache, error) {
 		config: config, overlay: config.Overlay, log: config.Log,
 		dir:       filepath.Join(config.Dir, "gaggle-cache-1"),
 		peerStall: peerStall, storageStall: storageStall,
-		uploads: make(chan struct{}, maxUploads), reads: make(chan struct{}, pilotReads),
+		uploads: make(chan struct{}, filesource.MaxUploads), reads: make(chan struct{}, pilotReads),
 		policy:  NewPolicy(config.Limit),
 		entries: map[string]*entry{}, fetches: map[string]*sharedFetch{}, avoided: map[api.PilotID]time.Time{},
 	}

@@ -1,19 +1,18 @@
 package cache
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"maps"
 	"math/rand/v2"
-	"slices"
 	"time"
 
 	"github.com/gaggle-sched/gaggle/cache/internal/transfer"
 	"github.com/gaggle-sched/gaggle/dht"
 	"github.com/gaggle-sched/gaggle/internal/backoff"
+	"github.com/gaggle-sched/gaggle/internal/filesource"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -23,106 +22,80 @@ const (
 	// avoidFor is how long a peer that died or stalled is not worth trying if storage will do.
 	avoidFor   = 30 * time.Second
 	maxAvoided = 1 << 10
-	// maxVisits bounds the holders that one search tries in vain.
-	maxVisits = dht.MaxVisited / 2
-	// busyPatience bounds the wait for holders that are all busy.
-	busyPatience = 30 * time.Minute
-	// searches is how often a file that only pilots have is looked for. Its
-	// record may be on its way, or its holder may be stalled for a moment.
-	searches = 4
 )
 
 // fromPeers completes the download, or returns ErrUnavailable. If the file is
 // in storage, that error normally means that this pilot has the claim to read it.
 func (d *download) fromPeers(ctx context.Context) error {
-	for attempt := 1; ; attempt++ {
-		s := search{download: d, failed: map[api.PilotID]bool{}, busy: map[api.PilotID]int{}}
+	for searches := 1; ; searches++ {
+		s := search{download: d, failed: map[api.PilotID]bool{}}
 		err := s.run(ctx)
 		if !errors.Is(err, ErrUnavailable) || d.want.Storage != nil {
 			return err
 		}
-		if attempt == searches {
+		delay, again := filesource.SearchAgain(searches)
+		if !again {
 			if s.cause != nil {
 				return fmt.Errorf("%w: %s (%s)", err, d.name, s.cause.Error())
 			}
 			return fmt.Errorf("%w: %s", err, d.name)
 		}
-		if err := sleepWithJitter(ctx, 100*time.Millisecond, attempt); err != nil {
+		if err := sleepWithJitter(ctx, delay); err != nil {
 			return err
 		}
 	}
 }
 
-// search is one pass over a file's holders.
+// search carries out the steps of one filesource.Search.
 type search struct {
 	*download
-	visited []dht.Holder         // those tried in vain
-	failed  map[api.PilotID]bool // not to be tried again, whatever they state later
-	busy    map[api.PilotID]int  // how often each has said so
-	cause   error                // the last failure
+	failed map[api.PilotID]bool // not to be tried again, whatever they state later
+	cause  error                // the last failure
 }
 
 func (s *search) run(ctx context.Context) error {
-	var holders []dht.Holder
-	for _, hint := range s.want.Hints[:min(len(s.want.Hints), dht.MaxHolders)] {
-		holders = append(holders, dht.Holder{Peer: hint})
-	}
-	giveUp := time.Now().Add(busyPatience)
-	for round := 0; ; round++ {
-		var busy []dht.Holder
-		for _, h := range holders {
-			// Newer holders are likelier to be free than the rest of this list.
-			if len(busy) == 2 {
-				break
-			}
-			switch status, err := s.visit(ctx, h); {
-			case err != nil:
-				return err
-			case status == transfer.Sending:
-				return nil
-			case status == transfer.Busy:
-				s.busy[h.ID]++
-				busy = append(busy, h)
-			default:
-				s.visited = append(s.visited, h)
-			}
-		}
-		if len(busy) > 0 {
-			if err := sleepWithJitter(ctx, time.Millisecond, round); err != nil {
+	choice := filesource.NewSearch(time.Now(), s.want.Hints, s.want.Storage != nil)
+	for {
+		step := choice.Next(time.Now())
+		switch step.Action {
+		case filesource.Visit:
+			status, err := s.visit(ctx, step.Holder)
+			if err != nil || status == transfer.Sending {
 				return err
 			}
-		}
-		if len(s.visited) >= maxVisits || (len(busy) > 0 && time.Now().After(giveUp)) {
-			return ErrUnavailable
-		}
-		var err error
-		if holders, err = s.locate(ctx, busy); err != nil {
-			return err
-		}
-		if len(holders) == 0 {
+			if status == transfer.Busy {
+				choice.Busy(step.Holder)
+			} else {
+				choice.Useless(step.Holder)
+			}
+		case filesource.Wait:
+			if err := sleepWithJitter(ctx, step.Delay); err != nil {
+				return err
+			}
+		case filesource.Find, filesource.Claim:
+			holders, err := s.lookUp(ctx, step)
+			if err != nil {
+				return err
+			}
+			choice.Found(holders, rand.Shuffle)
+		case filesource.ReadStorage, filesource.GiveUp:
 			return ErrUnavailable
 		}
 	}
 }
 
-// locate returns the holders still worth a visit, the most promising first.
-func (s *search) locate(ctx context.Context, busy []dht.Holder) (holders []dht.Holder, err error) {
+// lookUp asks the site's records for the file's holders.
+func (s *search) lookUp(ctx context.Context, step filesource.Step) ([]dht.Holder, error) {
 	c := s.cache
-	if s.want.Storage != nil && len(busy) == 0 {
-		// Other pilots can hear of the claim before this one hears that it is granted.
-		c.setClaiming(s.shared, true)
-		if holders, err = c.overlay.Claim(ctx, s.name, s.visited); len(holders) > 0 {
-			c.setClaiming(s.shared, false)
-		}
-	} else {
-		holders, err = c.overlay.Find(ctx, s.name)
-		holders = dht.Unvisited(holders, s.visited)
-		holders = append(holders, dht.Unvisited(busy, holders)...)
+	if step.Action == filesource.Find {
+		return c.overlay.Find(ctx, s.name)
 	}
-	rand.Shuffle(len(holders), func(i, j int) { holders[i], holders[j] = holders[j], holders[i] })
-	slices.SortStableFunc(holders, func(a, b dht.Holder) int {
-		return cmp.Or(cmp.Compare(a.Lease, b.Lease), cmp.Compare(s.busy[a.ID], s.busy[b.ID]))
-	})
+	// Other pilots can hear of the claim before this one hears that it is granted.
+	c.setClaiming(s.shared, true)
+	holders, err := c.overlay.Claim(ctx, s.name, step.Visited)
+	if len(holders) > 0 {
+		c.setClaiming(s.shared, false)
+	}
 	return holders, err
 }
 
@@ -242,9 +215,7 @@ func (c *Cache) avoids(id api.PilotID) bool {
 	return time.Now().Before(c.avoided[id])
 }
 
-// sleepWithJitter waits for first, doubled with each attempt up to a second, less a
-// random part that keeps a crowd of pilots from moving in step.
-func sleepWithJitter(ctx context.Context, first time.Duration, attempt int) error {
-	longest := backoff.Doubling{First: first, Max: time.Second}.Delay(attempt)
+// sleepWithJitter waits for between half and all of a time, which keeps pilots from moving in step.
+func sleepWithJitter(ctx context.Context, longest time.Duration) error {
 	return backoff.Sleep(ctx, longest/2+rand.N(longest/2))
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/gaggle-sched/gaggle/cache/internal/transfer"
 	"github.com/gaggle-sched/gaggle/dht"
+	"github.com/gaggle-sched/gaggle/internal/filesource"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -115,7 +116,7 @@ func TestABusyHolderSendsAskersToNewerOnes(t *testing.T) {
 	site, f := openSite(t, 3), newFile(1, 5000)
 	f.expect(t, site[0], f.stored(), Storage)
 	f.expect(t, site[1], f.stored(), Peer)
-	for range maxUploads {
+	for range filesource.MaxUploads {
 		site[0].uploads <- struct{}{}
 	}
 	asker := &download{cache: site[2], name: f.cid}

@@ -7,6 +7,8 @@ import (
 	"math/rand/v2"
 	"strconv"
 	"time"
+
+	"github.com/gaggle-sched/gaggle/internal/backoff"
 )
 
 const (
@@ -23,6 +25,12 @@ const (
 	// A read is given up after maxFruitless tries in a row that get no further, or maxTries in all.
 	maxFruitless = 3
 	maxTries     = 20
+)
+
+// These space out the tries of a read that fails, and the requests for a turn to read.
+var (
+	retryPauses = backoff.Doubling{First: 100 * time.Millisecond, Max: time.Second}
+	turnPauses  = backoff.Doubling{First: time.Millisecond, Max: time.Second}
 )
 
 var errStalled = errors.New("it stopped sending")
@@ -75,7 +83,7 @@ func (d *download) fromStorage(ctx context.Context) error {
 			}
 		}
 		d.cache.log.Debug("retrying a read from storage", "file", d.name, "offset", d.written, "cause", err)
-		if err := sleepWithJitter(ctx, 100*time.Millisecond, fruitless); err != nil {
+		if err := sleepWithJitter(ctx, retryPauses.Delay(fruitless)); err != nil {
 			return err
 		}
 	}
@@ -137,7 +145,7 @@ func (c *Cache) awaitTurn(ctx context.Context, small bool) (release func(), err 
 			}, nil
 		}
 		c.freeSlot(slot)
-		err = sleepWithJitter(ctx, time.Millisecond, attempt/2)
+		err = sleepWithJitter(ctx, turnPauses.Delay(attempt/2))
 	}
 	<-c.reads
 	return nil, err

@@ -6,14 +6,11 @@ import (
 
 	"github.com/gaggle-sched/gaggle/cache/internal/transfer"
 	"github.com/gaggle-sched/gaggle/dht"
+	"github.com/gaggle-sched/gaggle/internal/filesource"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
 const (
-	// maxUploads is small so that a popular file's first copies finish early and serve in turn.
-	maxUploads = 4
-	// busyWait is how long an asker queues for an upload before it is sent to look elsewhere.
-	busyWait = 200 * time.Millisecond
 	// fetchingWait is how often a pilot that waits for a storage read hears that it goes on.
 	fetchingWait = 2 * time.Second
 )
@@ -52,7 +49,7 @@ func (c *Cache) serve(_ api.PilotID, s dht.Stream) error {
 	select {
 	case c.uploads <- struct{}{}:
 		defer func() { <-c.uploads }()
-	case <-time.After(busyWait):
+	case <-time.After(filesource.BusyWait):
 		return refuse(transfer.Busy)
 	}
 	f, err := c.open(e)

@@ -162,30 +162,6 @@ func (x *execution) stop(stop site.Stop) {
 	}
 }
 
-// stageTemp brings a file that no storage has, or notes that it is missing.
-func (x *execution) stageTemp(input *api.TaskInput) time.Duration {
-	p := x.pilot
-	outcome := &x.detail.outcome
-	holder, search := p.holder(input.CID, input.Producer)
-	if maker := p.world.files[input.CID]; maker != nil && (maker.tempHolder == p || (holder == nil && p.reaches(maker.tempHolder))) {
-		holder = maker.tempHolder
-	}
-	took := scenario.Transfer(input.Size, p.site.DiskBandwidth)
-	switch {
-	case holder == p || p.cache.Has(input.CID):
-		outcome.Reads.Add(api.Reads{Local: 1, LocalBytes: input.Size})
-		return took
-	case holder == nil:
-		outcome.Missing = append(outcome.Missing, input.CID)
-		return search
-	}
-	outcome.Reads.Add(api.Reads{Peer: 1, PeerBytes: input.Size})
-	holder.linkFree = max(holder.linkFree, p.world.now) + scenario.Transfer(input.Size, p.site.LinkBandwidth)
-	took += search + holder.linkFree - p.world.now
-	x.then(took, func() { p.keep(input.CID, input.Size) })
-	return took
-}
-
 // handOverTempFiles passes a leaving pilot's temp files to others. The model takes no time for it.
 func (p *pilot) handOverTempFiles() { handover.Spread(otherPilots{p}, p.info.ID, p.temps) }
 

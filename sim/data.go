@@ -8,7 +8,6 @@ import (
 
 	"github.com/gaggle-sched/gaggle/dht"
 	"github.com/gaggle-sched/gaggle/sim/internal/scenario"
-	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
 const (
@@ -137,26 +136,6 @@ func (p *pilot) evict(keys []string) {
 	}
 }
 
-// holder returns the pilot with a file that can send it soonest, if p can find one, and how long the search takes.
-func (p *pilot) holder(key string, hint api.PilotID) (best *pilot, took time.Duration) {
-	w := p.world
-	consider := func(other *pilot) {
-		if p.reaches(other) && other.cache.Has(key) && (best == nil || other.linkFree < best.linkFree) {
-			best = other
-		}
-	}
-	consider(w.pilots[hint])
-	if best != nil && best.linkFree <= w.now {
-		return best, w.SiteRoundTrip
-	}
-	p.recordServers(key, func(t *dht.Table) {
-		for _, h := range t.Holders(key, startTime.Add(w.now)) {
-			consider(w.pilots[h.ID])
-		}
-	})
-	return best, (lookupHops + 1) * w.SiteRoundTrip
-}
-
 // storageTime is how long from now a transfer to or from storage takes.
 func (p *pilot) storageTime(bytes int64) time.Duration {
 	w := p.world
@@ -179,57 +158,3 @@ func (p *pilot) storageTime(bytes int64) time.Duration {
 const never = 1 << 61
 
 func (p *pilot) reachesStorage() bool { return !p.cutOff && p.world.queue.leader != nil }
-
-// claim is a pilot's word that it is reading a file from storage, so that the others wait for its copy.
-type claim struct {
-	pilot *pilot
-	until time.Duration
-}
-
-// fetch brings a file to the pilot, from the nearest place that has it. If it
-// cannot yet, took is the time after which to try again.
-func (p *pilot) fetch(key string, size int64, producer api.PilotID) (reads api.Reads, took time.Duration, ok bool) {
-	w := p.world
-	s := p.site
-	took = scenario.Transfer(size, s.DiskBandwidth)
-	if p.cache.Has(key) {
-		p.cache.Pin(key)
-		p.evict(p.cache.Unpin(key))
-		return api.Reads{Local: 1, LocalBytes: size}, took, true
-	}
-	if until := p.arriving[key]; until > w.now {
-		return reads, until - w.now, false
-	}
-	holder, search := p.holder(key, producer)
-	switch other := s.claims[key]; {
-	case holder != nil && holder.linkFree > w.now:
-		return reads, holder.linkFree - w.now + search, false // by then more pilots have it
-	case holder != nil:
-		sending := scenario.Transfer(size, s.LinkBandwidth)
-		holder.linkFree = w.now + sending
-		reads = api.Reads{Peer: 1, PeerBytes: size}
-		took = took + search + sending
-	case other.until > w.now && p.reaches(other.pilot):
-		return reads, other.until - w.now + search, false
-	case p.reachesStorage():
-		reads = api.Reads{Storage: 1, StorageBytes: size}
-		took = took + search + p.storageTime(size)
-		if size <= s.CacheBytes {
-			s.claims[key] = claim{p, w.now + took}
-		}
-	default:
-		return reads, time.Second, false
-	}
-	if p.arriving == nil {
-		p.arriving = map[string]time.Duration{}
-	}
-	p.arriving[key] = w.now + took
-	p.later(took, func() {
-		delete(p.arriving, key)
-		if s.claims[key].pilot == p {
-			delete(s.claims, key)
-		}
-		p.keep(key, size)
-	})
-	return reads, took, true
-}

@@ -26,7 +26,7 @@ type siteModel struct {
 	// longestAttempt is the most that has passed from an attempt's beginning to the end of one of its transfers.
 	longestAttempt time.Duration
 	// claims says who is reading a file from storage for the whole site.
-	claims map[string]claim
+	claims map[string]*pilot
 
 	submissions, done int
 }
@@ -64,14 +64,13 @@ type pilot struct {
 	storing attempt.Storing
 	// toldToLeave says that it has had a SIGTERM.
 	toldToLeave bool
-	// linkFree is when it will have sent the file that a peer is reading.
-	linkFree time.Duration
+	link        link
 
-	cache    *cache.Policy
-	sizes    map[string]int64
-	arriving map[string]time.Duration // the files that it is fetching, and when each is due
-	records  *dht.Table
-	version  uint64 // of its statements in the records
+	cache     *cache.Policy
+	sizes     map[string]int64
+	downloads map[string]*download
+	records   *dht.Table
+	version   uint64 // of its statements in the records
 }
 
 func (w *world) startPilot(s *siteModel, job *batchJob) {
@@ -292,6 +291,7 @@ func (p *pilot) end(silently bool) {
 	p.runs = nil
 	p.cache = nil
 	p.sizes = nil
+	p.downloads = nil
 	p.records = nil
 	p.peer = nil
 	p.sync = nil

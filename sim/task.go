@@ -210,24 +210,22 @@ func (x *execution) stage(next int) {
 	}
 	input := &task.Inputs[next]
 	size := task.Inputs[next].Size
-	if input.Temp {
-		x.transfer(x.stageTemp(input), func() { x.stage(next + 1) })
-		return
-	}
 	if input.URL != "" {
 		size = x.step.work.URLBytes
 	}
-	reads, took, ok := x.pilot.fetch(site.FileKey(task.ID.Job, input), size, input.Producer)
-	if !ok {
-		x.then(took, func() { x.stage(next) })
-		return
-	}
-	if from := x.pilot.world.saves[input.CID]; from != nil {
-		x.detail.resumed = from.done
-	} else {
-		x.detail.outcome.Reads.Add(reads)
-	}
-	x.transfer(took, func() { x.stage(next + 1) })
+	x.fetch(site.FileKey(task.ID.Job, input), size, input, func(reads api.Reads) {
+		outcome := &x.detail.outcome
+		checkpoint := x.pilot.world.saves[input.CID]
+		switch {
+		case reads == api.Reads{}:
+			outcome.Missing = append(outcome.Missing, input.CID)
+		case checkpoint != nil:
+			x.detail.resumed = checkpoint.done
+		default:
+			outcome.Reads.Add(reads)
+		}
+		x.stage(next + 1)
+	})
 }
 
 func (x *execution) exit() {

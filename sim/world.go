@@ -62,7 +62,7 @@ func newWorld(s *scenario.Scenario, options Options) (*world, error) {
 	w.checker = newChecker(w)
 	w.queue = newQueue(w)
 	for i := range s.Sites {
-		w.sites = append(w.sites, &siteModel{Site: &s.Sites[i], claims: map[string]claim{}})
+		w.sites = append(w.sites, &siteModel{Site: &s.Sites[i], claims: map[string]*pilot{}})
 	}
 	w.planFaults()
 	w.planSupply()

@@ -43,7 +43,8 @@ func (s *Scenario) addRestarts(seed uint64, runTime time.Duration) {
 		for k := range job.Job.Steps {
 			step := &job.Job.Steps[k]
 			work := &job.Steps[k]
-			if r.IntN(4) == 0 {
+			// A site cuts only tiny chunks if each has to run again with more memory, which makes a run too long.
+			if r.IntN(4) == 0 && step.Split == nil {
 				step.Needs.MemoryBytes = pilotMemory / oneOf[int64](r, 3, 8)
 				step.Adapt.MaxMemoryBytes = pilotMemory
 				work.MemoryBytes = pilotMemory / oneOf[int64](r, 1, 2)

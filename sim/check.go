@@ -27,14 +27,12 @@ type checker struct {
 	commanded   map[string]bool
 	maxChildren int
 	pace        pace
+	retries     retryLedger
 }
-
-// mostForgiven is well above the free runs that a task gets while the queue tries the pilots on which it failed.
-const mostForgiven = 10
 
 func newChecker(w *world) checker {
 	return checker{
-		world: w, violations: []string{}, executions: map[api.LeaseID]*execution{}, pace: newPace(w.Scenario),
+		world: w, violations: []string{}, executions: map[api.LeaseID]*execution{}, pace: newPace(w.Scenario), retries: newRetryLedger(),
 		commanded: map[string]bool{}, backups: map[api.LeaseID]bool{}, logged: map[api.Epoch]int64{}, leaders: map[api.Epoch]*pilot{}, unreached: map[broadcast]map[*pilot]bool{},
 	}
 }
@@ -66,6 +64,7 @@ func (c *checker) began(x *execution) {
 	}
 	c.inOrder(x)
 	c.fits(x)
+	c.mayRetry(x)
 }
 
 func (x *execution) noteMade(files ...api.File) {
@@ -192,6 +191,7 @@ func (x *execution) is(status *api.TaskStatus) bool {
 
 // applied checks at what the queue has made of a command's outcomes.
 func (c *checker) applied(schedule *state.Schedule) {
+	c.countFailures(schedule)
 	for _, report := range schedule.Reports {
 		saves := slices.Clip(report.Report.Saved)
 		for _, outcome := range report.Report.Outcomes {
@@ -245,9 +245,7 @@ func (c *checker) reported(x *execution, status api.TaskStatus) {
 			c.violate("retries", "%s has failed for good after %d failures, with %d retries allowed", x.id(), task.failures, x.step.Retries)
 		}
 	case status.State != api.TaskDone:
-		if x.end == api.Failed && !x.step.Adapt.Backup && task.failures > x.step.Retries+mostForgiven && w.options.Faults == noFaults && !c.pace.turnover {
-			c.violate("retries", "%s is %s after %d failures, with %d retries allowed", x.id(), status.State, task.failures, x.step.Retries)
-		}
+		return // it will run again, which mayRetry checks
 	case x.end != api.Succeeded || !x.is(&status):
 		c.violate("once", "%s is done by an attempt that did not succeed", x.id())
 	case x.lease < task.lastLease:

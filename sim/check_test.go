@@ -166,6 +166,8 @@ var breakages = []struct {
 		queueGets(func(s *api.Step) { s.Retries = 1 })},
 	{"the queue retries too much", "retries", "retries allowed", func(s *scenario.Scenario) { s.Jobs[0].Steps[0].Failures = 0.9 },
 		queueGets(func(s *api.Step) { s.Retries = 100 })},
+	{"the queue retries once too often", "retries", "after 1 failures that count", func(s *scenario.Scenario) { s.Jobs[0].Steps[0].Failures = 0.9 },
+		queueGets(func(s *api.Step) { s.Retries = 1 })},
 	{"workers beat at the queue", "quiet", "the worker", nil, pilotsDo(func(p *pilot, a *site.Actions) {
 		if master, attached := p.core.Master(); attached && master.ID != p.info.ID {
 			a.Sync = &api.SyncRequest{Site: p.site.Name, Epoch: master.Epoch}

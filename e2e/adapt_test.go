@@ -507,26 +507,32 @@ func TestASlowStageHoldsBackTheOneBefore(t *testing.T) {
 	t.Parallel()
 	p := newPool(t, 1)
 	p.addPilots(1, "a", "--cpus", "2")
+	// One task at a time makes one file, and the slow stage stands still, so the counts do not depend on the machine's speed.
 	job := p.submit(p.expand(`steps:
   make:
-    for: {i: 1..1000}
-    run: sleep 0.2; for k in $(seq 20); do echo > $i-$k.raw; done
-    outputs: ["$i-*.raw"]
+    for: {i: 1..80}
+    run: |
+      [ $i = 1 ] || WAIT(using)
+      echo > $i.raw
+    outputs: [$i.raw]
+    max_running: 1
   use:
     for: {f: {each: "*.raw"}}
-    run: sleep 0.02
+    run: WAIT(fast)
     max_running: 1
 `))
-	most := 0
-	p.untilStep(job, 1, "the slow stage has got on", func(c api.Counts) bool {
-		most = max(most, c.Ready)
-		return c.Done >= 120 && p.status(job).Steps[0].Tasks.Done >= 10
-	})
-	// The bound is 64, and the tasks that are leased by then still make their
-	// files: up to 5 s of work on a busy machine. With no bound there are thousands.
-	if most > 64+50*20 {
-		t.Errorf("%d files waited", most)
+	p.untilStep(job, 1, "the slow stage has begun", func(c api.Counts) bool { return c.Running == 1 })
+	p.open("using")
+	const bound = 64
+	p.untilStep(job, 1, "the backlog has passed its bound", func(c api.Counts) bool { return c.Ready > bound })
+	// The free core runs another job, so the first stage has had its chances too.
+	p.finish(p.submit("for: {i: 1..10}\nmax_running: 1\nrun: 'true'"))
+	steps := p.status(job).Steps
+	if made, used := steps[0].Tasks, steps[1].Tasks; used.Ready != bound+1 || made.Running != 0 {
+		t.Errorf("the stages have %+v and %+v, want the first to stop with %d files waiting", made, used, bound+1)
 	}
+	p.open("fast")
+	p.finish(job)
 }
 
 func TestTheFirstOfTwoAttemptsWins(t *testing.T) {

@@ -4,7 +4,10 @@ import (
 	"fmt"
 	"io/fs"
 	"path/filepath"
+	"regexp"
 	"slices"
+	"strconv"
+	"strings"
 	"testing"
 	"time"
 
@@ -24,7 +27,76 @@ func folderSize(dir string) (files int, bytes int64) {
 	return files, bytes
 }
 
-// The short run cannot fill Raft's log, so only the long one shows the disk levelling off.
+// liveHeapPattern finds the MiB that survived a collection, in what GODEBUG=gctrace=1 prints.
+var liveHeapPattern = regexp.MustCompile(`\d+->\d+->(\d+) MB`)
+
+// liveHeaps lists what a process has held after each of its collections so far, in whole MiB.
+func liveHeaps(p *process) (mib []int) {
+	for _, match := range liveHeapPattern.FindAllStringSubmatch(p.log(), -1) {
+		n, _ := strconv.Atoi(match[1]) // it is digits
+		mib = append(mib, n)
+	}
+	return mib
+}
+
+// leastLiveHeaps runs small tasks until each process has collected a few times, and returns the least that each held.
+func (p *pool) leastLiveHeaps(processes map[string]*process) map[string]int {
+	p.t.Helper()
+	before := map[string]int{}
+	for name, process := range processes {
+		before[name] = len(liveHeaps(process))
+	}
+	least := map[string]int{}
+	for name, process := range processes {
+		eventually(p.t, name+" has collected its garbage", func() bool {
+			if len(liveHeaps(process)) >= before[name]+4 {
+				return true
+			}
+			job := p.submit("for: {i: 1..32}\nrun: ['true']")
+			p.finish(job)
+			p.gaggle("purge", text(job))
+			return false
+		})
+		least[name] = slices.Min(liveHeaps(process)[before[name]:])
+	}
+	return least
+}
+
+// This test reads the live heap, which unlike resident memory does not depend on when the
+// collector ran. Each task carries 32 KiB, so that to keep one in five would show.
+// Few run at once, since a process keeps a buffer as large as its largest message.
+func TestPurgedTasksLeaveTheHeap(t *testing.T) {
+	t.Parallel()
+	const rounds = 4
+	p := initPool(newShell(t), []string{freeAddress(t)})
+	plain := p.shell
+	p.shell = plain.with("GOGC=10", "GODEBUG=gctrace=1")
+	p.serve(0)
+	p.leader()
+	processes := map[string]*process{"the replica": p.replicas[0]}
+	processes["the master"] = p.addPilots(1, "east", "--cpus", "8")[0]
+	processes["the worker"] = p.addPilots(1, "east", "--cpus", "8")[0]
+	p.shell = plain
+	var first map[string]int
+	for round := 1; round <= rounds; round++ {
+		job := p.submit(fmt.Sprintf("for: {i: 1..200}\nmax_running: 4\nrun: ['true', '$i-%s']", strings.Repeat("x", 32<<10)))
+		p.finish(job)
+		p.gaggle("purge", text(job))
+		now := p.leastLiveHeaps(processes)
+		t.Logf("round %d: live MiB %v", round, now)
+		if round == 1 {
+			first = now
+		}
+		for name, mib := range now {
+			if mib > first[name]+1 { // the figures are rounded down
+				t.Errorf("%s holds %d MiB after round %d, and held %d after the first", name, mib, round, first[name])
+			}
+		}
+	}
+}
+
+// The short run cannot fill Raft's log, and its resident memory is mostly noise. So it
+// checks that files go and other work goes on, and only the long one that disk and memory level off.
 func TestRunningAndPurgingLeavesNothingToGrow(t *testing.T) {
 	t.Parallel()
 	rounds, tasks := sized(4, 10), sized(200, 100_000)
@@ -67,8 +139,11 @@ func TestRunningAndPurgingLeavesNothingToGrow(t *testing.T) {
 			t.Errorf("other work stalled for %v during the purge", gap)
 		}
 	}
+	if !isLong() {
+		return
+	}
 	for name, mib := range levels {
-		if early, late := slices.Max(mib[:rounds/2]), slices.Max(mib[rounds/2:]); late > early*5/4+sized[int64](64, 16) {
+		if early, late := slices.Max(mib[:rounds/2]), slices.Max(mib[rounds/2:]); late > early*5/4+16 {
 			t.Errorf("%s keeps growing: %v MiB", name, mib)
 		}
 	}

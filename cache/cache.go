@@ -26,7 +26,6 @@ import (
 	"github.com/gaggle-sched/gaggle/dht"
 	"github.com/gaggle-sched/gaggle/internal/filesource"
 	"github.com/gaggle-sched/gaggle/internal/filestamp"
-	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
 // blockSize is the least that a file counts for, which bounds their number.
@@ -75,9 +74,9 @@ type Cache struct {
 	policy  *Policy
 	entries map[string]*entry
 	fetches map[string]*sharedFetch
-	avoided map[api.PilotID]time.Time // until when each peer that died or stalled is passed over
-	slots   [siteReads]bool           // those that this pilot has or is asking for
-	trash   []string                  // paths to delete once mu is free
+	avoided filesource.Avoided
+	slots   [siteReads]bool // those that this pilot has or is asking for
+	trash   []string        // paths to delete once mu is free
 }
 
 // entry is a file in the cache. It never changes.
@@ -109,7 +108,7 @@ func Open(config Config) (*Cache, error) {
 		peerStall: peerStall, storageStall: storageStall,
 		uploads: make(chan struct{}, filesource.MaxUploads), reads: make(chan struct{}, pilotReads),
 		policy:  NewPolicy(config.Limit),
-		entries: map[string]*entry{}, fetches: map[string]*sharedFetch{}, avoided: map[api.PilotID]time.Time{},
+		entries: map[string]*entry{}, fetches: map[string]*sharedFetch{},
 	}
 	if err := c.takeFolder(); err != nil {
 		return nil, fmt.Errorf("cannot keep a cache in %s: %w", config.Dir, err)

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"maps"
 	"math/rand/v2"
 	"time"
 
@@ -19,9 +18,6 @@ import (
 const (
 	// peerStall is how long a peer may take over its answer, or over one chunk.
 	peerStall = 10 * time.Second
-	// avoidFor is how long a peer that died or stalled is not worth trying if storage will do.
-	avoidFor   = 30 * time.Second
-	maxAvoided = 1 << 10
 )
 
 // fromPeers completes the download, or returns ErrUnavailable. If the file is
@@ -202,17 +198,13 @@ func (d *download) reportCorruption(ctx context.Context, to dht.Peer) {
 func (c *Cache) avoid(id api.PilotID) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	now := time.Now()
-	maps.DeleteFunc(c.avoided, func(_ api.PilotID, until time.Time) bool { return now.After(until) })
-	if len(c.avoided) < maxAvoided {
-		c.avoided[id] = now.Add(avoidFor)
-	}
+	c.avoided.Add(time.Now(), id)
 }
 
 func (c *Cache) avoids(id api.PilotID) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return time.Now().Before(c.avoided[id])
+	return c.avoided.Has(time.Now(), id)
 }
 
 // sleepWithJitter waits for between half and all of a time, which keeps pilots from moving in step.

@@ -136,13 +136,20 @@ func (d *download) visit(contact dht.Holder) {
 		d.search.Useless(contact)
 		d.advance()
 	}
+	failAfter := func(wait time.Duration) {
+		p.later(wait, func() {
+			p.avoided.Add(p.now(), contact.ID)
+			passOver()
+		})
+	}
+	isAvoided := !d.temp && p.avoided.Has(p.now(), contact.ID)
 	switch {
-	case holder == p:
+	case holder == p || isAvoided:
 		passOver()
 	case holder.dead && !holder.vanished:
-		p.later(w.SiteRoundTrip, passOver) // the connection is refused
+		failAfter(w.SiteRoundTrip) // the connection is refused
 	case !p.reaches(holder):
-		p.later(dialTimeout, passOver)
+		failAfter(dialTimeout)
 	case holder.has(d.key):
 		d.askForUpload(holder, contact, true)
 	case holder.downloads[d.key] != nil && holder.downloads[d.key].dueAt > w.now:

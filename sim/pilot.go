@@ -8,6 +8,7 @@ import (
 	"github.com/gaggle-sched/gaggle/cache"
 	"github.com/gaggle-sched/gaggle/dht"
 	"github.com/gaggle-sched/gaggle/internal/attempt"
+	"github.com/gaggle-sched/gaggle/internal/filesource"
 	"github.com/gaggle-sched/gaggle/matcher/classad"
 	"github.com/gaggle-sched/gaggle/node/site"
 	"github.com/gaggle-sched/gaggle/sim/internal/scenario"
@@ -69,6 +70,7 @@ type pilot struct {
 	cache     *cache.Policy
 	sizes     map[string]int64
 	downloads map[string]*download
+	avoided   filesource.Avoided
 	records   *dht.Table
 	version   uint64 // of its statements in the records
 }

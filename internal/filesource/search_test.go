@@ -76,3 +76,13 @@ func TestATempFileIsSearchedForFourTimes(t *testing.T) {
 		}
 	}
 }
+
+func TestAFailedPeerIsAvoidedForAWhile(t *testing.T) {
+	var avoided Avoided
+	avoided.Add(time.Unix(0, 0), "dead")
+	for second, want := range map[int64]bool{0: true, 29: true, 30: false} {
+		if now := time.Unix(second, 0); avoided.Has(now, "dead") != want || avoided.Has(now, "other") {
+			t.Errorf("after %d s the dead peer should be avoided: %v, and no other", second, want)
+		}
+	}
+}

@@ -4,7 +4,8 @@
 // The core says which task to run. Its attempt (task.go) places the inputs
 // (stage.go), runs the processes while it follows their control file (control.go),
 // waits in case a batch system's signal is on its way (preempt.go), stores the
-// outputs (store.go), and hands the outcome back to the core.
+// outputs (store.go), and hands the outcome back to the core. The decisions on the way
+// are made in internal/attempt and internal/handover, which the simulator shares.
 package node
 
 import (

@@ -17,16 +17,13 @@ import (
 	"github.com/gaggle-sched/gaggle/cache/storage"
 	"github.com/gaggle-sched/gaggle/dht"
 	"github.com/gaggle-sched/gaggle/internal/backoff"
+	"github.com/gaggle-sched/gaggle/internal/filesource"
 	"github.com/gaggle-sched/gaggle/node/runner"
 	"github.com/gaggle-sched/gaggle/node/site"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-const (
-	// transfersPerTask bounds the files that one task moves at once.
-	transfersPerTask = 16
-	prefetchTimeout  = time.Hour
-)
+const prefetchTimeout = time.Hour
 
 // inParallel runs do for 0 to n-1, and stops at the first error.
 func inParallel(ctx context.Context, n int, do func(context.Context, int) error) error {
@@ -34,7 +31,7 @@ func inParallel(ctx context.Context, n int, do func(context.Context, int) error)
 		return do(ctx, 0)
 	}
 	group, groupCtx := errgroup.WithContext(ctx)
-	group.SetLimit(transfersPerTask)
+	group.SetLimit(filesource.TransfersPerTask)
 	for i := 0; i < n && groupCtx.Err() == nil; i++ {
 		group.Go(func() error { return do(groupCtx, i) })
 	}

@@ -35,9 +35,12 @@ func (x *execution) fetch(key string, size int64, input *api.TaskInput, done fun
 	p := x.pilot
 	local := api.Reads{Local: 1, LocalBytes: size}
 	place := func(reads api.Reads) {
-		if x.end == "" {
-			x.transfer(scenario.Transfer(size, p.site.DiskBandwidth), func() { done(reads) })
+		if x.end != "" {
+			return
 		}
+		now := p.world.now
+		x.detail.diskFreeAt = max(x.detail.diskFreeAt, now) + scenario.Transfer(size, p.site.DiskBandwidth)
+		x.transfer(x.detail.diskFreeAt-now, func() { done(reads) })
 	}
 	if p.has(key) {
 		p.cache.Pin(key)

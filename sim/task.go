@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/filesource"
 	"github.com/gaggle-sched/gaggle/internal/jobmodel"
 	"github.com/gaggle-sched/gaggle/matcher"
 	"github.com/gaggle-sched/gaggle/node/site"
@@ -121,6 +122,10 @@ type executionDetail struct {
 	outcome api.Outcome
 	// freeAt is when the task before it on this core ended, or zero.
 	beganAt, freeAt time.Duration
+	// nextInput is the first input not yet asked for, and staging counts those on their way.
+	nextInput, staging int
+	// diskFreeAt is when the inputs that have arrived will be in the sandbox.
+	diskFreeAt time.Duration
 	// whole is how long all of the task's work would take on this pilot.
 	whole time.Duration
 	// workFrom is when it has started up and begins to work; zero while its inputs are staged.
@@ -172,7 +177,7 @@ func (p *pilot) begin(run site.Run) {
 		x.then(stopTime, func() { x.finish(api.Lost) })
 		return
 	}
-	x.stage(0)
+	x.stage()
 }
 
 func (x *execution) cores() int { return max(x.step.Needs.Cpus, 1) }
@@ -192,28 +197,36 @@ func (x *execution) transfer(takes time.Duration, then func()) {
 	x.then(takes, then)
 }
 
-// stage brings the inputs from the next on, one at a time.
-func (x *execution) stage(next int) {
-	task := &x.detail.Task
-	for next < len(task.Inputs) && task.Inputs[next].Folder {
-		next++
-	}
-	switch {
-	case x.detail.stopped:
+// stage asks for as many inputs as may be on their way at once, and starts the task when it has all.
+func (x *execution) stage() {
+	d := x.detail
+	if d.stopped {
 		return
-	case next == len(task.Inputs) && len(x.detail.outcome.Missing) > 0:
+	}
+	for d.nextInput < len(d.Task.Inputs) && d.staging < filesource.TransfersPerTask {
+		input := &d.Task.Inputs[d.nextInput]
+		d.nextInput++
+		if !input.Folder {
+			d.staging++
+			x.stageInput(input)
+		}
+	}
+	if d.staging > 0 {
+		return
+	}
+	if len(d.outcome.Missing) > 0 {
 		x.finish(api.Returned)
 		return
-	case next == len(task.Inputs):
-		x.start()
-		return
 	}
-	input := &task.Inputs[next]
-	size := task.Inputs[next].Size
+	x.start()
+}
+
+func (x *execution) stageInput(input *api.TaskInput) {
+	size := input.Size
 	if input.URL != "" {
 		size = x.step.work.URLBytes
 	}
-	x.fetch(site.FileKey(task.ID.Job, input), size, input, func(reads api.Reads) {
+	x.fetch(site.FileKey(x.step.job.id, input), size, input, func(reads api.Reads) {
 		outcome := &x.detail.outcome
 		checkpoint := x.pilot.world.saves[input.CID]
 		switch {
@@ -224,7 +237,8 @@ func (x *execution) stage(next int) {
 		default:
 			outcome.Reads.Add(reads)
 		}
-		x.stage(next + 1)
+		x.detail.staging--
+		x.stage()
 	})
 }
 

@@ -14,6 +14,9 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
+// TransfersPerTask bounds the files that one task moves at once.
+const TransfersPerTask = 16
+
 // These are a holder's side of the choice.
 const (
 	// MaxUploads is how many pilots a holder sends to at once. It is small so that a

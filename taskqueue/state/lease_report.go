@@ -145,6 +145,10 @@ func (x *leaseTable) resolveOtherLease(j *job, ended *lease, o *api.Outcome) boo
 
 // recordLoser keeps on record the one of a task's two attempts that does not decide the task, if it ran.
 func (j *job) recordLoser(l *lease, o *api.Outcome) {
+	if len(o.Missing) > 0 && j.state.Level > 1 {
+		// Another backup would miss the same files, and only a task's last lease has them made again.
+		j.edit(l.Task).BackedUp = true
+	}
 	ran := l.Pilot != "" || o.Started != 0
 	if ran && o.End != api.Returned {
 		r := j.edit(l.Task)

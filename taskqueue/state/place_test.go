@@ -3,6 +3,7 @@ package state
 import (
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
@@ -75,5 +76,40 @@ func TestOneRefusalOfAMakerDoesNotStrandItsReader(t *testing.T) {
 		}
 		west.missTemp()
 		d.wantStates("1", want)
+	}
+}
+
+func TestBackupsOfATaskThatMissesATempFileComeToAnEnd(t *testing.T) {
+	d := newDriver(t)
+	producer := simpleStep("make", 2, "")
+	producer.Outputs = []api.Output{{Name: "temp$i", Temp: true}}
+	reader := simpleStep("use", 2, "u$i", "temp$i")
+	reader.Adapt.Backup = true
+	d.submit("ada", producer, reader)
+	m := d.master("here", 2)
+	for _, l := range m.take(2) {
+		m.end(l, 0, api.Succeeded)
+	}
+	readers := m.take(2)
+	m.end(readers[0], 0, api.Succeeded)
+	current := readers[1]
+	missing := []string{current.Task.Inputs[0].CID}
+	m.start(current, 0)
+	for round := 0; d.tasks("1/make")[1].State == api.TaskDone; round++ {
+		if round == 2 {
+			t.Fatal("each attempt that misses the file has a backup, so the file is never made again")
+		}
+		d.pass(5 * time.Second)
+		m.sync(api.Report{}, 1)
+		d.pass(time.Second)
+		backups := m.take(0)
+		if round == 0 && len(backups) == 0 {
+			t.Fatal("the straggler has no backup")
+		}
+		ended := api.Outcome{Lease: current.ID, Pilot: m.pilots[round%2], End: api.Returned, Missing: missing}
+		for _, current = range backups {
+			m.start(current, (round+1)%2)
+		}
+		m.report(ended)
 	}
 }

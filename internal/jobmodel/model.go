@@ -109,6 +109,8 @@ func (m *Model) Commanded(c api.Control) {
 		for _, t := range s.tasks {
 			if r := c.Indexes; r == nil || (r.First <= int64(t.Index) && int64(t.Index) <= r.Last) {
 				t.command(c.Action, r != nil)
+				// A task whose file is no longer made is done again at once, so Check would not see this.
+				s.lostResult = s.lostResult || t.discard
 			}
 		}
 	}

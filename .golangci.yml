@@ -11,6 +11,7 @@ linters:
             - "**/taskqueue/internal/garbage/**"
             - "**/node/site/**"
             - "**/matcher/**"
+            - "${base-path}/internal/{attempt,filesource,handover}/**"
             - "**/factory/policy/**"
             - "!$test"
           deny:
@@ -23,16 +24,17 @@ linters:
         # everything under it or, with a final $, that one package. Tests may import anything.
         # sim and cmd/gaggle are at the top, and need no rule.
         ground-floor:
-          files: ["${base-path}/internal/**", "!${base-path}/internal/jobmodel/**", "!${base-path}/internal/attempt/**", "!$test"]
+          files: ["${base-path}/internal/**", "!${base-path}/internal/{attempt,filesource,handover,jobmodel}/**", "!$test"]
           list-mode: lax
           deny: [{pkg: github.com/gaggle-sched/gaggle/, desc: "the ground floor imports nothing above it"}]
           allow:
             - github.com/gaggle-sched/gaggle/internal/
         ground-floor-with-api:
-          files: ["${base-path}/internal/jobmodel/**", "${base-path}/internal/attempt/**", "!$test"]
+          files: ["${base-path}/internal/{attempt,filesource,handover,jobmodel}/**", "!$test"]
           list-mode: lax
-          deny: [{pkg: github.com/gaggle-sched/gaggle/, desc: "this part of the ground floor may import only the API's types"}]
+          deny: [{pkg: github.com/gaggle-sched/gaggle/, desc: "this part of the ground floor may import only the API's and the overlay's types"}]
           allow:
+            - github.com/gaggle-sched/gaggle/dht$
             - github.com/gaggle-sched/gaggle/internal/
             - github.com/gaggle-sched/gaggle/taskqueue/api$
         classad:
@@ -180,7 +182,7 @@ linters:
     presets: [std-error-handling]
     rules:
       - linters: [forbidigo]
-        path-except: ^(taskqueue/state|taskqueue/internal/(garbage|graph)|taskqueue/factory/policy|node/site|matcher)/
+        path-except: ^(taskqueue/state|taskqueue/internal/(garbage|graph)|taskqueue/factory/policy|node/site|matcher|internal/(attempt|filesource|handover))/
       - linters: [forbidigo]
         path: _test\.go$
 formatters:

@@ -234,7 +234,7 @@ func (c *control) checkProgress() {
 func (c *control) checkpoint(asked *request, notBefore time.Time) {
 	t := c.task
 	p := c.task.pilot
-	if len(t.Task.Adapt.Checkpoint) == 0 || t.wanted.Err() != nil {
+	if len(t.Task.Adapt.Checkpoint) == 0 || t.leaseCtx.Err() != nil {
 		return
 	}
 	began := time.Now()
@@ -255,7 +255,7 @@ func (c *control) checkpoint(asked *request, notBefore time.Time) {
 			return
 		}
 		// The next attempt may be at any site.
-		if checkpoint.Files, err = t.storeFiles(t.wanted, saved.Files, ""); err != nil {
+		if checkpoint.Files, err = t.storeFiles(t.leaseCtx, saved.Files, ""); err != nil {
 			p.log.Warn("could not store a checkpoint", "task", t.Task.ID, "cause", err)
 			return
 		}
@@ -274,7 +274,7 @@ func (c *control) copyFiles(asked *request) (*runner.Copy, error) {
 	}
 	t.suspend()
 	defer t.resume()
-	_ = c.sandbox.Settle(t.wanted) // a file that changes all the same is noticed
+	_ = c.sandbox.Settle(t.leaseCtx) // a file that changes all the same is noticed
 	saved, err := c.sandbox.Copy(t.Task.Adapt.Checkpoint, asked.at)
 	if err == nil && c.changes.Since(asked.write) {
 		return nil, errors.Join(runner.ErrChanging, saved.Remove())

@@ -62,7 +62,7 @@ func (t *task) riskOf(result *runner.Result) attempt.Risk {
 // awaitSignal delays the report of a task that has ended, until the pilot is told to leave or the delay is over.
 func (t *task) awaitSignal(result *runner.Result) {
 	risk := t.riskOf(result)
-	delay := attempt.ReportDelay(risk, result.Finished.Sub(result.Started))
+	delay := attempt.ReportDelay(risk, result.Finished.Sub(result.Started), t.Feeds)
 	if delay == 0 || t.runsAgain(result) {
 		return
 	}
@@ -71,7 +71,7 @@ func (t *task) awaitSignal(result *runner.Result) {
 	}
 	stopped := t.ctx.Done()
 	if result.Fault == runner.NoFault {
-		stopped = t.wanted.Done() // a move that comes too late leaves a success standing
+		stopped = t.leaseCtx.Done() // a move that comes too late leaves a success standing
 	}
 	timer := time.NewTimer(delay)
 	defer timer.Stop()

@@ -45,7 +45,7 @@ func inParallel(ctx context.Context, n int, do func(context.Context, int) error)
 const fullPatience = 5 * time.Minute
 
 // retryWhileQueueAway repeats a call for as long as the queue is away, and for a while if it
-// is full. No task is to recordError for either.
+// is full. Neither is the task's fault.
 func retryWhileQueueAway(ctx context.Context, call func() error) error {
 	began := time.Now()
 	for {

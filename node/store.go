@@ -91,7 +91,7 @@ func (t *task) store(found []runner.Found, result *runner.Result) error {
 	}
 	if len(others) > 0 {
 		jobs = append(jobs, func() (err error) {
-			o.Outputs, err = t.storeFiles(t.wanted, others, t.pilot.info.Site)
+			o.Outputs, err = t.storeFiles(t.leaseCtx, others, t.pilot.info.Site)
 			return err
 		})
 	}
@@ -109,7 +109,7 @@ func (t *task) store(found []runner.Found, result *runner.Result) error {
 		o.Outputs = append(o.Outputs, t.streams...)
 		slices.SortFunc(o.Outputs, func(a, b api.File) int { return strings.Compare(a.Name, b.Name) })
 	}
-	return cmp.Or(err, t.wanted.Err())
+	return cmp.Or(err, t.leaseCtx.Err())
 }
 
 // isStream says whether a file is one of the at most two that hold the task's stdout and stderr.
@@ -137,7 +137,7 @@ func (t *task) logContext() (context.Context, context.CancelFunc) {
 		p.workers.Go(expire)
 		return ctx, cancel
 	}
-	stop := context.AfterFunc(t.wanted, expire)
+	stop := context.AfterFunc(t.leaseCtx, expire)
 	return ctx, func() {
 		stop()
 		cancel()

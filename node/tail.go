@@ -31,7 +31,7 @@ func (p *pilot) answerTail(tail api.Tail) {
 		if tail.Offset == 0 {
 			wait = firstWait
 		}
-		ctx, cancel := context.WithTimeout(t.wanted, wait)
+		ctx, cancel := context.WithTimeout(t.leaseCtx, wait)
 		defer cancel()
 		stream := runner.Stdout
 		part := api.LogPart{Next: tail.Offset}

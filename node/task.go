@@ -18,12 +18,12 @@ import (
 type task struct {
 	site.Run
 	pilot *pilot
-	// ctx ends when the task is to stop, and wanted when only its logs are still of use.
-	ctx, wanted     context.Context
-	cancel, abandon context.CancelFunc
-	gpus            []string
-	outcome         api.Outcome
-	slotFreed       bool
+	// ctx ends when the attempt is to stop. leaseCtx ends when its lease is revoked, so that only its logs are of use.
+	ctx, leaseCtx    context.Context
+	cancel, endLease context.CancelFunc
+	gpus             []string
+	outcome          api.Outcome
+	slotFreed        bool
 	// streams are its stdout and stderr files, as far as they are stored.
 	streams []api.File
 
@@ -45,8 +45,8 @@ func (e taskError) Unwrap() error { return e.error }
 // startTask is called with the core locked.
 func (p *pilot) startTask(run site.Run) {
 	t := &task{Run: run, pilot: p, outcome: api.Outcome{Lease: run.Lease, End: api.Succeeded}}
-	t.wanted, t.abandon = context.WithCancel(p.ctx)
-	t.ctx, t.cancel = context.WithCancel(t.wanted)
+	t.leaseCtx, t.endLease = context.WithCancel(p.ctx)
+	t.ctx, t.cancel = context.WithCancel(t.leaseCtx)
 	t.gpus = slices.Clone(p.freeGPUs[:run.Needs.GPUs])
 	p.freeGPUs = p.freeGPUs[run.Needs.GPUs:]
 	if p.suspended {
@@ -54,7 +54,7 @@ func (p *pilot) startTask(run site.Run) {
 	}
 	p.runs[run.Lease] = t
 	p.runOnReusedGoroutine(func() {
-		defer t.abandon()
+		defer t.endLease()
 		err := t.run()
 		t.recordError(err)
 		p.event(func(now time.Time) {
@@ -95,7 +95,7 @@ func (t *task) stop(stop site.Stop) {
 	}
 	t.mu.Unlock()
 	if stop.Void {
-		t.abandon()
+		t.endLease()
 	}
 	t.cancel()
 }
@@ -175,7 +175,7 @@ func (t *task) recordError(err error) {
 	switch {
 	case err == nil:
 		// The outcome stands as execute left it.
-	case t.wanted.Err() != nil || errors.Is(err, context.Canceled):
+	case t.leaseCtx.Err() != nil || errors.Is(err, context.Canceled):
 		t.recordEviction()
 	case len(o.Missing) > 0:
 		o.End = api.Returned
@@ -268,7 +268,7 @@ func (t *task) execute(sandbox *runner.Sandbox) runner.Result {
 	defer control.changes.Close()
 	result := sandbox.Run(t.ctx, spec)
 	control.finish()
-	signalled := t.judge(&result, control.migrating)
+	signalled := t.setOutcome(&result, control.migrating)
 
 	o := &t.outcome
 	if o.End != api.Succeeded {
@@ -293,8 +293,8 @@ func (t *task) execute(sandbox *runner.Sandbox) runner.Result {
 	return result
 }
 
-// judge settles how the attempt ended, and says whether a signal to the pilot decided that.
-func (t *task) judge(result *runner.Result, migrating bool) (signalled bool) {
+// setOutcome settles how the attempt ended, and says whether a signal to the pilot decided that.
+func (t *task) setOutcome(result *runner.Result, migrating bool) (signalled bool) {
 	o := &t.outcome
 	o.Reason = result.Reason
 	o.CPUTime = result.CPUTime
@@ -345,7 +345,7 @@ func (t *task) wasEvicted(result *runner.Result) bool {
 }
 
 // revoked says whether the attempt's lease has been revoked, as when its task was cancelled.
-func (t *task) revoked() bool { return t.wanted.Err() != nil }
+func (t *task) revoked() bool { return t.leaseCtx.Err() != nil }
 
 // leaving says whether the task was stopped because its pilot leaves.
 func (t *task) leaving() bool {

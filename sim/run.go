@@ -74,7 +74,7 @@ func (x *execution) processesEnd(exit attempt.Exit) {
 		observed = attempt.RiskHigh
 	}
 	risk := attempt.RiskOf(&d.Task.Adapt, observed, false)
-	delay := attempt.ReportDelay(risk, time.Duration(d.outcome.Finished-d.outcome.Started))
+	delay := attempt.ReportDelay(risk, time.Duration(d.outcome.Finished-d.outcome.Started), d.Feeds)
 	if delay > 0 && attempt.FreesSlotDuringDelay(risk, &p.storing) {
 		x.freeSlot()
 	}

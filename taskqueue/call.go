@@ -151,8 +151,8 @@ func show[T any](c *call, look func(*state.State) T) error {
 	return reply(c, value)
 }
 
-// commit logs a command on the caller's behalf, once however often the request is repeated.
-func (c *call) commit(command state.Command) (state.Result, error) {
+// propose logs a command on the caller's behalf, once however often the request is repeated.
+func (c *call) propose(command state.Command) (state.Result, error) {
 	key := c.request.Header.Get("Idempotency-Key")
 	if len(key) > maxKeyBytes {
 		return state.Result{}, refuse(http.StatusBadRequest, "the Idempotency-Key is longer than %d bytes", maxKeyBytes)
@@ -160,12 +160,12 @@ func (c *call) commit(command state.Command) (state.Result, error) {
 	if key != "" {
 		command.Request = c.grant.User + " " + c.request.Pattern + " " + key
 	}
-	return c.server.commit(c.ctx, &command)
+	return c.server.propose(c.ctx, &command)
 }
 
 // change commits a command and replies with how much it changed.
 func (c *call) change(command state.Command) error {
-	result, err := c.commit(command)
+	result, err := c.propose(command)
 	if err != nil {
 		return err
 	}

@@ -90,8 +90,8 @@ func (m *machine) read(look func(*state.State)) <-chan struct{} {
 	return m.changed
 }
 
-// commit puts a command in the log and returns its result, or its refusal as an error.
-func (s *server) commit(ctx context.Context, command *state.Command) (result state.Result, err error) {
+// propose puts a command in the log and returns its result, or its refusal as an error.
+func (s *server) propose(ctx context.Context, command *state.Command) (result state.Result, err error) {
 	if command.Time == 0 {
 		command.Time = time.Now().UnixNano()
 	}

@@ -120,7 +120,7 @@ func (s *server) createToken(c *call) error {
 	if err := checkGrant(request.Grant); err != nil {
 		return refuse(http.StatusBadRequest, "%v", err)
 	}
-	result, err := c.commit(state.Command{AddToken: &state.AddToken{Hash: state.TokenHash(hash), Grant: request.Grant}})
+	result, err := c.propose(state.Command{AddToken: &state.AddToken{Hash: state.TokenHash(hash), Grant: request.Grant}})
 	if err != nil {
 		return err
 	}

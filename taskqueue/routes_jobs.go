@@ -48,7 +48,7 @@ func (s *server) submit(c *call) error {
 		file := submit.Job.Files[slices.IndexFunc(submit.Job.Files, func(f api.File) bool { return f.CID == missing[0] })]
 		return refuse(http.StatusBadRequest, "file %q is not in the store: upload it before submitting", file.Name)
 	}
-	result, err := c.commit(state.Command{Submit: submit})
+	result, err := c.propose(state.Command{Submit: submit})
 	if err != nil {
 		return err
 	}

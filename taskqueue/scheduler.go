@@ -121,7 +121,7 @@ func (s *scheduler) lead(ctx context.Context) (err error) {
 			delete(open, reply.Ticket)
 		}
 		if command != nil {
-			if _, err := s.server.commit(ctx, command); err != nil {
+			if _, err := s.server.propose(ctx, command); err != nil {
 				return err
 			}
 			continue

@@ -2,7 +2,7 @@
 // the file store, and the HTTPS interface to both.
 //
 // access.go lists every route and who may call it, and the routes_ files serve them.
-// A request that changes something becomes a state.Command, which server.commit puts
+// A request that changes something becomes a state.Command, which server.propose puts
 // in Raft's log (internal/cluster) and machine applies on every replica. On the leader,
 // scheduler passes the masters' joins and syncs to a state.Leader, and commits what that
 // decides. Stored files go around the log (internal/blobs), and the sweep files delete them.

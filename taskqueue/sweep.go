@@ -152,7 +152,7 @@ func outsideFiles(jobs []purgedJob) (files []garbage.File) {
 func (s *server) logGarbage(ctx context.Context, files []garbage.File) []garbage.File {
 	for len(files) > 0 && s.level() > 1 && s.scheduler.Load() != nil {
 		n := min(len(files), filesPerRound)
-		if _, err := s.commit(ctx, &state.Command{Sweep: &garbage.Change{Add: files[:n]}}); err != nil {
+		if _, err := s.propose(ctx, &state.Command{Sweep: &garbage.Change{Add: files[:n]}}); err != nil {
 			break
 		}
 		files = files[n:]

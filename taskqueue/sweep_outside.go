@@ -67,8 +67,8 @@ func (w *outsideSweeper) run(ctx, roundCtx context.Context) {
 	}
 }
 
-func (w *outsideSweeper) commit(ctx context.Context, change *garbage.Change) error {
-	_, err := w.server.commit(ctx, &state.Command{Sweep: change})
+func (w *outsideSweeper) propose(ctx context.Context, change *garbage.Change) error {
+	_, err := w.server.propose(ctx, &state.Command{Sweep: change})
 	return err
 }
 
@@ -84,7 +84,7 @@ func (w *outsideSweeper) awaitFence(ctx context.Context) bool {
 		return false
 	}
 	if time.Since(w.fenceSeen) >= fenceTimeout {
-		_ = w.commit(ctx, &garbage.Change{Lift: fence}) // the next look tries again
+		_ = w.propose(ctx, &garbage.Change{Lift: fence}) // the next look tries again
 	}
 	return true
 }
@@ -116,7 +116,7 @@ func (w *outsideSweeper) round(ctx context.Context, files []garbage.File) {
 	deletes, cancel := context.WithTimeout(ctx, deleteTimeout)
 	defer cancel()
 	fence := garbage.Fence{Owner: owner, ID: rand.Text()}
-	if w.commit(ctx, &garbage.Change{Raise: fence}) != nil {
+	if w.propose(ctx, &garbage.Change{Raise: fence}) != nil {
 		return
 	}
 	// Behind the fence no result of this owner's is committed, so what is unused stays so.
@@ -150,7 +150,7 @@ func (w *outsideSweeper) round(ctx context.Context, files []garbage.File) {
 		end.Lift = garbage.Fence{}
 	}
 	w.noteRound(store, len(deleted), err)
-	_ = w.commit(ctx, &end) // if this fails, the fence runs out and the files are tried again
+	_ = w.propose(ctx, &end) // if this fails, the fence runs out and the files are tried again
 }
 
 // mayYetDelete says whether storage may still act on a request that got no answer.

@@ -12,6 +12,8 @@ import (
 const (
 	// maxReportDelay is how much later than its tasks a pilot may get a batch system's signal.
 	maxReportDelay = time.Second
+	// maxFeederDelay takes its place for a success with no sign of a signal, if other tasks wait for its files.
+	maxFeederDelay = 100 * time.Millisecond
 	// minReportDelay is the shortest delay that is worth a timer and a message to the master.
 	minReportDelay = 5 * time.Millisecond
 )
@@ -42,7 +44,8 @@ func RiskOf(adapt *api.Adapt, observed Risk, nodeFault bool) Risk {
 }
 
 // ReportDelay is how long to wait for a signal to the pilot after a task that ran for so long.
-func ReportDelay(risk Risk, ran time.Duration) time.Duration {
+// feeds says that other tasks wait for its files.
+func ReportDelay(risk Risk, ran time.Duration, feeds bool) time.Duration {
 	var delay time.Duration
 	switch risk {
 	case RiskLow:
@@ -53,6 +56,9 @@ func ReportDelay(risk Risk, ran time.Duration) time.Duration {
 		delay = ran * 10
 	case RiskEvident:
 		delay = maxReportDelay
+	}
+	if feeds && risk < RiskHigh {
+		delay = min(delay, maxFeederDelay)
 	}
 	if delay < minReportDelay {
 		return 0

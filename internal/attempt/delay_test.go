@@ -22,8 +22,16 @@ func TestReportDelaysAreThoseInTheDocs(t *testing.T) {
 		{RiskHigh, time.Second, time.Second},
 		{RiskEvident, ms, time.Second},
 	} {
-		if got := ReportDelay(c.risk, c.ran); got != c.want {
+		if got := ReportDelay(c.risk, c.ran, false); got != c.want {
 			t.Errorf("risk %d after %v: the delay is %v, want %v", c.risk, c.ran, got, c.want)
+		}
+	}
+}
+
+func TestOnlyASuccessWithNoSignOfASignalIsReportedSoonerForItsReaders(t *testing.T) {
+	for risk, want := range map[Risk]time.Duration{RiskLow: 100 * time.Millisecond, RiskIndirect: 100 * time.Millisecond, RiskHigh: time.Second, RiskEvident: time.Second} {
+		if got := ReportDelay(risk, time.Hour, true); got != want {
+			t.Errorf("risk %d: the delay is %v, want %v", risk, got, want)
 		}
 	}
 }

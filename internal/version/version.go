@@ -9,7 +9,7 @@ import (
 	"strconv"
 )
 
-// This build speaks the levels from OldestLevel to Level.
+// This build speaks the levels from OldestLevel to Level. Level 1 has been released, and level 2 has not.
 const (
 	OldestLevel = 1
 	Level       = 2

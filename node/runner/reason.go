@@ -24,8 +24,8 @@ const (
 	exitNotFound  = 127
 )
 
-// judge puts an outcome into words, and says whose fault it is.
-func (s *Sandbox) judge(spec *Spec, command *keeper.Command, o *keeper.Outcome) *Result {
+// classifyExit puts an outcome into words, and says whose fault it is.
+func (s *Sandbox) classifyExit(spec *Spec, command *keeper.Command, o *keeper.Outcome) *Result {
 	r := &Result{Fault: TaskFault, ExitCode: o.Status.ExitStatus(), CPUTime: o.CPU, PeakMemoryBytes: o.PeakBytes}
 	if o.Status.Signaled() {
 		r.ExitCode = 128 + int(o.Status.Signal())
@@ -51,7 +51,7 @@ func (s *Sandbox) judge(spec *Spec, command *keeper.Command, o *keeper.Outcome) 
 	case keeper.Stopped:
 		r.Fault = Cancelled
 		r.Reason = cancelled
-	case keeper.Evicted:
+	case keeper.Signalled:
 		r.Risk = RiskEvident
 		r.Fault = NodeFault
 		r.Reason = "the pilot's processes were told to end, as at the end of a batch job"

@@ -147,7 +147,7 @@ func (s *Sandbox) run(ctx context.Context, spec *Spec) *Result {
 	}
 	switch {
 	case err == nil:
-		return s.judge(spec, command, outcome)
+		return s.classifyExit(spec, command, outcome)
 	case stopped:
 		return failure(Cancelled, cancelled)
 	default:

@@ -204,6 +204,7 @@ func (t *leaseTable) assign() {
 			Lease:     l.ID,
 			Class:     l.class.Number,
 			Attempt:   l.Attempt,
+			Feeds:     l.Feeds,
 			Task:      l.Task,
 			Producers: t.locality.producers(&l.Task, w),
 		})
@@ -390,8 +391,8 @@ func (t *leaseTable) slotMayWaitFor(l *lease) bool {
 	return l.Feeds && t.board.AnyFree()
 }
 
-// committed forgets a lease whose outcome the queue has dealt with, and has its worker do so too.
-func (t *leaseTable) committed(id api.LeaseID) {
+// acknowledged forgets a lease whose outcome the queue has dealt with, and has its worker do so too.
+func (t *leaseTable) acknowledged(id api.LeaseID) {
 	l := t.byID[id]
 	if l == nil || l.stage != ended {
 		return

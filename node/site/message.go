@@ -132,6 +132,8 @@ type Assignment struct {
 	Task    api.Task    `cbor:"4,keyasint"`
 	// Producers are the pilots at this site that made some of its inputs.
 	Producers []dht.Peer `cbor:"5,keyasint,omitempty"`
+	// Feeds says that other tasks wait for its files.
+	Feeds bool `cbor:"6,keyasint,omitempty"`
 }
 
 // Question asks a worker that may hold some of a task's inputs for its bid on that task.

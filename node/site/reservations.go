@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/attempt"
 	"github.com/gaggle-sched/gaggle/matcher"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
@@ -37,9 +38,11 @@ func (r *reservations) reserveOrFree(l *lease, took time.Duration) {
 		// Its next chunk is cut only now, when the rate of this one is known.
 		slot.chunkClass = l.class
 		slot.until = r.pilot.now.Add(maxReservation)
+		// The worker may delay its report, and the next chunk must not wait for that.
+		r.uplink.SyncBy(r.pilot.now)
 	case r.shouldAwaitReader(l, worthWaiting):
-		// The worker may delay its report by about this much, in case a batch system has signalled the task.
-		reportDelay := min(took/4, time.Second)
+		// The worker may delay its report by up to about this much, in case a batch system has signalled the task.
+		reportDelay := attempt.ReportDelay(attempt.RiskIndirect, took, false)
 		slot.until = r.pilot.now.Add(min(maxReservation, worthWaiting+reportDelay))
 	default:
 		r.board.Free(l.member.peer.ID, l.needs)
@@ -85,14 +88,17 @@ func (r *reservations) forget(w *member) {
 }
 
 // flush frees the slots that have no more reason to wait.
-func (r *reservations) flush(isUncommitted func(api.LeaseID) bool) {
+func (r *reservations) flush(isUnacknowledged func(api.LeaseID) bool) {
 	if len(r.slots) == 0 {
 		return
 	}
 	equallyUrgent := r.board.Level()
 	r.slots = slices.DeleteFunc(r.slots, func(slot reservation) bool {
-		// The successor comes with the answer that commits the lease. The worker may then be asked for its bid.
-		successorMayCome := isUncommitted(slot.lease) || slot.member.openQuestions > 0
+		// The successor comes at the latest with the answer that commits the lease. The worker may then be asked for its bid.
+		successorMayCome := isUnacknowledged(slot.lease) || slot.member.openQuestions > 0
+		if slot.chunkClass != nil && slot.chunkClass.chunks.WaitsFor(slot.member.peer.ID) {
+			successorMayCome = false // it has come
+		}
 		// Waiting for a reader must not let a less urgent task go first.
 		mayWait := equallyUrgent || slot.chunkClass != nil
 		if successorMayCome && mayWait && !r.pilot.due(slot.until) {

@@ -111,7 +111,7 @@ func (m *master) synced(response *api.SyncResponse) {
 		m.resign = nil // it was not deposed, so the tenure that it meant to merge into has ended
 	}
 	for i := range report.Outcomes {
-		m.leases.committed(report.Outcomes[i].Lease)
+		m.leases.acknowledged(report.Outcomes[i].Lease)
 	}
 	for _, id := range response.Refused {
 		m.leases.refused(id)

@@ -42,7 +42,7 @@ type worker struct {
 	owner     ownerState
 }
 
-// run is an attempt from its assignment until Finished.
+// run is what a worker knows of an attempt, from its assignment until Finished.
 type run struct {
 	lease  api.LeaseID
 	needs  api.Needs
@@ -264,7 +264,7 @@ func (w *worker) canRun(c *workerClass, task *api.Task) bool {
 	return w.bid(c, localBytes).Verdict == matcher.Accepts
 }
 
-// stop asks the caller to stop a run. Only a stop that voids it can follow an earlier one.
+// stop asks the caller to stop a run. Only a stop that revokes it can follow an earlier one.
 func (w *worker) stop(r *run, stop Stop) {
 	if r.stop != nil && (r.stop.Void || !stop.Void) {
 		return

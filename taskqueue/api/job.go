@@ -52,7 +52,8 @@ type Step struct {
 	Outputs []Output `json:"outputs,omitempty"`
 	// Collect (a template) is the folder of the job's tree that receives the new
 	// files found at the top of the sandbox; "." is the tree's root. If it is
-	// empty, a step with none but Temp outputs uses STEP/INDEX and any other collects nothing.
+	// empty, a step that declares no outputs, or only Temp ones, uses STEP/INDEX.
+	// Any other step then collects nothing.
 	Collect string `json:"collect,omitempty"`
 	// Stdin (a template) names a file in the sandbox, or an absolute path on the
 	// pilot's node, to read standard input from.

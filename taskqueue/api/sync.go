@@ -145,7 +145,7 @@ const (
 	Failed    End = "failed"   // by the task's own fault
 	Evicted   End = "evicted"  // stopped on purpose, as when its pilot leaves
 	Lost      End = "lost"     // its pilot vanished or could not run it
-	Returned  End = "returned" // never started
+	Returned  End = "returned" // the lease was given back unstarted
 	Orphaned  End = "orphaned" // not known to have started when its master vanished
 )
 

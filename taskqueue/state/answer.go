@@ -101,7 +101,7 @@ func (t *tenure) addLeases(response *api.SyncResponse, seen int64, known map[api
 			response.Seq = seq - 1
 			return false
 		}
-		shown := l.shown()
+		shown := l.forMaster()
 		response.Leases = append(response.Leases, shown)
 		size += shown.Task.Size()
 		if l.job != nil && !known[shown.Class] && !sent[shown.Class] {
@@ -136,8 +136,8 @@ func (t *tenure) addMembers(response *api.SyncResponse, seen int64, now time.Tim
 	})
 }
 
-// shown returns a lease as its master sees it, with the task expanded.
-func (l *lease) shown() api.Lease {
+// forMaster returns a lease as its master gets it, with the task expanded so that a pilot can run it.
+func (l *lease) forMaster() api.Lease {
 	shown := api.Lease{
 		ID: l.ID, Pilot: l.Pilot, For: l.For, Backup: l.Backup,
 		Inherited: l.Inherited, Recalled: l.Recalled, Migrate: l.Migrate, Revoked: l.job == nil,

@@ -25,8 +25,8 @@ type classIndex struct {
 // class indexes the ready tasks and unstarted leases of the steps that share an api.Class.
 type class struct {
 	api.Class
-	// users counts the steps that refer to it. At zero it leaves the index.
-	users int
+	// refs counts the steps that refer to it. At zero it leaves the index.
+	refs int
 	// level is the lowest that knows all the keys of its steps.
 	level int
 	// buckets are by home, and then most urgent first. None is empty.
@@ -71,7 +71,7 @@ func compareBuckets(a, b *bucket) int {
 // stepLevel is a variable so that a test can have a key of a level to come.
 var stepLevel = version.LevelNeeded[api.Step]
 
-// acquire returns the class of a step's tasks that have some needs, and counts the step among its users.
+// acquire returns the class of a step's tasks that have some needs, and counts the step in its refs.
 func (x *classIndex) acquire(st *step, needs api.Needs) *class {
 	spec := st.spec
 	c := spec.Class(st.job.Owner)
@@ -90,7 +90,7 @@ func (x *classIndex) acquire(st *step, needs api.Needs) *class {
 		known = &class{Class: c, level: level}
 		x.byID.Set(c.ID, known)
 	}
-	known.users++
+	known.refs++
 	return known
 }
 
@@ -104,8 +104,8 @@ func (x *classIndex) removeStep(st *step) {
 }
 
 func (x *classIndex) release(c *class) {
-	c.users--
-	if c.users == 0 {
+	c.refs--
+	if c.refs == 0 {
 		x.byID.Delete(c.ID)
 	}
 }

@@ -11,7 +11,7 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/graph"
 )
 
-// Command is one entry of the log. Exactly one of its pointers is set, but for Stamp.
+// Command is one entry of the log. Exactly one of its pointers is set, apart from Stamp.
 // Field numbers are never reused.
 type Command struct {
 	// Time is Unix nanoseconds on the proposer's clock.
@@ -112,7 +112,7 @@ type grant struct {
 	Job   int64     `cbor:"2,keyasint"`
 	Task  int32     `cbor:"3,keyasint"`
 	Turn  float64   `cbor:"4,keyasint"`
-	// Items, for a chunk, is how many to cut off the task's range, For a pilot.
+	// Items is how many to cut off the task's range, if it is a chunk. For is the pilot that they are sized for.
 	Items int64       `cbor:"5,keyasint,omitempty"`
 	For   api.PilotID `cbor:"6,keyasint,omitempty"`
 	// Backup makes it a second lease on a running task.

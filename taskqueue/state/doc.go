@@ -39,9 +39,11 @@
 //  2. Leader.answer offers the class to each master that syncs. The master asks its pilots
 //     for bids, and its next sync says how many tasks of the class it wants.
 //  3. Leader.plan takes the task from its bucket and puts a grant in a Schedule. Applied,
-//     leaseTable.grant makes the lease, and Leader.answer sends it to the master.
+//     leaseTable.grant makes the lease. Leader.answer sends it to the master, with the
+//     api.Task that job.expand builds through graph.Task.
 //  4. The master reports the start. leaseTable.start marks the task as running.
-//  5. The master reports the outcome. The judge adds its verdict to the same Schedule.
+//  5. The master reports the outcome. The judge adds a verdict to the same Schedule,
+//     unless the default will do: to commit a success, and to run anything else again.
 //  6. Applied, leaseTable.finish ends the lease, and a settlement commits the result, fails
 //     the task or has it run again. job.complete readies the tasks that waited only for it.
 package state

@@ -24,16 +24,17 @@ type lease struct {
 }
 
 type leaseHeader struct {
-	ID      api.LeaseID `cbor:"ID"`
-	Seq     int64       `cbor:"Seq"`
-	Epoch   api.Epoch   `cbor:"Epoch"` // zero if dormant
-	Job     int64       `cbor:"Job"`   // zero if revoked
-	Task    int32       `cbor:"Task"`
-	Site    string      `cbor:"Site"`
-	Place   place       `cbor:"Place"`
-	Attempt int         `cbor:"Attempt"`
-	Turn    float64     `cbor:"Turn"`
-	Cost    float64     `cbor:"Cost"` // core-seconds charged to its owner in advance
+	ID api.LeaseID `cbor:"ID"`
+	// Seq is its tenure's number for its latest change, or zero if its master has nothing to learn.
+	Seq     int64     `cbor:"Seq"`
+	Epoch   api.Epoch `cbor:"Epoch"` // zero if dormant
+	Job     int64     `cbor:"Job"`   // zero if revoked
+	Task    int32     `cbor:"Task"`
+	Site    string    `cbor:"Site"`
+	Place   place     `cbor:"Place"`
+	Attempt int       `cbor:"Attempt"`
+	Turn    float64   `cbor:"Turn"`
+	Cost    float64   `cbor:"Cost"` // core-seconds charged to its owner in advance
 	// For is the pilot that it was cut for, and Pilot the one that has started it.
 	For     api.PilotID `cbor:"For"`
 	Pilot   api.PilotID `cbor:"Pilot"`

@@ -64,8 +64,8 @@ func (p *planner) stuckIn(id api.ClassID) []stuckLease {
 			if l.Recalled || l.Backup || l.Place.Home != "" {
 				return true
 			}
-			holder, _ := p.masters.Get(l.Epoch)
-			if waited := min(p.now.Sub(holder.lastTaskActivity), p.now.Sub(time.Unix(0, l.Granted))); waited >= stuckAfter {
+			leaseMaster, _ := p.masters.Get(l.Epoch)
+			if waited := min(p.now.Sub(leaseMaster.lastTaskActivity), p.now.Sub(time.Unix(0, l.Granted))); waited >= stuckAfter {
 				stuck = append(stuck, stuckLease{l, waited, l.job.priority(l.Task)})
 			}
 			return len(stuck) < maxMoves

@@ -228,7 +228,8 @@ func (p *planner) add(d demand, st *step, g grant) {
 		r := j.records[g.Task]
 		g.Place = j.buckets[g.Task].place
 		g.LastChance = r.onLastChance(p.state.Level)
-		// That it runs elsewhere while its site is away must not pass for proof that it cannot run there.
+		// The pin moves to this site if the pinned one is away. Left there, it would make the
+		// judge think that the task was offered to that site and could not run there.
 		if r != nil && r.Pin != "" && r.Pin != d.tenure.Site {
 			g.Pin = !p.state.sites.isLive(r.Pin) || p.state.barred(r.Pin, p.now)
 		}
@@ -254,12 +255,12 @@ func (p *planner) recallForIdle(d demand) {
 			continue
 		}
 		c.unstarted.Reverse(func(_ api.LeaseID, l *lease) bool {
-			holder, _ := p.masters.Get(l.Epoch)
-			if holder == d.masterState || p.recalled[l.ID] || !l.mayMoveTo(d.tenure.Site) {
+			leaseMaster, _ := p.masters.Get(l.Epoch)
+			if leaseMaster == d.masterState || p.recalled[l.ID] || !l.mayMoveTo(d.tenure.Site) {
 				return true
 			}
 			if !l.Recalled {
-				if !holder.hasReportedOn(l) {
+				if !leaseMaster.hasReportedOn(l) {
 					return true // it may be running
 				}
 				p.schedule.Recalls = append(p.schedule.Recalls, l.ID)

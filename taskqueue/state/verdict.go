@@ -20,7 +20,7 @@ type verdict struct {
 	Blame            int16 `cbor:"6,keyasint,omitempty"`
 	Strandings       int8  `cbor:"7,keyasint,omitempty"`
 	ExtraLastChances int   `cbor:"8,keyasint,omitempty"`
-	// Move and Stay go into the record.
+	// Move has the next attempt avoid the last pilot, and Stay has it prefer the last site.
 	Move bool `cbor:"9,keyasint,omitempty"`
 	Stay bool `cbor:"10,keyasint,omitempty"`
 	// Pin, if set, is the site at which the task's temp inputs are to be. Remake lists
@@ -166,7 +166,7 @@ func (s *settlement) remakeTempFiles() {
 		j.undo(producer)
 		j.requeue(producer)
 	}
-	// Children depend on their producers through no gate.
+	// A task of Each has no dependency counter for its producer, so each ready one is checked here.
 	for child := int32(j.graph.Size()); int(child) < len(j.phases); child++ {
 		if j.phases[child] == ready && j.blocked(child) {
 			j.setPhase(child, waiting)

@@ -93,7 +93,7 @@ func (r *run) watch() (childless bool) {
 				return false
 			}
 		case r.exited && r.evicted():
-			r.fail(Evicted, nil)
+			r.fail(Signalled, nil)
 			r.startGrace(nil) // the batch system has told the others too
 		case r.exited:
 			return false
@@ -271,7 +271,7 @@ func (r *run) conclude() {
 	o := &r.outcome
 	o.PeakBytes = r.meter.peakBytes
 	if o.Cause == Exited && r.evicted() {
-		o.Cause = Evicted
+		o.Cause = Signalled
 		if r.exitedAfterTerm {
 			r.startGrace(nil)
 		}

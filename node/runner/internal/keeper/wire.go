@@ -52,7 +52,7 @@ type Cause int64
 const (
 	Exited      Cause = iota // by itself, or by a signal from elsewhere
 	Stopped                  // at the pilot's request
-	Evicted                  // the keeper too was told to end, as a batch system tells a whole job
+	Signalled                // the keeper too was told to end, as a batch system tells a whole job
 	OverTime                 // it passed Command.Time
 	OverMemory               // it passed Command.MemoryBytes
 	OverDisk                 // it passed Command.DiskBytes

@@ -81,6 +81,9 @@ func (s *Step) CountWaiting(pilot api.PilotID, change int) {
 	}
 }
 
+// WaitsFor says whether a chunk that was cut for a pilot waits to start.
+func (s *Step) WaitsFor(pilot api.PilotID) bool { return s.waiting[pilot] > 0 }
+
 // AnyWaiting says whether any chunk waits to start.
 func (s *Step) AnyWaiting() bool { return len(s.waiting) > 0 }
 

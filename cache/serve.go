@@ -6,14 +6,11 @@ import (
 
 	"github.com/gaggle-sched/gaggle/cache/internal/transfer"
 	"github.com/gaggle-sched/gaggle/dht"
+	"github.com/gaggle-sched/gaggle/internal/filesource"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
 const (
-	// maxUploads is small so that a popular file's first copies finish early and serve in turn.
-	maxUploads = 4
-	// busyWait is how long an asker queues for an upload before it is sent to look elsewhere.
-	busyWait = 200 * time.Millisecond
 	// fetchingWait is how often a pilot that waits for a storage read hears that it goes on.
 	fetchingWait = 2 * time.Second
 )
@@ -52,7 +49,7 @@ func (c *Cache) serve(_ api.PilotID, s dht.Stream) error {
 	select {
 	case c.uploads <- struct{}{}:
 		defer func() { <-c.uploads }()
-	case <-time.After(busyWait):
+	case <-time.After(filesource.BusyWait):
 		return refuse(transfer.Busy)
 	}
 	f, err := c.open(e)
@@ -71,7 +68,7 @@ func (c *Cache) serve(_ api.PilotID, s dht.Stream) error {
 	if err := transfer.WriteHeader(s, header); err != nil {
 		return err
 	}
-	return pump(io.NewSectionReader(f, header.Offset, e.size-header.Offset), extend, func(p []byte) error {
+	return copyChunks(io.NewSectionReader(f, header.Offset, e.size-header.Offset), extend, func(p []byte) error {
 		_, err := s.Write(p)
 		return err
 	})
@@ -81,11 +78,12 @@ func (c *Cache) serve(_ api.PilotID, s dht.Stream) error {
 // storage. A pilot that is itself waiting for a peer keeps nobody waiting, so
 // waits form no cycle.
 func (c *Cache) await(name string) (e *entry, fetching bool) {
-	for timeout := time.After(fetchingWait); ; {
+	timeout := time.After(fetchingWait)
+	for {
 		var claim chan struct{}
 		c.mu.Lock()
 		e = c.entries[name]
-		if f := c.flights[name]; f != nil {
+		if f := c.fetches[name]; f != nil {
 			claim = f.claim
 		}
 		c.mu.Unlock()

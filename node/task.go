@@ -3,37 +3,36 @@ package node
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"strings"
 	"sync"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/attempt"
 	"github.com/gaggle-sched/gaggle/node/runner"
 	"github.com/gaggle-sched/gaggle/node/site"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-// checkpointGrace is how long a task with a checkpoint has to write it after SIGTERM.
-const checkpointGrace = 20 * time.Second
-
 // task is one attempt on this pilot: staged, run and stored.
 type task struct {
 	site.Run
 	pilot *pilot
-	// ctx ends when the task is to stop, and wanted when only its logs are still of use.
-	ctx, wanted     context.Context
-	cancel, abandon context.CancelFunc
-	gpus            []string
-	outcome         api.Outcome
-	slotFreed       bool
+	// ctx ends when the attempt is to stop. leaseCtx ends when its lease is revoked, so that only its logs are of use.
+	ctx, leaseCtx    context.Context
+	cancel, endLease context.CancelFunc
+	gpus             []string
+	outcome          api.Outcome
+	slotFreed        bool
 	// streams are its stdout and stderr files, as far as they are stored.
 	streams []api.File
 
 	mu      sync.Mutex
 	stopped *site.Stop
 	sandbox *runner.Sandbox // once its processes have started
-	holds   int             // reasons for which it is suspended
+	// suspensions counts the calls of suspend that no resume has undone. The node
+	// owner's policy makes one, and so does the copying of a checkpoint.
+	suspensions int
 	// saved is its latest stored checkpoint.
 	saved *api.Checkpoint
 }
@@ -46,20 +45,20 @@ func (e taskError) Unwrap() error { return e.error }
 // startTask is called with the core locked.
 func (p *pilot) startTask(run site.Run) {
 	t := &task{Run: run, pilot: p, outcome: api.Outcome{Lease: run.Lease, End: api.Succeeded}}
-	t.wanted, t.abandon = context.WithCancel(p.ctx)
-	t.ctx, t.cancel = context.WithCancel(t.wanted)
+	t.leaseCtx, t.endLease = context.WithCancel(p.ctx)
+	t.ctx, t.cancel = context.WithCancel(t.leaseCtx)
 	t.gpus = slices.Clone(p.freeGPUs[:run.Needs.GPUs])
 	p.freeGPUs = p.freeGPUs[run.Needs.GPUs:]
 	if p.suspended {
-		t.holds = 1
+		t.suspensions = 1
 	}
 	p.runs[run.Lease] = t
-	p.onWarmStack(func() {
-		defer t.abandon()
-		err := t.attempt()
-		t.blame(err)
+	p.runOnReusedGoroutine(func() {
+		defer t.endLease()
+		err := t.run()
+		t.recordError(err)
 		p.event(func(now time.Time) {
-			if turnedAway(err) {
+			if isRefusedForGood(err) {
 				p.heardFromQueue(now, err)
 			}
 			t.releaseGPUs()
@@ -69,17 +68,17 @@ func (p *pilot) startTask(run site.Run) {
 	})
 }
 
-// onWarmStack runs do on a goroutine that has run a task before, if one is free.
+// runOnReusedGoroutine runs do on a goroutine that has run a task before, if one is free.
 // Growing a new one's stack is a noticeable part of what a short task costs.
-func (p *pilot) onWarmStack(do func()) {
+func (p *pilot) runOnReusedGoroutine(do func()) {
 	select {
-	case p.warm <- do:
+	case p.idleGoroutines <- do:
 	default:
 		p.workers.Go(func() {
 			for {
 				do()
 				select {
-				case do = <-p.warm:
+				case do = <-p.idleGoroutines:
 				case <-p.ctx.Done():
 					return
 				}
@@ -96,29 +95,44 @@ func (t *task) stop(stop site.Stop) {
 	}
 	t.mu.Unlock()
 	if stop.Void {
-		t.abandon()
+		t.endLease()
 	}
 	t.cancel()
 }
 
-// hold adds or takes away a reason for the task's processes to stand still.
-func (t *task) hold(change int) {
+// suspend stops the task's processes until a matching resume.
+func (t *task) suspend() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.holds += change
-	// Either fails only if the processes have ended.
-	if t.sandbox != nil && t.holds > 0 {
-		_ = t.sandbox.Suspend()
-	} else if t.sandbox != nil && change < 0 {
-		_ = t.sandbox.Resume()
+	t.suspensions++
+	if t.sandbox != nil {
+		_ = t.sandbox.Suspend() // it fails only if the processes have ended
 	}
 }
 
+func (t *task) resume() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.suspensions--
+	if t.sandbox != nil && t.suspensions == 0 {
+		_ = t.sandbox.Resume() // it fails only if the processes have ended
+	}
+}
+
+func (t *task) suspended() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.suspensions > 0
+}
+
+// setSandbox notes that the processes have started, and suspends them if that was asked for earlier.
 func (t *task) setSandbox(sandbox *runner.Sandbox) {
 	t.mu.Lock()
+	defer t.mu.Unlock()
 	t.sandbox = sandbox
-	t.mu.Unlock()
-	t.hold(0)
+	if t.suspensions > 0 {
+		_ = sandbox.Suspend() // it fails only if the processes have ended
+	}
 }
 
 func (t *task) releaseGPUs() {
@@ -140,8 +154,8 @@ func (t *task) freeSlot() {
 	})
 }
 
-// evicted puts down that the task was stopped, and why.
-func (t *task) evicted() {
+// recordEviction notes in the outcome that the task was stopped, and why.
+func (t *task) recordEviction() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	o := &t.outcome
@@ -154,24 +168,30 @@ func (t *task) evicted() {
 	}
 }
 
-// blame sets the outcome's end from the error that cut the attempt short, if any did.
-func (t *task) blame(err error) {
+// recordError sets the outcome's end from the error that cut the attempt short, if any did.
+func (t *task) recordError(err error) {
 	o := &t.outcome
 	_, own := errors.AsType[taskError](err)
 	switch {
 	case err == nil:
-	case t.wanted.Err() != nil || errors.Is(err, context.Canceled):
-		t.evicted()
+		// The outcome stands as execute left it.
+	case t.leaseCtx.Err() != nil || errors.Is(err, context.Canceled):
+		t.recordEviction()
 	case len(o.Missing) > 0:
-		o.End, o.Reason = api.Returned, err.Error()
+		o.End = api.Returned
+		o.Reason = err.Error()
 	case own:
-		o.End, o.Reason, o.Outputs = api.Failed, err.Error(), nil
+		o.End = api.Failed
+		o.Reason = err.Error()
+		o.Outputs = nil
 	default:
-		o.End, o.Reason, o.Outputs = api.Lost, err.Error(), nil
+		o.End = api.Lost
+		o.Reason = err.Error()
+		o.Outputs = nil
 		t.pilot.log.Warn("could not run a task", "task", t.Task.ID, "cause", err)
 	}
 	o.Reason = strings.ToValidUTF8(o.Reason[:min(len(o.Reason), api.MaxReasonBytes)], "?")
-	if o.End == api.Evicted && t.withdrawn() {
+	if o.End == api.Evicted && t.revoked() {
 		o.Outputs = t.streams
 	}
 	if o.End != api.Succeeded {
@@ -180,7 +200,8 @@ func (t *task) blame(err error) {
 	}
 }
 
-func (t *task) attempt() error {
+// run takes the attempt from an empty sandbox to stored outputs.
+func (t *task) run() error {
 	p := t.pilot
 	sandbox, err := p.runner.Sandbox()
 	if err != nil {
@@ -203,13 +224,10 @@ func (t *task) attempt() error {
 		return nil
 	}
 	// The next task may start meanwhile, unless storage has fallen behind, or this one is to run again first.
-	if t.outcome.End != api.Evicted || t.withdrawn() {
-		select {
-		case p.storing <- struct{}{}:
-			defer func() { <-p.storing }()
-			t.freeSlot()
-		default:
-		}
+	runsAgainFirst := t.outcome.End == api.Evicted && !t.revoked()
+	if !runsAgainFirst && p.storing.enter() {
+		defer p.storing.leave()
+		t.freeSlot()
 	}
 	return t.store(found, &result)
 }
@@ -217,8 +235,8 @@ func (t *task) attempt() error {
 // collect finds the files that go with the attempt's outcome. It fails a task that lacks an output.
 func (t *task) collect(sandbox *runner.Sandbox) ([]runner.Found, error) {
 	o := &t.outcome
-	if t.withdrawn() {
-		t.evicted()
+	if t.revoked() {
+		t.recordEviction()
 		found, _ := sandbox.Outputs(t.Task) // the streams come even with an error
 		return slices.DeleteFunc(found, func(f runner.Found) bool { return !t.isStream(f) }), nil
 	}
@@ -244,48 +262,30 @@ func (t *task) execute(sandbox *runner.Sandbox) runner.Result {
 		Started: func() { t.setSandbox(sandbox) },
 	}
 	if len(adapt.Checkpoint) > 0 {
-		spec.Grace = checkpointGrace
+		spec.Grace = attempt.CheckpointGrace
 	}
 	control := watchControl(t, sandbox)
 	defer control.changes.Close()
 	result := sandbox.Run(t.ctx, spec)
 	control.finish()
-	signalled := t.judge(&result, control.migrating)
+	signalled := t.setOutcome(&result, control.migrating)
 
 	o := &t.outcome
 	if o.End != api.Succeeded {
 		control.saving.Wait()
 		control.act()
 	}
-	again := control.migrating
-	switch {
-	case adapt.CheckpointExit != 0 && result.ExitCode == adapt.CheckpointExit && !result.OverMemory:
-		if o.End == api.Failed && result.Warned.IsZero() {
-			o.End = api.Evicted
-			o.Reason = "it exited with its checkpoint code"
-			again = true
-		}
-		control.checkpoint(nil, time.Time{})
-	case o.End == api.Failed && result.OverMemory && t.Needs.MemoryBytes < adapt.MaxMemoryBytes:
-		o.End = api.Evicted
-		o.Needs = new(t.Needs)
-		o.Needs.MemoryBytes = min(2*t.Needs.MemoryBytes, adapt.MaxMemoryBytes)
-	case (signalled || o.End == api.Evicted) && exitedByItself(&result):
-		control.checkpoint(nil, time.Time{}) // it ended in good order before its pilot could ask it to
-	case o.End != api.Succeeded && !result.Warned.IsZero() && !result.OverMemory:
-		// One that caught SIGTERM has had its say. If its status is that of a death by
-		// the signal all the same, its files are whole only if it wrote them afterwards.
-		notBefore := result.Warned
-		if result.ExitCode < 128 {
-			notBefore = time.Time{}
-		}
-		control.checkpoint(nil, notBefore)
+	exit := attempt.Exit{
+		Code: result.ExitCode, OverMemory: result.OverMemory, Cancelled: result.Fault == runner.Cancelled,
+		Warned: result.Warned, PilotSignalled: signalled,
+	}
+	next := attempt.Conclude(adapt, t.Needs, exit, o)
+	if next.Save {
+		control.checkpoint(nil, next.NotBefore)
 	}
 	control.saving.Wait()
-	if again && t.looping() {
-		o.End = api.Failed
-		o.Move = false
-		o.Reason = fmt.Sprintf("it asked to be started again after %d attempts, with no new checkpoint", t.Attempt)
+	if next.Restart || control.migrating {
+		attempt.LimitRestarts(&t.Task, t.Attempt, t.saved, o)
 	}
 	if len(control.complaints) > 0 {
 		result.Stderr = slices.Concat(result.Stderr, []byte(strings.Join(control.complaints, "")))
@@ -293,23 +293,20 @@ func (t *task) execute(sandbox *runner.Sandbox) runner.Result {
 	return result
 }
 
-func exitedByItself(result *runner.Result) bool {
-	return result.Fault != runner.Cancelled && result.ExitCode >= 0 && result.ExitCode < 128
-}
-
-// judge settles how the attempt ended, and says whether a signal to the pilot decided that.
-func (t *task) judge(result *runner.Result, migrating bool) (signalled bool) {
+// setOutcome settles how the attempt ended, and says whether a signal to the pilot decided that.
+func (t *task) setOutcome(result *runner.Result, migrating bool) (signalled bool) {
 	o := &t.outcome
 	o.Reason = result.Reason
 	o.CPUTime = result.CPUTime
 	o.PeakMemoryBytes = result.PeakMemoryBytes
-	o.Started, o.Finished = result.Started.UnixNano(), result.Finished.UnixNano()
+	o.Started = result.Started.UnixNano()
+	o.Finished = result.Finished.UnixNano()
 	if result.ExitCode >= 0 {
 		o.ExitCode = &result.ExitCode
 	}
 	if migrating {
 		t.stop(site.Stop{Move: true, Reason: "it asked to move"})
-		t.evicted()
+		t.recordEviction()
 		return false
 	}
 	if result.Fault != runner.Cancelled {
@@ -318,10 +315,10 @@ func (t *task) judge(result *runner.Result, migrating bool) (signalled bool) {
 	switch {
 	case t.pilot.signals.toldToLeave():
 		t.stop(site.Stop{Reason: "its pilot left: it was told to"})
-		t.evicted()
+		t.recordEviction()
 		return true
-	case t.stopStands(result):
-		t.evicted()
+	case t.wasEvicted(result):
+		t.recordEviction()
 	case t.warned(result) && !t.runsAgain(result):
 		// The pilot stays, so this could repeat. The queue bounds how often a task is lost.
 		o.End = api.Lost
@@ -335,20 +332,20 @@ func (t *task) judge(result *runner.Result, migrating bool) (signalled bool) {
 	return false
 }
 
-// stopStands says whether the task was stopped, and did not succeed before the stop reached it.
-func (t *task) stopStands(result *runner.Result) bool {
+// wasEvicted says whether the task was stopped, and did not succeed before the stop reached it.
+func (t *task) wasEvicted(result *runner.Result) bool {
 	if t.ctx.Err() == nil {
 		return false
 	}
-	if result.Fault != runner.NoFault || t.withdrawn() {
+	if result.Fault != runner.NoFault || t.revoked() {
 		return true
 	}
 	// A task that saves its work on a batch system's SIGTERM may exit with 0.
 	return len(t.Task.Adapt.Checkpoint) > 0 && t.leaving()
 }
 
-// withdrawn says whether the attempt's lease is void, as when its task was cancelled.
-func (t *task) withdrawn() bool { return t.wanted.Err() != nil }
+// revoked says whether the attempt's lease has been revoked, as when its task was cancelled.
+func (t *task) revoked() bool { return t.leaseCtx.Err() != nil }
 
 // leaving says whether the task was stopped because its pilot leaves.
 func (t *task) leaving() bool {

@@ -8,7 +8,6 @@ import (
 
 	"github.com/gaggle-sched/gaggle/dht"
 	"github.com/gaggle-sched/gaggle/sim/internal/scenario"
-	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
 const (
@@ -35,12 +34,12 @@ func (s *siteModel) near(point dht.Point, count int) []dht.Contact {
 	return part
 }
 
-// keepers calls visit for each pilot that keeps a key's record and that p can reach.
-func (p *pilot) keepers(key string, visit func(*dht.Table)) {
+// recordServers calls visit for each pilot that keeps a key's record and that p can reach.
+func (p *pilot) recordServers(key string, visit func(*dht.Table)) {
 	point := dht.KeyPoint(key)
 	for _, contact := range dht.Closest(point, p.site.near(point, dht.Replicas), dht.Replicas) {
-		if keeper := p.world.pilots[contact.ID]; p.reaches(keeper) {
-			visit(keeper.table())
+		if server := p.world.pilots[contact.ID]; p.reaches(server) {
+			visit(server.table())
 		}
 	}
 }
@@ -53,7 +52,10 @@ func (p *pilot) table() *dht.Table {
 }
 
 func (p *pilot) reaches(other *pilot) bool {
-	return other != nil && other.site == p.site && !other.dead && other.island == p.island && other.thawsAt <= p.world.now
+	if other == nil || other.dead {
+		return false
+	}
+	return other.site == p.site && other.island == p.island && other.thawsAt <= p.world.now
 }
 
 func (s *siteModel) place(point dht.Point) (int, bool) {
@@ -70,7 +72,7 @@ func (p *pilot) joinOverlay() {
 	at, _ := s.place(self.Point)
 	s.contacts = slices.Insert(s.contacts, at, self)
 	for _, neighbour := range dht.Closest(self.Point, before, 2*dht.Replicas) {
-		p.world.pilots[neighbour.ID].handOver(before)
+		p.world.pilots[neighbour.ID].handOverRecords(before)
 	}
 }
 
@@ -85,26 +87,26 @@ func (p *pilot) leaveOverlay(orderly bool) {
 	var before []dht.Contact
 	if orderly {
 		for key := range p.sizes { // in any order: the keys are independent
-			p.keepers(key, func(t *dht.Table) { t.Withdraw(key, p.info.ID, p.version) })
+			p.recordServers(key, func(t *dht.Table) { t.Withdraw(key, p.info.ID, p.version) })
 		}
 		before = slices.Clone(s.contacts)
 	}
 	s.contacts = slices.Delete(s.contacts, at, at+1)
 	if orderly {
-		p.handOver(before)
+		p.handOverRecords(before)
 	}
 }
 
-func (p *pilot) handOver(before []dht.Contact) {
+func (p *pilot) handOverRecords(before []dht.Contact) {
 	if p.records == nil {
 		return
 	}
-	now := epoch.Add(p.world.now)
+	now := startTime.Add(p.world.now)
 	for _, move := range p.records.HandOver(p.info.ID, before, p.site.contacts, now) {
 		for _, to := range move.To {
-			if keeper := p.world.pilots[to.ID]; p.reaches(keeper) {
+			if server := p.world.pilots[to.ID]; p.reaches(server) {
 				for _, holder := range move.Holders {
-					keeper.table().Put(move.Key, holder, now)
+					server.table().Put(move.Key, holder, now)
 				}
 			}
 		}
@@ -118,8 +120,8 @@ func (p *pilot) handOver(before []dht.Contact) {
 func (p *pilot) keep(key string, size int64) {
 	p.sizes[key] = size
 	p.version++
-	p.keepers(key, func(t *dht.Table) {
-		t.Put(key, dht.Holder{Peer: dht.Peer{ID: p.info.ID}, Version: p.version}, epoch.Add(p.world.now))
+	p.recordServers(key, func(t *dht.Table) {
+		t.Put(key, dht.Holder{Peer: dht.Peer{ID: p.info.ID}, Version: p.version}, startTime.Add(p.world.now))
 	})
 	p.evict(p.cache.Add(key, size))
 	if used := p.cache.Used(); used > p.site.CacheBytes {
@@ -130,28 +132,8 @@ func (p *pilot) keep(key string, size int64) {
 func (p *pilot) evict(keys []string) {
 	for _, key := range keys {
 		delete(p.sizes, key)
-		p.keepers(key, func(t *dht.Table) { t.Withdraw(key, p.info.ID, p.version) })
+		p.recordServers(key, func(t *dht.Table) { t.Withdraw(key, p.info.ID, p.version) })
 	}
-}
-
-// holder returns the pilot with a file that can send it soonest, if p can find one, and how long the search takes.
-func (p *pilot) holder(key string, hint api.PilotID) (best *pilot, took time.Duration) {
-	w := p.world
-	consider := func(other *pilot) {
-		if p.reaches(other) && other.cache.Has(key) && (best == nil || other.linkFree < best.linkFree) {
-			best = other
-		}
-	}
-	consider(w.pilots[hint])
-	if best != nil && best.linkFree <= w.now {
-		return best, w.SiteRoundTrip
-	}
-	p.keepers(key, func(t *dht.Table) {
-		for _, h := range t.Holders(key, epoch.Add(w.now)) {
-			consider(w.pilots[h.ID])
-		}
-	})
-	return best, (lookupHops + 1) * w.SiteRoundTrip
 }
 
 // storageTime is how long from now a transfer to or from storage takes.
@@ -162,10 +144,11 @@ func (p *pilot) storageTime(bytes int64) time.Duration {
 	for left := bytes; left > 0 && s.storageFree < never; {
 		bandwidth, until := s.StorageBandwidthAt(s.storageFree)
 		if took := scenario.Transfer(left, bandwidth); took <= until-s.storageFree {
-			s.storageFree = s.storageFree + took
+			s.storageFree += took
 			left = 0
 		} else {
-			s.storageFree, left = until, left-int64((until-s.storageFree).Seconds()*bandwidth)
+			left -= int64((until - s.storageFree).Seconds() * bandwidth)
+			s.storageFree = until
 		}
 	}
 	return w.QueueRoundTrip + max(s.storageFree-w.now, scenario.Transfer(bytes, s.LinkBandwidth))
@@ -175,57 +158,3 @@ func (p *pilot) storageTime(bytes int64) time.Duration {
 const never = 1 << 61
 
 func (p *pilot) reachesStorage() bool { return !p.cutOff && p.world.queue.leader != nil }
-
-// claim is a pilot's word that it is reading a file from storage, so that the others wait for its copy.
-type claim struct {
-	pilot *pilot
-	until time.Duration
-}
-
-// fetch brings a file to the pilot, from the nearest place that has it. If it
-// cannot yet, took is the time after which to try again.
-func (p *pilot) fetch(key string, size int64, producer api.PilotID) (reads api.Reads, took time.Duration, ok bool) {
-	w := p.world
-	s := p.site
-	took = scenario.Transfer(size, s.DiskBandwidth)
-	if p.cache.Has(key) {
-		p.cache.Pin(key)
-		p.evict(p.cache.Unpin(key))
-		return api.Reads{Local: 1, LocalBytes: size}, took, true
-	}
-	if until := p.arriving[key]; until > w.now {
-		return reads, until - w.now, false
-	}
-	holder, search := p.holder(key, producer)
-	switch other := s.claims[key]; {
-	case holder != nil && holder.linkFree > w.now:
-		return reads, holder.linkFree - w.now + search, false // by then more pilots have it
-	case holder != nil:
-		sending := scenario.Transfer(size, s.LinkBandwidth)
-		holder.linkFree = w.now + sending
-		reads = api.Reads{Peer: 1, PeerBytes: size}
-		took = took + search + sending
-	case other.until > w.now && p.reaches(other.pilot):
-		return reads, other.until - w.now + search, false
-	case p.reachesStorage():
-		reads = api.Reads{Storage: 1, StorageBytes: size}
-		took = took + search + p.storageTime(size)
-		if size <= s.CacheBytes {
-			s.claims[key] = claim{p, w.now + took}
-		}
-	default:
-		return reads, time.Second, false
-	}
-	if p.arriving == nil {
-		p.arriving = map[string]time.Duration{}
-	}
-	p.arriving[key] = w.now + took
-	p.later(took, func() {
-		delete(p.arriving, key)
-		if s.claims[key].pilot == p {
-			delete(s.claims, key)
-		}
-		p.keep(key, size)
-	})
-	return reads, took, true
-}

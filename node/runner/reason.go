@@ -24,8 +24,8 @@ const (
 	exitNotFound  = 127
 )
 
-// judge puts an outcome into words, and says whose fault it is.
-func (s *Sandbox) judge(spec *Spec, command *keeper.Command, o *keeper.Outcome) *Result {
+// classifyExit puts an outcome into words, and says whose fault it is.
+func (s *Sandbox) classifyExit(spec *Spec, command *keeper.Command, o *keeper.Outcome) *Result {
 	r := &Result{Fault: TaskFault, ExitCode: o.Status.ExitStatus(), CPUTime: o.CPU, PeakMemoryBytes: o.PeakBytes}
 	if o.Status.Signaled() {
 		r.ExitCode = 128 + int(o.Status.Signal())
@@ -39,7 +39,10 @@ func (s *Sandbox) judge(spec *Spec, command *keeper.Command, o *keeper.Outcome) 
 		r.Risk = signalRisk(r.ExitCode, o)
 		if r.ExitCode == 0 {
 			r.Fault = NoFault
-		} else if r.Reason = exitReason(o.Status); s.diskIsFull() {
+			break
+		}
+		r.Reason = exitReason(o.Status)
+		if s.diskIsFull() {
 			r.Fault = NodeFault
 			r.Reason += ", and the pilot's disk is full"
 		} else if r.ExitCode == exitPodman && command.Path == s.runner.containers.podman {
@@ -48,7 +51,7 @@ func (s *Sandbox) judge(spec *Spec, command *keeper.Command, o *keeper.Outcome) 
 	case keeper.Stopped:
 		r.Fault = Cancelled
 		r.Reason = cancelled
-	case keeper.Evicted:
+	case keeper.Signalled:
 		r.Risk = RiskEvident
 		r.Fault = NodeFault
 		r.Reason = "the pilot's processes were told to end, as at the end of a batch job"
@@ -99,7 +102,9 @@ func (s *Sandbox) diskIsFull() bool {
 	if syscall.Statfs(s.runner.root.path, &stat) != nil {
 		return false
 	}
-	return (stat.Blocks > 0 && stat.Bavail*uint64(stat.Bsize) < fullDiskBytes) || (stat.Files > 0 && stat.Ffree == 0)
+	outOfSpace := stat.Blocks > 0 && stat.Bavail*uint64(stat.Bsize) < fullDiskBytes
+	outOfInodes := stat.Files > 0 && stat.Ffree == 0
+	return outOfSpace || outOfInodes
 }
 
 func execFailure(command *keeper.Command, errno syscall.Errno) *Result {

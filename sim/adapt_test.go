@@ -96,6 +96,13 @@ func TestCheckpointsCarryTasksAcrossShortPilots(t *testing.T) {
 	}
 }
 
+func TestATaskLongerThanAnyPilotFailsAfterThree(t *testing.T) {
+	_, r := play(t, "{pilots: 1, lifetime: 10m}", "run_time: 1m, spread: 0", "run: x", worksAs(func(w *scenario.Work) { w.RunTime = time.Hour }))
+	if r.Starts != 3 || r.TasksFailed != 1 {
+		t.Errorf("%d tasks failed after %d starts", r.TasksFailed, r.Starts)
+	}
+}
+
 func worksAs(change func(*scenario.Work)) breakage {
 	return func(w *world) { change(&w.Jobs[0].Steps[0]) }
 }

@@ -80,13 +80,18 @@ func Conclude(adapt *api.Adapt, needs api.Needs, exit Exit, outcome *api.Outcome
 // LimitRestarts fails an attempt that asks to be started again, if it is one of many and
 // has saved nothing new. saved is its last stored checkpoint, or nil.
 func LimitRestarts(task *api.Task, number int, saved *api.Checkpoint, outcome *api.Outcome) {
-	savesInOwnFolder := task.Dir != "" && len(task.Adapt.Checkpoint) > 0 // where the pilot sees no change
-	if number < maxRestarts || savesInOwnFolder || isNew(task, saved) {
+	if number < maxRestarts || mayHaveProgressed(task, saved) {
 		return
 	}
 	outcome.End = api.Failed
 	outcome.Move = false
 	outcome.Reason = fmt.Sprintf("it asked to be started again after %d attempts, with no new checkpoint", number)
+}
+
+// mayHaveProgressed says whether the next attempt may start further on than this one did.
+func mayHaveProgressed(task *api.Task, saved *api.Checkpoint) bool {
+	savesInOwnFolder := task.Dir != "" && len(task.Adapt.Checkpoint) > 0 // where the pilot sees no change
+	return savesInOwnFolder || isNew(task, saved)
 }
 
 // isNew says whether a checkpoint has a file that differs from those that the attempt was restored with.

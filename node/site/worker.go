@@ -1,10 +1,12 @@
 package site
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/attempt"
 	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/matcher"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
@@ -30,6 +32,7 @@ type worker struct {
 	// bidsAge says that some bid may change with time alone.
 	bidsAge bool
 
+	started   time.Time // when its pilot did
 	idleSince time.Time // when its last run ended
 	// backoffs counts the times that it has backed off since a task last succeeded.
 	backoffs int
@@ -44,11 +47,13 @@ type worker struct {
 
 // run is what a worker knows of an attempt, from its assignment until Finished.
 type run struct {
-	lease  api.LeaseID
-	needs  api.Needs
-	exited bool            // its resources are free, and it only stores its outputs
-	stop   *Stop           // the last that was asked of the caller
-	saved  *api.Checkpoint // its latest
+	lease    api.LeaseID
+	task     *api.Task
+	assigned time.Time
+	needs    api.Needs
+	exited   bool            // its resources are free, and it only stores its outputs
+	stop     *Stop           // the last that was asked of the caller
+	saved    *api.Checkpoint // its latest
 }
 
 // workerClass is a class as a worker sees it.
@@ -249,7 +254,7 @@ func (w *worker) accept(a *Assignment) {
 		return
 	}
 	w.free = w.free.Minus(matcher.Taken(c.Needs))
-	w.runs = append(w.runs, &run{lease: a.Lease, needs: c.Needs})
+	w.runs = append(w.runs, &run{lease: a.Lease, task: &a.Task, assigned: w.pilot.now, needs: c.Needs})
 	w.pilot.out.Runs = append(w.pilot.out.Runs, Run{Assignment: *a, Owner: c.Owner, Needs: c.Needs})
 }
 
@@ -325,8 +330,22 @@ func (p *Pilot) Finished(now time.Time, outcome api.Outcome) {
 		w.backoffs = 0
 	case api.Lost:
 		w.backOff(outcome.Reason)
+	case api.Evicted:
+		outcome.Outlasted = w.wallTimeOutlasted(r, cmp.Or(outcome.Saved, r.saved))
 	}
 	w.report(outcome)
+}
+
+// wallTimeOutlasted returns the pilot's wall time if an evicted run needs more than that, and otherwise zero.
+func (w *worker) wallTimeOutlasted(r *run, saved *api.Checkpoint) time.Duration {
+	p := w.pilot
+	if !p.departure.leaving || w.bidder.Ends.IsZero() {
+		return 0
+	}
+	if attempt.OutlastedPilot(r.task, saved, p.now.Sub(r.assigned), w.bidder.Ends.Sub(w.started)) {
+		return p.config.Pilot.Ends.Sub(w.started)
+	}
+	return 0
 }
 
 // backOff stops the worker's bids for a while, unless it is backing off already.

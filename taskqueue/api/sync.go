@@ -176,6 +176,8 @@ type Outcome struct {
 	Missing []string `cbor:"17,keyasint,omitempty"`
 	// Unreturned names up to MaxUnreturned things that the task left and that are not among Outputs.
 	Unreturned []Unreturned `cbor:"18,keyasint,omitempty" level:"2"`
+	// Outlasted is set to its pilot's wall time if it was evicted after most of that, with no new checkpoint.
+	Outlasted time.Duration `cbor:"19,keyasint,omitempty" level:"2"`
 }
 
 // Want is a master's request for tasks. Its Classes have one owner, and the same pilots bid on them.

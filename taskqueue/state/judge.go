@@ -1,6 +1,7 @@
 package state
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"time"
@@ -19,6 +20,8 @@ const (
 	maxBlame    = maxLosses * lossBlame
 	// maxExcused is the attempt from which every loss counts against a task.
 	maxExcused = 100
+	// maxOutlasted is how many whole pilots a task may use up without ending or saving its work.
+	maxOutlasted = 3
 )
 
 // onLastChance says whether one more lost pilot would end a task, at a level. Such tasks
@@ -176,9 +179,11 @@ func (g *judge) judgeEnd(l *lease, o *api.Outcome, pilotLeft bool) {
 		}
 	case api.Orphaned:
 		v.Blame = orphanBlame
+	case api.Evicted:
+		judgeOutlasted(l, o, &v)
 	}
 	if v.Fail {
-		v.Reason = o.Reason
+		v.Reason = cmp.Or(v.Reason, o.Reason)
 	} else if o.End != api.Succeeded {
 		g.judgeLosses(l, o, &v)
 	}
@@ -199,6 +204,7 @@ func (g *judge) judgeEnd(l *lease, o *api.Outcome, pilotLeft bool) {
 // isUsual says whether the lease's end needs no verdict.
 func (v *verdict) isUsual() bool {
 	counts := v.Failures != 0 || v.Blame != 0 || v.ExtraLastChances != 0
+	counts = counts || v.Outlasted != 0
 	moves := v.Move || v.Pin != ""
 	if counts || moves {
 		return false
@@ -227,6 +233,25 @@ func (g *judge) isExcused(l *lease, id api.PilotID) bool {
 	}
 	j := g.jobOf(l)
 	return j.counts[done]+j.counts[running] > 1
+}
+
+// judgeOutlasted fails a task that keeps needing more time than its pilots have.
+func judgeOutlasted(l *lease, o *api.Outcome, v *verdict) {
+	if o.Outlasted <= 0 {
+		return
+	}
+	v.Outlasted = 1
+	r := l.job.records[l.Task]
+	if r == nil || r.Outlasted+1 < maxOutlasted {
+		return
+	}
+	unit := time.Second
+	if o.Outlasted >= 10*time.Minute {
+		unit = time.Minute // the pilot starts a little after its batch job
+	}
+	v.Fail = true
+	v.Reason = fmt.Sprintf("gave up: %d times it was still running at the end of its pilot's wall time (about %v), with no new checkpoint: "+
+		"give the pilots a longer wall time, or the step a checkpoint", maxOutlasted, o.Outlasted.Round(unit))
 }
 
 // judgeLosses fails a task that has lost too many pilots or temp inputs, and otherwise has those inputs made again.

@@ -2,6 +2,7 @@ package state
 
 import (
 	"cmp"
+	"slices"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
@@ -67,6 +68,9 @@ func (x *leaseTable) save(t *tenure, c *api.Checkpoint) {
 	}
 	l.Saved = c.Serial
 	r := l.job.edit(l.Task)
+	if !slices.Equal(r.Checkpoint, c.Files) {
+		r.Outlasted = 0
+	}
 	r.Checkpoint = c.Files
 	r.Blame = 0 // a task that makes progress is not what kills its pilots
 }

@@ -71,6 +71,7 @@ func (s level1) reduce(schedule *Schedule) {
 		report.Outcomes = slices.Clone(report.Outcomes)
 		for k := range report.Outcomes {
 			report.Outcomes[k].Unreturned = nil
+			report.Outcomes[k].Outlasted = 0
 		}
 	}
 }

@@ -36,6 +36,8 @@ type record struct {
 	Remake bool `cbor:"14,keyasint,omitempty" level:"2"`
 	// Discarded counts the results that it has lost because a remake changed its inputs.
 	Discarded int32 `cbor:"15,keyasint,omitempty" level:"2"`
+	// Outlasted counts the whole pilots that it has used up since its checkpoint last changed.
+	Outlasted int8 `cbor:"16,keyasint,omitempty" level:"2"`
 }
 
 type attempt struct {

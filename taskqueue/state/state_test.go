@@ -3,6 +3,7 @@ package state
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -207,4 +208,35 @@ func TestNoCopyOfAReportIsAnsweredBeforeItIsInTheLog(t *testing.T) {
 	if d.wantStates("1", "done"); d.replies[first].Sync == nil || d.replies[second].Sync == nil {
 		t.Errorf("the answers are %+v and %+v", d.replies[first], d.replies[second])
 	}
+}
+
+func TestATaskThatOutlastsThreePilotsFailsUnlessItsCheckpointChanges(t *testing.T) {
+	d := newDriver(t)
+	d.submit("ada", simpleStep("long", 1, ""))
+	m := d.master("here", 1)
+	evict := func(outlasted time.Duration, checkpoint string) {
+		l := m.take(1)[0]
+		o := m.outcome(l, 0, api.Evicted)
+		o.Outlasted = outlasted
+		if checkpoint != "" {
+			o.Saved = &api.Checkpoint{Lease: l.ID, Serial: 1, Files: []api.File{uniqueFile(0, checkpoint)}}
+		}
+		m.report(o)
+		d.failOver()
+	}
+	const wallTime = 2*time.Hour - time.Second
+	evict(wallTime, "")
+	evict(wallTime, "")
+	evict(0, "state")
+	evict(wallTime, "state")
+	evict(0, "")
+	evict(wallTime, "state")
+	d.wantStates("1", "ready")
+	evict(wallTime, "state")
+	if task := d.tasks("1")[0]; task.State != api.TaskFailed || !strings.Contains(task.Reason, "wall time (about 2h0m0s)") {
+		t.Errorf("it is %s: %s", task.State, task.Reason)
+	}
+	d.control(api.Retry, "1")
+	evict(wallTime, "")
+	d.wantStates("1", "ready")
 }

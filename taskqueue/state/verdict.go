@@ -20,6 +20,7 @@ type verdict struct {
 	Blame            int16 `cbor:"6,keyasint,omitempty"`
 	Strandings       int8  `cbor:"7,keyasint,omitempty"`
 	ExtraLastChances int   `cbor:"8,keyasint,omitempty"`
+	Outlasted        int8  `cbor:"15,keyasint,omitempty"`
 	// Move has the next attempt avoid the last pilot, and Stay has it prefer the last site.
 	Move bool `cbor:"9,keyasint,omitempty"`
 	Stay bool `cbor:"10,keyasint,omitempty"`
@@ -95,6 +96,7 @@ func (s *settlement) updateRecord() *record {
 	r.Failures += v.Failures
 	r.Blame += v.Blame
 	r.Strandings += v.Strandings
+	r.Outlasted += v.Outlasted
 	j.ExtraLastChances = max(0, j.ExtraLastChances+v.ExtraLastChances)
 	return r
 }
@@ -113,6 +115,7 @@ func (s *settlement) commit(r *record) {
 	r.Remake = false
 	r.Blame = 0
 	r.Strandings = 0
+	r.Outlasted = 0
 	if m := j.state.sites.members[r.last().Pilot]; m != nil {
 		m.Succeeded = true
 	}

@@ -68,8 +68,8 @@ func (p *pilot) receive(from api.PilotID, data []byte) {
 		p.log.Warn("ignoring a message", "from", from, "cause", err)
 		return
 	}
-	if len(m.Replicas) > 0 {
-		p.queue.SuggestReplicas(m.Replicas)
+	if m.Orders != nil && len(m.Orders.Replicas) > 0 {
+		p.queue.SuggestReplicas(m.Orders.Replicas)
 	}
 	p.event(func(now time.Time) { p.core.Receive(now, from, m) })
 }
@@ -79,8 +79,10 @@ func (p *pilot) withReplicas(m *site.Message) *site.Message {
 	if m.Orders == nil {
 		return m
 	}
+	orders := *m.Orders
+	orders.Replicas = p.queue.Replicas()
 	extended := *m
-	extended.Replicas = p.queue.Replicas()
+	extended.Orders = &orders
 	return &extended
 }
 

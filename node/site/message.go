@@ -30,8 +30,6 @@ type Message struct {
 	Echo   *Echo   `cbor:"9,keyasint,omitempty"`
 	// Next goes with notMaster: the master that the sender follows, if any.
 	Next *api.Contact `cbor:"10,keyasint,omitempty"`
-	// Replicas goes with Orders: the queue's members, of which an idle worker would not hear otherwise.
-	Replicas []string `cbor:"20,keyasint,omitempty"`
 }
 
 // Signal is a message with no content.
@@ -109,6 +107,8 @@ type Orders struct {
 	Parent *dht.Peer `cbor:"13,keyasint,omitempty"`
 	// Idle says that the site has no task, so that its deputies hear from the master less often.
 	Idle bool `cbor:"14,keyasint,omitempty"`
+	// Replicas lists the queue's members, of which an idle worker would not hear otherwise.
+	Replicas []string `cbor:"15,keyasint,omitempty"`
 }
 
 // NumberedClass is a class with a number that its master never uses again.

@@ -18,7 +18,7 @@ import (
 type task struct {
 	site.Run
 	pilot *pilot
-	// ctx ends when the attempt is to stop. leaseCtx ends when its lease is revoked, so that only its logs are of use.
+	// ctx ends when the attempt is to stop. leaseCtx ends when only its logs are still of use: see resultUnwanted.
 	ctx, leaseCtx    context.Context
 	cancel, endLease context.CancelFunc
 	gpus             []string
@@ -191,7 +191,7 @@ func (t *task) recordError(err error) {
 		t.pilot.log.Warn("could not run a task", "task", t.Task.ID, "cause", err)
 	}
 	o.Reason = strings.ToValidUTF8(o.Reason[:min(len(o.Reason), api.MaxReasonBytes)], "?")
-	if o.End == api.Evicted && t.revoked() {
+	if o.End == api.Evicted && t.resultUnwanted() {
 		o.Outputs = t.streams
 	}
 	if o.End != api.Succeeded {
@@ -223,8 +223,9 @@ func (t *task) run() error {
 	if len(found)+len(result.Stdout)+len(result.Stderr) == 0 {
 		return nil
 	}
-	// The next task may start meanwhile, unless storage has fallen behind, or this one is to run again first.
-	runsAgainFirst := t.outcome.End == api.Evicted && !t.revoked()
+	// The next task may start meanwhile, unless storage has fallen behind. An evicted task keeps its
+	// slot until it is reported, so that it can be leased again before another takes the slot.
+	runsAgainFirst := t.outcome.End == api.Evicted && !t.resultUnwanted()
 	if !runsAgainFirst && p.storing.enter() {
 		defer p.storing.leave()
 		t.freeSlot()
@@ -235,7 +236,7 @@ func (t *task) run() error {
 // collect finds the files that go with the attempt's outcome. It fails a task that lacks an output.
 func (t *task) collect(sandbox *runner.Sandbox) ([]runner.Found, error) {
 	o := &t.outcome
-	if t.revoked() {
+	if t.resultUnwanted() {
 		t.recordEviction()
 		found, _ := sandbox.Outputs(t.Task) // the streams come even with an error
 		return slices.DeleteFunc(found, func(f runner.Found) bool { return !t.isStream(f) }), nil
@@ -337,15 +338,15 @@ func (t *task) wasEvicted(result *runner.Result) bool {
 	if t.ctx.Err() == nil {
 		return false
 	}
-	if result.Fault != runner.NoFault || t.revoked() {
+	if result.Fault != runner.NoFault || t.resultUnwanted() {
 		return true
 	}
 	// A task that saves its work on a batch system's SIGTERM may exit with 0.
 	return len(t.Task.Adapt.Checkpoint) > 0 && t.leaving()
 }
 
-// revoked says whether the attempt's lease has been revoked, as when its task was cancelled.
-func (t *task) revoked() bool { return t.leaseCtx.Err() != nil }
+// resultUnwanted says whether the lease was revoked, or the pilot is ending with no time left to store files.
+func (t *task) resultUnwanted() bool { return t.leaseCtx.Err() != nil }
 
 // leaving says whether the task was stopped because its pilot leaves.
 func (t *task) leaving() bool {

@@ -42,8 +42,8 @@
 //     The worker checks its bid again (worker.accept), and Flush returns a [Run].
 //  4. The caller runs the task, and calls [Pilot.Exited] and [Pilot.Finished]. An [Update]
 //     takes the outcome to the master, which frees the slot and hands the outcome to the uplink (leaseTable.end).
-//  5. A sync reports the outcome, and the queue commits it before it answers. Only then
-//     do the master and the worker forget it (leaseTable.committed).
+//  5. A sync reports the outcome, and the queue logs it before it answers. Only then
+//     do the master and the worker forget it (leaseTable.acknowledged).
 //
 // testdata/one_task.txt shows these steps message by message. The files beside it
 // show an election, a split and merge, and other failures in the same way.

@@ -34,7 +34,7 @@ type lease struct {
 	class *class
 	step  api.Selection
 	needs matcher.Resources
-	// member has it. Once it has ended, member is the one to tell of its commit, if any.
+	// member has it. Once it has ended, member is the one to tell when the queue acknowledges that, if any.
 	member     *member
 	assignedAt time.Time
 	// stopping and migrating say that its worker was given that order, which a new session must repeat.
@@ -50,7 +50,7 @@ type lease struct {
 
 func (l *lease) isOnWorker() bool { return l.stage == running || l.stage == storing }
 
-// leaseTable follows each lease from the queue's grant to the commit of its outcome.
+// leaseTable follows each lease from the queue's grant until the queue acknowledges its outcome.
 type leaseTable struct {
 	*tenure
 	classes      *classTable

@@ -101,7 +101,7 @@ func (p *Pilot) flushSession() {
 	if s.attached && !s.awaitsReply() && p.isPingDue() {
 		s.pending.Ping = true
 		s.replyBy = p.now.Add(replyTimeout)
-		if p.worker.bidsAge {
+		if p.worker.bidsChangeWithTime {
 			p.worker.bidsStale = true
 		}
 	}

@@ -20,15 +20,15 @@ type worker struct {
 	bidder   matcher.Bidder
 	free     matcher.Resources // what no run is using
 	runs     []*run
-	outcomes []api.Outcome // not known to be committed
+	outcomes []api.Outcome // not known to be acknowledged by the queue
 
 	classes []*workerClass // sorted by number
 	// revision counts the Updates of this session that changed a bid.
 	revision int64
 	// bidsStale says that something has changed on which the bids depend.
 	bidsStale bool
-	// bidsAge says that some bid may change with time alone.
-	bidsAge bool
+	// bidsChangeWithTime says that some bid may change with time alone.
+	bidsChangeWithTime bool
 
 	idleSince time.Time // when its last run ended
 	// backoffs counts the times that it has backed off since a task last succeeded.
@@ -121,7 +121,7 @@ func (w *worker) learn(numbered NumberedClass) matcher.Bid {
 	c := &workerClass{Class: matcher.Compile(numbered.Class), number: numbered.Number}
 	c.bid = w.bid(c, 0)
 	if w.bidder.Timely(c.Class) {
-		w.bidsAge = true
+		w.bidsChangeWithTime = true
 	}
 	w.classes = slices.Insert(w.classes, i, c)
 	return c.bid
@@ -342,7 +342,7 @@ func (w *worker) backOff(reason string) {
 	p.note(fmt.Sprintf("taking no tasks for %v: %s", delay, reason))
 }
 
-// report sends an outcome to the master, and keeps it until the master says that it is committed.
+// report sends an outcome to the master, and keeps it until the master says that the queue has acknowledged it.
 func (w *worker) report(outcome api.Outcome) {
 	outcome.Pilot = w.pilot.id()
 	w.outcomes = append(w.outcomes, outcome)

@@ -181,9 +181,10 @@ type Outcome struct {
 // Want is a master's request for tasks. Its Classes have one owner, and the same pilots bid on them.
 type Want struct {
 	Classes []ClassID `cbor:"Classes"`
-	// Idle is how many such tasks would start at once, on pilots that have room.
+	// Idle is how many such tasks would start at once, on pilots that have room, less those
+	// that wait at the master already. It may be negative.
 	Idle int `cbor:"Idle"`
-	// Target is how many leases the master wants to have waiting, Idle included.
+	// Target is how many leases the master wants to have waiting in all, with those for idle pilots.
 	Target int `cbor:"Target"`
 	// Waiting counts those that it has. A task of higher priority does not wait behind them.
 	Waiting []Backlog `cbor:"Waiting"`

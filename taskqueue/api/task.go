@@ -126,6 +126,9 @@ func (t *Task) Size() int {
 	for _, text := range t.Env {
 		size += len(text) + 8
 	}
+	for _, name := range t.Adapt.Checkpoint {
+		size += len(name) + 8
+	}
 	for _, input := range t.Inputs {
 		size += len(input.Name) + len(input.URL) + 200
 	}

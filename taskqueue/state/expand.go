@@ -6,7 +6,7 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-// This file finds a task's inputs among the results of other tasks.
+// This file builds the api.Task that a pilot runs, with its inputs from the results of other tasks.
 
 // producers yields the tasks whose files a task may read. It yields a parent's children in its place.
 func (j *job) producers(task int32) iter.Seq[int32] {

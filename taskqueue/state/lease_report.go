@@ -87,7 +87,7 @@ func (x *leaseTable) finish(t *tenure, o *api.Outcome) {
 func (x *leaseTable) end(l *lease, o *api.Outcome) {
 	j := l.job
 	x.detach(l)
-	x.revoke(l)
+	x.revoke(l) // with no tenure to tell, this only forgets it
 	if j == nil {
 		return
 	}

@@ -92,7 +92,7 @@ func (r *run) watch() (childless bool) {
 			if !now.Before(r.killAt) {
 				return false
 			}
-		case r.exited && r.evicted():
+		case r.exited && r.awaitBatchSignal():
 			r.fail(Signalled, nil)
 			r.startGrace(nil) // the batch system has told the others too
 		case r.exited:
@@ -270,7 +270,7 @@ func (r *run) killAll() {
 func (r *run) conclude() {
 	o := &r.outcome
 	o.PeakBytes = r.meter.peakBytes
-	if o.Cause == Exited && r.evicted() {
+	if o.Cause == Exited && r.awaitBatchSignal() {
 		o.Cause = Signalled
 		if r.exitedAfterTerm {
 			r.startGrace(nil)
@@ -287,7 +287,8 @@ func (r *run) conclude() {
 	}
 }
 
-func (r *run) evicted() bool {
+// awaitBatchSignal says whether the keeper was signalled too. After a death by SIGTERM it waits a moment for that.
+func (r *run) awaitBatchSignal() bool {
 	if status := r.outcome.Status; status.Signal() != syscall.SIGTERM && status.ExitStatus() != 128+int(syscall.SIGTERM) {
 		return len(r.signals) > 0
 	}

@@ -22,15 +22,15 @@ type worker struct {
 	bidder   matcher.Bidder
 	free     matcher.Resources // what no run is using
 	runs     []*run
-	outcomes []api.Outcome // not known to be committed
+	outcomes []api.Outcome // not known to be acknowledged by the queue
 
 	classes []*workerClass // sorted by number
 	// revision counts the Updates of this session that changed a bid.
 	revision int64
 	// bidsStale says that something has changed on which the bids depend.
 	bidsStale bool
-	// bidsAge says that some bid may change with time alone.
-	bidsAge bool
+	// bidsChangeWithTime says that some bid may change with time alone.
+	bidsChangeWithTime bool
 
 	started   time.Time // when its pilot did
 	idleSince time.Time // when its last run ended
@@ -126,7 +126,7 @@ func (w *worker) learn(numbered NumberedClass) matcher.Bid {
 	c := &workerClass{Class: matcher.Compile(numbered.Class), number: numbered.Number}
 	c.bid = w.bid(c, 0)
 	if w.bidder.Timely(c.Class) {
-		w.bidsAge = true
+		w.bidsChangeWithTime = true
 	}
 	w.classes = slices.Insert(w.classes, i, c)
 	return c.bid
@@ -361,7 +361,7 @@ func (w *worker) backOff(reason string) {
 	p.note(fmt.Sprintf("taking no tasks for %v: %s", delay, reason))
 }
 
-// report sends an outcome to the master, and keeps it until the master says that it is committed.
+// report sends an outcome to the master, and keeps it until the master says that the queue has acknowledged it.
 func (w *worker) report(outcome api.Outcome) {
 	outcome.Pilot = w.pilot.id()
 	w.outcomes = append(w.outcomes, outcome)

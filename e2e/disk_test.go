@@ -51,9 +51,13 @@ func TestAReplicasFullDiskIsNamedAndCorruptsNothing(t *testing.T) {
 	p.fails(3, "disk is full", "submit", "long.yaml")
 	p.open("full")
 	p.untilLines("ended", 4)
-	p.checkStamps(before)
+	// Reads need a leader, and a new term needs room in the log, which the file's free pages may or may not have.
+	if r := p.try("wait", text(before)); r.status != 0 && !strings.Contains(r.stderr, "disk is full") {
+		t.Errorf("a read failed without saying why:\n%s", r.stderr)
+	}
 
 	free()
+	p.checkStamps(before)
 	if r := p.try("wait", text(during)); r.status != 0 {
 		if !strings.Contains(r.stderr, "disk is full") {
 			t.Errorf("the task failed without saying why:\n%s", r.stderr)

@@ -92,6 +92,9 @@ func (c *call) fail(err error) {
 		c.writer.Header().Set("Location", "https://"+leader+c.request.URL.RequestURI())
 	case errors.Is(err, cluster.ErrNotLeader):
 		err = errNoLeader
+		if full := replica.DiskFullError(); full != nil {
+			err = fmt.Errorf("the queue has no leader: %w", full)
+		}
 	case status == http.StatusInternalServerError && c.ctx.Err() == nil:
 		c.server.log.Error("a request failed", "route", c.request.Pattern, "cause", err)
 	}

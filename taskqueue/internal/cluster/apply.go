@@ -105,6 +105,14 @@ func (r *Replica) await(ctx context.Context, request func() raft.Future) error {
 	}
 }
 
+// DiskFullError returns an ErrDiskFull if the last write to the log found no room, and otherwise nil.
+func (r *Replica) DiskFullError() error {
+	if r.logs.full.Load() {
+		return r.logs.errFull()
+	}
+	return nil
+}
+
 func translate(err error) error {
 	switch {
 	case err == nil, errors.Is(err, ErrDiskFull):

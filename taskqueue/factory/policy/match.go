@@ -9,6 +9,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
+	"github.com/gaggle-sched/gaggle/internal/version"
 	"github.com/gaggle-sched/gaggle/matcher"
 	"github.com/gaggle-sched/gaggle/matcher/classad"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
@@ -43,6 +44,11 @@ func (s *site) expected() []offer {
 		o.life -= min(o.life/10, maxWallMargin)
 		o.Resources.Cpus = max(o.Resources.Cpus, 1)
 		o.SetAttributes(shape.Attributes)
+		// The next pilot has the factory's own build, unless a recent one has shown that the site has another.
+		if !s.OtherProgram || !past.recent {
+			o.Ad.Set(version.BuildAttribute, classad.String(version.Build()))
+			o.Ad.Set(version.LevelAttribute, classad.Int(version.Level))
+		}
 		s.offers = append(s.offers, o)
 	}
 	return s.offers

@@ -22,6 +22,8 @@ type Site struct {
 	// five times Pilot.IdleExit, or half of Pilot.Walltime if that is less.
 	MinWork time.Duration
 	Pilot   Shape
+	// OtherProgram says that its pilots run a program that may be of another build than the factory.
+	OtherProgram bool
 }
 
 // Shape is what is declared of a site's pilots. What is left zero is learnt from them.

@@ -125,6 +125,38 @@ func TestUnservedTasksDrawNoPilot(t *testing.T) {
 	}
 }
 
+// restart gives the world a new policy with what the old one has learnt.
+func (w *world) restart(t *testing.T, sites []Site) {
+	t.Helper()
+	saved, err := json.Marshal(w.Policy)
+	w.Policy = New(sites)
+	if err != nil || json.Unmarshal(saved, w.Policy) != nil {
+		t.Fatal("the policy does not load", err)
+	}
+}
+
+func TestFuturePilotsHaveTheFactorysLevel(t *testing.T) {
+	newKeys := api.Demand{Ready: 1000, Class: api.Class{Requirements: "TARGET.GaggleLevel >= 2"}}
+	for _, otherProgram := range []bool{false, true} {
+		declared := sites("a")
+		declared[0].OtherProgram = otherProgram
+		w := newWorld(declared, newKeys)
+		want(t, "before any pilot", w.after(0), map[string]int{"a": 42})
+
+		w.start("a", api.Pilot{Cpus: 8}, 1)
+		w.after(time.Second)
+		if unserved := len(w.last.Unserved) > 0; unserved != otherProgram {
+			t.Errorf("other program %v: after pilots of level 1, unserved is %+v", otherProgram, w.last.Unserved)
+		}
+
+		w.restart(t, declared)
+		w.after(time.Second)
+		if len(w.last.Unserved) > 0 {
+			t.Errorf("other program %v: after a restart, unserved is %+v", otherProgram, w.last.Unserved)
+		}
+	}
+}
+
 func TestOnePilotFindsOutWhatASiteOffers(t *testing.T) {
 	for arch, more := range map[string]map[string]int{`"aarch64"`: {"a": 10}, `"X86_64"`: {}} {
 		w := newWorld(sites("a"), api.Demand{Ready: 248, Class: api.Class{Requirements: `Arch == "aarch64"`}})

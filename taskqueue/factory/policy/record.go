@@ -50,6 +50,8 @@ type sample struct {
 	At    time.Time     `json:"at"`
 	Pilot api.Pilot     `json:"pilot"`
 	Life  time.Duration `json:"life_ns,omitempty"`
+	// recent says that the pilot joined in this run of the factory. Its program may be replaced between runs.
+	recent bool
 }
 
 func (s *site) addOutcome(now time.Time, clean bool) {
@@ -77,7 +79,7 @@ func (s *site) addSample(now time.Time, job Job, pilot *api.PilotStatus) {
 	}
 	s.Wait = wait
 
-	latest := sample{At: now, Pilot: pilot.Pilot}
+	latest := sample{At: now, Pilot: pilot.Pilot, recent: true}
 	latest.Pilot.Addrs = nil
 	if !pilot.Ends.IsZero() && !pilot.Joined.IsZero() {
 		latest.Life = max(pilot.Ends.Sub(pilot.Joined), 1)

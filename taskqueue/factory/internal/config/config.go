@@ -227,6 +227,7 @@ func (s *Site) fillDefaults(hasMaxPilots bool) {
 	if !hasMaxPilots {
 		s.MaxPilots = most
 	}
+	s.OtherProgram = s.Gaggle != ""
 	s.MaxQueued = cmp.Or(s.MaxQueued, 10)
 	s.MaxWait = cmp.Or(s.MaxWait, 24*time.Hour)
 	s.Pilot.IdleExit = cmp.Or(s.Pilot.IdleExit, 2*time.Minute)

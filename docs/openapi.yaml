@@ -216,12 +216,25 @@ paths:
   /v1/sites:
     get:
       operationId: listSites
-      summary: List the sites that have pilots or are barred
+      summary: List the sites that have pilots or a factory, or are barred
       x-roles: [admin, user, pilot]
       responses:
         "200":
           description: The sites by name
           content: {application/json: {schema: {type: array, items: {$ref: '#/components/schemas/SiteStatus'}}}}
+        default: {$ref: '#/components/responses/Refusal'}
+  /v1/sites/report:
+    post:
+      operationId: noteFactory
+      summary: Say how a factory's sites stand, so that /v1/sites shows it
+      x-roles: [admin, pilot]
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: '#/components/schemas/FactoryReport'}}}
+      responses:
+        "200":
+          description: The number of sites noted
+          content: {application/json: {schema: {$ref: '#/components/schemas/Changed'}}}
         default: {$ref: '#/components/responses/Refusal'}
   /v1/demand:
     get:
@@ -236,7 +249,7 @@ paths:
   /v1/demand/unserved:
     post:
       operationId: noteUnserved
-      summary: Say for which steps a factory can get no pilots, so that /v1/why says so for two minutes
+      summary: Say for which steps a factory can get no pilots, so that /v1/why says so for two minutes or until an empty list
       x-roles: [admin, pilot]
       requestBody:
         required: true

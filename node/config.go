@@ -67,6 +67,7 @@ type share struct {
 	gpus       []string
 	scratch    string
 	cacheBytes int64
+	batchJob   string // empty outside a batch job
 }
 
 // findShare settles the pilot's resources, and checks the node.
@@ -79,7 +80,7 @@ func findShare(ctx context.Context, c *Config) (share, error) {
 		c.Log.Warn(warning)
 	}
 	c.Log.Debug("looked at the node", "share", found)
-	s := share{gpus: found.GPUs.Value, scratch: found.Scratch.Value}
+	s := share{gpus: found.GPUs.Value, scratch: found.Scratch.Value, batchJob: found.JobID}
 	if err := (host.Check{Scratch: s.scratch, MinFreeBytes: minFreeBytes, Script: c.Check}).Run(ctx); err != nil {
 		return share{}, fmt.Errorf("this node is unfit for work: %w", err)
 	}

@@ -17,6 +17,7 @@ import (
 
 	"github.com/gaggle-sched/gaggle/cache"
 	"github.com/gaggle-sched/gaggle/dht"
+	"github.com/gaggle-sched/gaggle/matcher/classad"
 	"github.com/gaggle-sched/gaggle/node/runner"
 	"github.com/gaggle-sched/gaggle/node/site"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
@@ -97,6 +98,9 @@ func Run(ctx context.Context, config Config) error {
 	share, err := findShare(ctx, &config)
 	if err != nil {
 		return err
+	}
+	if share.batchJob != "" {
+		own[api.BatchJobAttribute] = classad.String(share.batchJob)
 	}
 	// A pilot is mostly waiting. With threads beyond its share, it spends more on waking them than on its work.
 	if os.Getenv("GOMAXPROCS") == "" {

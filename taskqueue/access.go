@@ -58,6 +58,7 @@ var routes = []route{
 	{"GET /v1/whoami", everyone, anyReplica, (*server).whoami},
 	{"GET /v1/pilots", everyone, leaderOnly, (*server).listPilots},
 	{"GET /v1/sites", everyone, leaderOnly, (*server).listSites},
+	{"POST /v1/sites/report", provisioners, leaderOnly, (*server).noteFactory},
 	{"GET /v1/demand", provisioners, leaderOnly, (*server).demand},
 	{"POST /v1/demand/unserved", provisioners, leaderOnly, (*server).noteUnserved},
 	{"GET /v1/queue", people, leaderOnly, (*server).showQueue},

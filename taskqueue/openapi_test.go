@@ -158,7 +158,7 @@ func (w *schemaWriter) object(kind reflect.Type) string {
 func TestOpenAPISchemasAreThoseOfTheGoTypes(t *testing.T) {
 	w := newSchemaWriter(t)
 	for field := range reflect.TypeFor[func(api.Submission, api.Submitted, api.JobStatus, api.TaskPage, api.Control, api.Changed, api.Wait, api.LogPart,
-		api.Share, api.Usage, api.Grant, api.NewGrant, api.PilotStatus, api.SiteStatus, api.Demand, api.Unserved,
+		api.Share, api.Usage, api.Grant, api.NewGrant, api.PilotStatus, api.SiteStatus, api.Demand, api.Unserved, api.FactoryReport,
 		api.QueueStatus, api.Steer, api.Storage, api.Error)]().Ins() {
 		w.inline(field)
 	}
@@ -301,6 +301,8 @@ func TestOpenAPIDescribesRealResponses(t *testing.T) {
 		{"name": "b", "args": ["true"], "after": ["a"], "needs": {"cpus": 2}}]}}`)
 	c.work(api.File{Name: "a/1/out", CID: cid, Size: 5})
 	c.say(200, "POST /v1/demand/unserved", `[{"job": 1, "step": "b", "reason": "too large"}]`)
+	c.say(200, "POST /v1/sites/report", `{"id": "f", "sites": [{"name": "campus", "queued_pilots": 1, "problem": "p", "limit": "l",
+		"queued": [{"batch_job": "7", "submitted": "2030-01-01T00:00:00Z", "reason": "PENDING"}]}]}`)
 	c.say(200, "POST /v1/steer", `{"action": "ban", "site": "elsewhere"}`)
 	c.say(200, "POST /v1/storage", `[{"name": "web", "url": "https://data.example/", "token": "secret"}]`)
 	c.say(200, "POST /v1/tokens", `{"role": "user", "user": "bo", "secret_sha256": "`+strings.Repeat("ab", 32)+`"}`)

@@ -103,15 +103,24 @@ func ofOwnSite[T any](c *call, list []T, belongs func(T, string) bool) []T {
 }
 
 func (s *server) listPilots(c *call) error {
-	return show(c, func(st *state.State) []api.PilotStatus {
-		return ofOwnSite(c, st.Pilots(), func(p api.PilotStatus, site string) bool { return p.Site == site })
-	})
+	var pilots []api.PilotStatus
+	s.machine.read(func(st *state.State) { pilots = st.Pilots() })
+	for i := range pilots {
+		pilots[i].BatchJob = batchJobOf(&pilots[i].Pilot)
+	}
+	return reply(c, ofOwnSite(c, pilots, func(p api.PilotStatus, site string) bool { return p.Site == site }))
 }
 
 func (s *server) listSites(c *call) error {
-	return show(c, func(st *state.State) []api.SiteStatus {
-		return ofOwnSite(c, st.Sites(), func(s api.SiteStatus, site string) bool { return s.Name == site })
-	})
+	var sites []api.SiteStatus
+	s.machine.read(func(st *state.State) { sites = st.Sites() })
+	sites = c.scheduler.factories.addTo(sites, time.Now())
+	if slices.ContainsFunc(sites, func(site api.SiteStatus) bool { return site.Pilots > 0 && site.QueuedPilots > 0 }) {
+		var pilots []api.PilotStatus
+		s.machine.read(func(st *state.State) { pilots = st.Pilots() })
+		dropJoined(sites, pilots)
+	}
+	return reply(c, ofOwnSite(c, sites, func(s api.SiteStatus, site string) bool { return s.Name == site }))
 }
 
 func (s *server) demand(c *call) error {

@@ -20,6 +20,8 @@ type scheduler struct {
 	server *server
 	calls  chan *pilotCall
 	ended  <-chan struct{}
+	// factories lasts for one term, so that a replica that leads again does not take old reports for the latest.
+	factories factories
 }
 
 // pilotCall is one request to the scheduler. Exactly one of join, sync and do is set.

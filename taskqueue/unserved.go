@@ -23,6 +23,7 @@ type unserved struct {
 
 type unservedStep struct {
 	reason string
+	token  string // the name of the one that it came with
 	heard  time.Time
 }
 
@@ -37,10 +38,13 @@ func (s *server) noteUnserved(c *call) error {
 	if u.steps == nil {
 		u.steps = map[api.Selection]unservedStep{}
 	}
-	maps.DeleteFunc(u.steps, func(_ api.Selection, step unservedStep) bool { return time.Since(step.heard) > unservedFor })
+	maps.DeleteFunc(u.steps, func(_ api.Selection, step unservedStep) bool {
+		withdrawn := len(steps) == 0 && step.token == c.grant.Name
+		return withdrawn || time.Since(step.heard) > unservedFor
+	})
 	for _, step := range steps {
 		if len(u.steps) < maxUnserved && len(step.Step) <= maxStepBytes && len(step.Reason) <= api.MaxReasonBytes {
-			u.steps[api.Selection{Job: step.Job, Step: step.Step}] = unservedStep{step.Reason, time.Now()}
+			u.steps[api.Selection{Job: step.Job, Step: step.Step}] = unservedStep{step.Reason, c.grant.Name, time.Now()}
 			noted++
 		}
 	}
@@ -48,17 +52,18 @@ func (s *server) noteUnserved(c *call) error {
 	return reply(c, api.Changed{Count: noted})
 }
 
-// explain gives a factory's reason where no live pilot could give a better one.
+// explain adds a factory's reason, which is the whole answer if the pool has no pilots.
 func (u *unserved) explain(waits []api.Wait, hasPilots bool) {
-	if hasPilots {
-		return
-	}
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	for i := range waits {
 		wait := &waits[i]
 		step, ok := u.steps[api.Selection{Job: wait.Task.Job, Step: wait.Task.Step}]
-		if ok && wait.Cause == api.CausePilot && time.Since(step.heard) <= unservedFor {
+		if !ok || wait.Cause != api.CausePilot || time.Since(step.heard) > unservedFor {
+			continue
+		}
+		wait.Unserved = step.reason
+		if !hasPilots {
 			wait.Cause = api.CauseResources
 			wait.Detail = "the factory submits no pilot for it, as none of its sites offers enough: " + step.reason
 		}

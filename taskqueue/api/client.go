@@ -112,7 +112,7 @@ func (c *Client) Pilots(ctx context.Context) ([]PilotStatus, error) {
 	return ask[[]PilotStatus](ctx, c, http.MethodGet, "/v1/pilots")
 }
 
-// Sites lists the sites that have live pilots.
+// Sites lists the sites that have live pilots or a factory, or that get no tasks.
 func (c *Client) Sites(ctx context.Context) ([]SiteStatus, error) {
 	return ask[[]SiteStatus](ctx, c, http.MethodGet, "/v1/sites")
 }
@@ -128,8 +128,15 @@ func (c *Client) Demand(ctx context.Context) ([]Demand, error) {
 }
 
 // ReportUnserved has the queue give these reasons, for the next two minutes, to whoever asks why the steps wait.
+// An empty list withdraws all that were given with the same token.
 func (c *Client) ReportUnserved(ctx context.Context, steps []Unserved) error {
 	_, err := post[Changed](ctx, c, "/v1/demand/unserved", steps)
+	return err
+}
+
+// ReportFactory tells the queue how a factory's sites stand. A queue of level 1 answers with status 404.
+func (c *Client) ReportFactory(ctx context.Context, report FactoryReport) error {
+	_, err := post[Changed](ctx, c, "/v1/sites/report", report)
 	return err
 }
 

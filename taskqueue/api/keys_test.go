@@ -32,6 +32,7 @@ func TestKeysAreThoseThatWerePinned(t *testing.T) {
 		keytest.Format{Name: "usage", Type: reflect.TypeFor[Usage](), JSON: true},
 		keytest.Format{Name: "demand", Type: reflect.TypeFor[Demand](), JSON: true},
 		keytest.Format{Name: "unserved", Type: reflect.TypeFor[Unserved](), JSON: true},
+		keytest.Format{Name: "factory", Type: reflect.TypeFor[FactoryReport](), JSON: true},
 		keytest.Format{Name: "storage", Type: reflect.TypeFor[Storage](), JSON: true},
 		keytest.Format{Name: "grant", Type: reflect.TypeFor[NewGrant](), JSON: true},
 		keytest.Format{Name: "error", Type: reflect.TypeFor[Error](), JSON: true},

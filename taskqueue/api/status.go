@@ -215,9 +215,14 @@ type PilotStatus struct {
 	// Version names its build, and Level is the highest that it speaks. A build of level 1 gives no name.
 	Version string `json:"version"`
 	Level   int    `json:"level"`
+	// BatchJob is the id of the batch job that it runs in, or is empty.
+	BatchJob string `json:"batch_job"`
 }
 
-// SiteStatus sums up a site that has live pilots or is banned or set aside.
+// BatchJobAttribute is the attribute in which a pilot states the id of its batch job.
+const BatchJobAttribute = "BatchJob"
+
+// SiteStatus sums up a site that has live pilots or a factory, or is banned or set aside.
 type SiteStatus struct {
 	Name string `json:"name"`
 	// Master is the oldest of Masters, of which there are several only while the site is split.
@@ -234,11 +239,15 @@ type SiteStatus struct {
 	Banned bool `json:"banned,omitempty"`
 	// AsideUntil is set while the site is set aside: it gets no tasks because many of its pilots were set aside.
 	AsideUntil time.Time `json:"aside_until,omitzero"`
-	// QueuedPilots counts the pilots that a factory has submitted and that have not started. Queued lists the oldest.
+	// QueuedPilots counts the pilots that a factory has submitted and that have not joined the pool. Queued lists the oldest.
 	QueuedPilots int           `json:"queued_pilots"`
 	Queued       []QueuedPilot `json:"queued,omitempty"`
-	// Problem says why the site gets no more pilots, or is empty.
+	// Problem says what has gone wrong with the site's factory or with its pilots, or is empty.
 	Problem string `json:"problem"`
+	// Limit says why the factory submits no more pilots although tasks wait, or is empty.
+	Limit string `json:"limit,omitempty"`
+	// Reported is when a factory last reported on the site. It is not set for a site with no factory.
+	Reported time.Time `json:"reported,omitzero"`
 }
 
 // QueuedPilot is a batch job that waits to become a pilot.
@@ -346,6 +355,10 @@ type Wait struct {
 	Class  *Class   `json:"class,omitempty"`
 	Sites  []string `json:"sites,omitempty"`
 	Behind *Behind  `json:"behind,omitempty"`
+	// Unserved is a factory's reason why none of its sites' pilots could run them.
+	Unserved string `json:"unserved,omitempty"`
+	// Problem is that of a site at which they could run. matcher.Explain sets it, and Detail holds it too.
+	Problem string `json:"problem,omitempty"`
 }
 
 // Behind is work that gets a free slot before the task in question.

@@ -47,6 +47,7 @@ type source interface {
 	Demand(context.Context) ([]api.Demand, error)
 	Pilots(context.Context) ([]api.PilotStatus, error)
 	ReportUnserved(context.Context, []api.Unserved) error
+	ReportFactory(context.Context, api.FactoryReport) error
 }
 
 type factory struct {
@@ -60,7 +61,7 @@ type factory struct {
 	folder     *folder
 	log        *slog.Logger
 	notices    *notices
-	// unserved holds the reason last given for each step that no site can serve.
+	// unserved holds the reason last given for each step that no site can serve. It is nil before the first round.
 	unserved map[string]string
 	// writing is held by writeFile.
 	writing sync.Mutex
@@ -97,6 +98,7 @@ func Run(ctx context.Context, options Options) error {
 			return err
 		}
 		if backoff.Sleep(ctx, interval) != nil {
+			f.reportStop(ctx)
 			f.log.Info("the factory has stopped; its pilots go on until they are idle, and --stop cancels them")
 			return nil
 		}
@@ -182,6 +184,7 @@ func open(options Options) (*factory, error) {
 	}
 	var declared []policy.Site
 	for _, site := range sites {
+		site.Settings = site.Digest()
 		declared = append(declared, site.Site.Site)
 	}
 	log := cmp.Or(options.Log, slog.Default())

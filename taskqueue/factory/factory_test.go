@@ -32,6 +32,10 @@ type rig struct {
 	ready  int
 	pilots []api.PilotStatus
 	err    error
+
+	// report is the factory's latest, and reportErr the queue's answer to it.
+	report    api.FactoryReport
+	reportErr error
 }
 
 func (r *rig) Demand(context.Context) ([]api.Demand, error) {
@@ -41,6 +45,12 @@ func (r *rig) Demand(context.Context) ([]api.Demand, error) {
 func (r *rig) Pilots(context.Context) ([]api.PilotStatus, error) { return r.pilots, r.err }
 
 func (r *rig) ReportUnserved(context.Context, []api.Unserved) error { return r.err }
+
+func (r *rig) ReportFactory(_ context.Context, report api.FactoryReport) error {
+	must(r.t, report.Check())
+	r.report = report
+	return r.reportErr
+}
 
 func newRig(t *testing.T) *rig {
 	r := &rig{t: t, dir: t.TempDir(), now: time.Now(), ready: 9}

@@ -34,6 +34,13 @@ type job struct {
 
 	detail string // the batch system's own word for its state
 	missed int    // the lists in a row that have lacked it
+	// answer is what the batch system said when it took the job.
+	answer string
+	// obstacle says what to change, if the job cannot start as it is.
+	obstacle string
+	// started is when a list first showed it running, and joined says that its pilot has been in the pool.
+	started time.Time
+	joined  bool
 }
 
 // host is a batch.Target with its jobs. One goroutine at a time uses it.
@@ -53,6 +60,9 @@ type host struct {
 	// errors counts the lists that failed in a row.
 	errors   int
 	failedAt time.Time // when a pilot last failed here
+
+	// Each of these says what last went wrong, until that has worked again.
+	listProblem, submitProblem, pilotProblem string
 }
 
 // trouble returns the key under which notices keeps one kind of this host's errors.
@@ -80,9 +90,11 @@ func (h *host) poll(ctx context.Context, now time.Time) {
 	}
 	if err == nil {
 		h.errors = 0
+		h.listProblem = ""
 		h.factory.notices.clear(h.trouble("list"), "the site answers again", h.attrs...)
 	} else if ctx.Err() == nil {
 		h.errors++
+		h.listProblem = "the factory cannot list the site's jobs: " + err.Error()
 		h.factory.notices.raise(h.trouble("list"), err.Error(), "cannot list the site's jobs; it gets no pilots until that works", h.attrs...)
 	}
 }
@@ -101,6 +113,10 @@ func (h *host) update(now time.Time, listing batch.Listing) (missing []string) {
 		}
 		j.ID = entry.ID
 		j.detail = entry.Detail
+		h.noteObstacle(j, entry.Obstacle)
+		if entry.State == policy.Running {
+			j.started = cmp.Or(j.started, now)
+		}
 		if entry.State != "" {
 			j.State = entry.State
 			j.missed = 0
@@ -155,27 +171,27 @@ func (h *host) collect(ctx context.Context, missing, files []string) error {
 
 func (h *host) end(j *job, log batch.Log) {
 	delete(h.jobs, j.Tag)
-	status, said, exited := log.Exit()
+	status, _, exited := log.Exit()
 	j.State = policy.Failed
 	if exited && status == 0 {
 		j.State = policy.Clean
 	}
 	h.ended = append(h.ended, h.view(j))
-	if j.State == policy.Clean || j.Cancelled {
+	if j.State == policy.Clean && !j.Cancelled {
+		h.noteJoined(j)
+	}
+	if j.State == policy.Clean || j.Cancelled || h.isOutdated(j) {
 		h.factory.log.Info("a pilot has ended", h.with("job", j.ID, "tag", j.Tag)...)
 		return
 	}
 	h.failedAt = h.listedAt
-	cause := fmt.Sprintf("exit status %d: %s", status, said)
-	switch {
-	case log == "":
-		cause = fmt.Sprintf("it left no log (last state: %s): it was removed before it started, or the nodes cannot write to the factory's folder", cmp.Or(j.detail, "none"))
-	case !exited:
-		cause = fmt.Sprintf("it was killed (last state: %s) after: %s", cmp.Or(j.detail, "none"), said)
-	}
+	cause := h.failure(j, log)
+	h.pilotProblem = fmt.Sprintf("batch job %s has failed: %s", j.shownID(), cause)
 	attrs := h.with("job", j.ID)
 	if name := h.site.Name + ".failed.log"; log != "" && h.factory.writeFile(name, []byte(log)) == nil {
-		attrs = append(attrs, "log", filepath.Join(h.factory.folder.dir, name))
+		path := filepath.Join(h.factory.folder.dir, name)
+		attrs = append(attrs, "log", path)
+		h.pilotProblem += " (its log is " + path + ")"
 	}
 	h.factory.notices.raise(h.trouble("pilot"), cause, "a pilot has failed", attrs...)
 }
@@ -194,12 +210,15 @@ func (h *host) submit(ctx context.Context, now time.Time, count int) {
 		} else if err != nil {
 			j.State = policy.Refused
 			h.failedAt = now
+			h.submitProblem = "the last submission was refused: " + err.Error()
 			h.strays[j.Tag] = 0
 			h.ended = append(h.ended, h.view(j))
 			h.factory.notices.raise(h.trouble("submit"), err.Error(), "cannot submit a pilot; trying again after growing pauses", h.attrs...)
 			return
 		}
+		j.answer = answer
 		h.jobs[j.Tag] = j
+		h.submitProblem = ""
 		h.factory.notices.clear(h.trouble("submit"), "the site takes pilots again", h.attrs...)
 		h.factory.log.Info("submitted a pilot", h.with("job", answer, "tag", j.Tag)...)
 	}
@@ -219,10 +238,16 @@ func (h *host) cancel(ctx context.Context, now time.Time, reasons map[string]str
 		if j == nil || j.ID == "" || j.missed > 0 {
 			continue
 		}
-		if !j.Cancelled && j.State == policy.Stuck {
+		if !j.Cancelled && j.State == policy.Stuck && !h.isOutdated(j) {
+			h.failedAt = now
+			h.pilotProblem = fmt.Sprintf("batch job %s was cancelled, as the batch system cannot run it: %s", j.ID, j.detail)
 			h.factory.notices.raise(h.trouble("pilot"), j.detail, "cancelling a pilot that the batch system cannot run", h.with("job", j.ID)...)
 		} else if !j.Cancelled {
 			h.factory.log.Info("cancelling a pilot", h.with("job", j.ID, "state", j.detail, "reason", reasons[tag])...)
+		}
+		if !j.Cancelled && j.isLate(now) {
+			h.failedAt = now
+			h.pilotProblem = j.lateness(now) + ", and was cancelled"
 		}
 		j.Cancelled = true
 		ids = append(ids, j.ID)

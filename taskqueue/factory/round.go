@@ -7,7 +7,6 @@ import (
 	"maps"
 	"net/http"
 	"slices"
-	"strconv"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -55,7 +54,7 @@ func (f *factory) round(ctx context.Context, now time.Time) error {
 	f.addJobs(&snapshot)
 
 	plan := f.policy.Decide(now, snapshot)
-	f.report(ctx, plan.Unserved)
+	f.reportUnserved(ctx, plan.Unserved)
 	counts := map[*host]int{}
 	for _, submission := range plan.Submit {
 		for range submission.Count {
@@ -76,6 +75,7 @@ func (f *factory) round(ctx context.Context, now time.Time) error {
 		}
 		h.submit(ctx, now, counts[h])
 	})
+	f.reportSites(ctx, now)
 	return nil
 }
 
@@ -97,6 +97,9 @@ func (f *factory) addJobs(snapshot *policy.Snapshot) {
 		h.ended = nil
 		for _, j := range h.jobs {
 			snapshot.Jobs = append(snapshot.Jobs, h.view(j))
+			if _, live := working[j.Tag]; live {
+				h.noteJoined(j)
+			}
 			if working[j.Tag] && !j.Submitted.Before(h.failedAt) {
 				h.failedAt = time.Time{}
 				f.notices.clear(h.trouble("pilot"), "the site's pilots work again", h.attrs...)
@@ -125,24 +128,6 @@ func (f *factory) nextHost(site string, planned map[*host]int) (best *host) {
 		}
 	}
 	return best
-}
-
-// report logs each step that no site can serve once, and keeps the queue told of them for `gaggle why`.
-func (f *factory) report(ctx context.Context, steps []policy.Unserved) {
-	var unserved []api.Unserved
-	reported := make(map[string]string, len(steps))
-	for _, u := range steps {
-		unserved = append(unserved, api.Unserved(u))
-		id := strconv.FormatInt(u.Job, 10) + "/" + u.Step
-		reported[id] = u.Reason
-		if f.unserved[id] != u.Reason {
-			f.log.Warn("no site's pilots can run these tasks, so none is submitted for them", "tasks", id, "cause", u.Reason)
-		}
-	}
-	if len(unserved) > 0 {
-		_ = f.queue.ReportUnserved(ctx, unserved[:min(len(unserved), api.MaxUnserved)]) // the next round tells it again
-	}
-	f.unserved = reported
 }
 
 func (f *factory) save() {

@@ -21,6 +21,8 @@ type note struct {
 	Worked    bool      `json:"worked,omitempty"`
 	Cancelled time.Time `json:"cancelled,omitzero"`
 	Reason    string    `json:"reason,omitempty"`
+	// Outdated says that the job was submitted with earlier settings, so that it shows nothing of the present ones.
+	Outdated bool `json:"outdated,omitempty"`
 }
 
 // observe counts each site's jobs, learns from those that changed, and cancels those that will come to nothing.
@@ -47,6 +49,9 @@ func (p *Policy) observe(now time.Time, snapshot Snapshot, plan *Plan) {
 		if n == nil {
 			n = &note{}
 		}
+		if s.Changed {
+			n.Outdated = true
+		}
 		if pilot := pilots[job.Tag]; pilot != nil {
 			s.notePilot(now, job, n, pilot)
 		}
@@ -58,9 +63,25 @@ func (p *Policy) observe(now time.Time, snapshot Snapshot, plan *Plan) {
 			p.countOrCancel(now, s, job, plan)
 		}
 	}
+	for _, s := range p.sites {
+		s.Changed = false
+	}
+}
+
+// Outdated says whether a job that has not ended was submitted with earlier settings of its site.
+func (p *Policy) Outdated(job Job) bool {
+	if s := p.byName[job.Site]; s != nil && s.Changed {
+		return true
+	}
+	n := p.notes[job.Tag]
+	return n != nil && n.Outdated
 }
 
 func (s *site) notePilot(now time.Time, job Job, n *note, pilot *api.PilotStatus) {
+	if n.Outdated {
+		n.Joined = true
+		return
+	}
 	if !n.Joined {
 		n.Joined = true
 		s.addSample(now, job, pilot)
@@ -74,6 +95,9 @@ func (s *site) notePilot(now time.Time, job Job, n *note, pilot *api.PilotStatus
 func (s *site) end(now time.Time, job Job, n *note) {
 	if !n.Cancelled.IsZero() {
 		return // its outcome was settled when it was cancelled
+	}
+	if n.Outdated {
+		return
 	}
 	switch {
 	case n.Worked:
@@ -108,6 +132,9 @@ func (p *Policy) countOrCancel(now time.Time, s *site, job Job, plan *Plan) {
 		if now.Sub(n.Cancelled) >= cancelAgain {
 			p.cancel(now, job, n.Reason, plan)
 		}
+	case n.Outdated && !n.Joined && job.State != Running:
+		s.leaving++
+		p.cancel(now, job, "the site's settings have changed", plan)
 	case job.State == Stuck:
 		giveUp("the batch system cannot run it")
 	case n.Joined:

@@ -24,6 +24,8 @@ type Site struct {
 	Pilot   Shape
 	// OtherProgram says that its pilots run a program that may be of another build than the factory.
 	OtherProgram bool
+	// Settings stands for all else that shapes a submission. When it or Pilot changes, the queued pilots are replaced.
+	Settings string
 }
 
 // Shape is what is declared of a site's pilots. What is left zero is learnt from them.
@@ -145,6 +147,8 @@ type round struct {
 	count, useful float64
 	// trial asks for one pilot, to learn whether the site works or what it offers.
 	trial bool
+	// suits says that some waiting tasks could run here, and submitted that the plan has pilots for the site.
+	suits, submitted bool
 }
 
 func (r *round) pending() int { return len(r.queued) + r.starting }
@@ -164,6 +168,7 @@ func (p *Policy) Decide(now time.Time, snapshot Snapshot) Plan {
 		p.trim(now, s, max(target, min(ceil(s.useful), s.MaxQueued)), &plan)
 		if n := min(target-s.pending(), s.room()); n > 0 {
 			plan.Submit = append(plan.Submit, Submission{s.Name, n})
+			s.submitted = true
 			submitted += n
 		}
 	}

@@ -37,6 +37,7 @@ func (p *Policy) addPressure(now time.Time, snapshot Snapshot, plan *Plan) {
 		var fits []fit
 		for _, s := range p.sites {
 			if f := s.match(now, b); f.slots > 0 || f.maybe {
+				s.suits = true
 				fits = append(fits, f)
 			}
 		}

@@ -39,6 +39,8 @@ type record struct {
 	// PassedOver counts the pilots submitted elsewhere since its last, up to exploreEvery.
 	PassedOver int      `json:"passed_over,omitempty"`
 	Samples    []sample `json:"samples,omitempty"`
+	// Changed says that the site has new settings, and that its jobs have yet to be marked as outdated.
+	Changed bool `json:"changed,omitempty"`
 }
 
 type outcome struct {
@@ -130,7 +132,16 @@ type stored struct {
 
 type storedSite struct {
 	record
-	Shape string `json:"shape"`
+	Shape    string `json:"shape"`
+	Settings string `json:"settings,omitempty"`
+}
+
+// differs says whether a site was stored with other settings. An older gaggle stored only the Shape.
+func (old storedSite) differs(s *site) bool {
+	if old.Shape != s.shape() {
+		return true
+	}
+	return old.Settings != "" && old.Settings != s.Settings
 }
 
 func (s *site) shape() string {
@@ -142,7 +153,7 @@ func (s *site) shape() string {
 func (p *Policy) MarshalJSON() ([]byte, error) {
 	all := stored{Sites: map[string]storedSite{}, Notes: map[string]note{}}
 	for _, s := range p.sites {
-		all.Sites[s.Name] = storedSite{s.record, s.shape()}
+		all.Sites[s.Name] = storedSite{s.record, s.shape(), s.Settings}
 	}
 	for tag, n := range p.notes {
 		all.Notes[tag] = *n
@@ -151,16 +162,16 @@ func (p *Policy) MarshalJSON() ([]byte, error) {
 }
 
 // UnmarshalJSON gives a policy from New what an earlier one learnt. It leaves out
-// past pilots of another Shape, and back-offs: a restart often follows a repair.
+// past pilots of other settings, and back-offs: a restart often follows a repair.
 func (p *Policy) UnmarshalJSON(data []byte) error {
 	var all stored
 	if err := json.Unmarshal(data, &all); err != nil {
 		return err
 	}
 	for _, s := range p.sites {
-		old := all.Sites[s.Name]
-		if old.Shape != s.shape() {
-			old.Samples = nil
+		old, known := all.Sites[s.Name]
+		if known && old.differs(s) {
+			old.record = record{Wait: old.Wait, Changed: true}
 		}
 		s.record = old.record
 		s.offers = nil

@@ -28,14 +28,18 @@ var condor = system{
 		return "cat >" + tag + ".sub <<'END' &&\n" + strings.Join(lines, "\n") + "\nqueue\nEND\n" +
 			words{"condor_submit", "-terse"}.plus(s.Args...).plus(tag+".sub").String()
 	},
-	list: `condor_q "$(id -un)" -af:t ClusterId JobBatchName JobStatus HoldReason`,
+	list: `condor_q "$(id -un)" -af:t ClusterId JobBatchName JobStatus HoldReason LastRejMatchReason`,
 	parse: func(output string) ([]Entry, error) {
 		return parseRows(output, "\t", 4, func(fields []string) Entry {
+			held, rejected, _ := strings.Cut(fields[3], "\t")
 			e := Entry{ID: fields[0], Tag: fields[1], State: policy.Running, Detail: "running"}
 			switch fields[2] {
 			case "1":
 				e.State = policy.Queued
 				e.Detail = "idle"
+				if rejected != "" && rejected != "undefined" {
+					e.Detail += " (" + rejected + ")"
+				}
 			case "3":
 				e.State = ""
 				e.Detail = "removed"
@@ -44,7 +48,7 @@ var condor = system{
 				e.Detail = "completed"
 			case "5":
 				e.State = policy.Stuck
-				e.Detail = "held (" + fields[3] + ")"
+				e.Detail = "held (" + held + ")"
 			}
 			return e
 		})

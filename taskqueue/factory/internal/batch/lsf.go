@@ -3,6 +3,7 @@ package batch
 import (
 	"fmt"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/factory/policy"
@@ -27,12 +28,18 @@ var lsf = system{
 		}
 		return argv.plus(s.Args...).plus("-J", tag, "-o", tag+".log").String() + " <" + tag + ".sh"
 	},
-	list:     `bjobs -noheader -o "jobid job_name stat delimiter='|'"`,
+	// An old LSF does not know the field pend_reason.
+	list: `bjobs -noheader -o "jobid job_name stat pend_reason delimiter='|'" 2>/dev/null ||
+bjobs -noheader -o "jobid job_name stat delimiter='|'"`,
 	harmless: []string{"No unfinished job found"},
 	parse: func(output string) ([]Entry, error) {
 		return parseRows(output, "|", 3, func(fields []string) Entry {
-			e := Entry{ID: fields[0], Tag: fields[1], State: policy.Running, Detail: fields[2]}
-			switch fields[2] {
+			state, reason, _ := strings.Cut(fields[2], "|")
+			e := Entry{ID: fields[0], Tag: fields[1], State: policy.Running, Detail: state}
+			if reason != "" && reason != "-" {
+				e.Detail += " (" + strings.TrimSuffix(reason, ";") + ")"
+			}
+			switch state {
 			case "PEND", "PROV", "WAIT", "PSUSP":
 				e.State = policy.Queued
 			case "DONE", "EXIT", "ZOMBI":

@@ -31,12 +31,13 @@ ids=$(qselect -u "$(id -un)") || exit
 	// A job may end between the two commands.
 	harmless: []string{"Unknown Job Id", "Job has finished"},
 	parse: func(output string) (entries []Entry, err error) {
-		for line := range strings.Lines(output) {
+		// A tab starts the rest of a long value.
+		for line := range strings.Lines(strings.ReplaceAll(output, "\n\t", "")) {
 			if id, ok := strings.CutPrefix(line, "Job Id:"); ok {
 				entries = append(entries, Entry{ID: strings.TrimSpace(id)})
 			}
 			name, value, ok := strings.Cut(strings.TrimSpace(line), " = ")
-			if !ok || len(entries) == 0 || strings.HasPrefix(line, "\t") { // a tab starts the rest of a long value
+			if !ok || len(entries) == 0 {
 				continue
 			}
 			switch e := &entries[len(entries)-1]; name {
@@ -47,6 +48,9 @@ ids=$(qselect -u "$(id -un)") || exit
 				e.Detail = value
 			case "comment":
 				e.Detail += " (" + value + ")"
+				if strings.HasPrefix(value, "Can Never Run") {
+					e.Obstacle = askForLess
+				}
 			}
 		}
 		if len(entries) == 0 && strings.TrimSpace(output) != "" {

@@ -3,6 +3,8 @@
 package batch
 
 import (
+	"crypto/sha256"
+	"fmt"
 	"maps"
 	"slices"
 
@@ -53,6 +55,13 @@ func (s *Site) request() policy.Shape {
 	return shape
 }
 
+// Digest stands for the settings, beside the pilots' shape, that a submitted job keeps.
+func (s *Site) Digest() string {
+	omitted := slices.Sorted(slices.Values(s.Omit))
+	settings := fmt.Sprintf("%q %q %q %q %q %q %q", s.Args, s.Env, omitted, s.ParallelEnvironment, s.Gaggle, s.Setup, s.PilotArgs)
+	return fmt.Sprintf("%.8x", sha256.Sum256([]byte(settings)))
+}
+
 // Entry is a job in a batch system's list.
 type Entry struct {
 	ID, Tag string
@@ -60,7 +69,12 @@ type Entry struct {
 	State policy.State
 	// Detail is the batch system's own word for the state.
 	Detail string
+	// Obstacle is set for a queued job that will not start however long it waits. It says what to change.
+	Obstacle string
 }
+
+// askForLess is the Obstacle of a job whose request the batch system can never grant.
+const askForLess = "ask for less time, memory or cores, or for another partition or queue"
 
 // system is one batch system's dialect. Its scripts run in the spool folder, where
 // a pilot's script is TAG.sh and its output goes to TAG.log.

@@ -2,6 +2,7 @@ package batch
 
 import (
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -11,6 +12,30 @@ import (
 
 // slurmStuckReasons are the reasons for which a pending job will not start by itself.
 var slurmStuckReasons = []string{"BadConstraints", "DependencyNeverSatisfied", "JobHeldAdmin"}
+
+// slurmObstacle says what to change for a pending job that waiting will not help, or returns "".
+// Such a job keeps its place, since an admin may have lowered a limit only for a while.
+func slurmObstacle(reason string) string {
+	switch reason {
+	case "PartitionTimeLimit", "QOSMaxWallDurationPerJobLimit", "AssocMaxWallDurationPerJobLimit":
+		return "ask for a shorter wall time, or for a partition or QOS that allows this one"
+	case "InvalidAccount", "InvalidQOS", "AccountNotAllowed", "QOSNotAllowed":
+		return "name an account and a QOS that may use the partition"
+	case "PartitionDown", "PartitionInactive":
+		return "name another partition, or wait until an admin opens this one"
+	case "JobHeldUser":
+		return "release it with scontrol release"
+	case "PartitionNodeLimit", "PartitionConfig", "MaxMemPerLimit":
+		return askForLess
+	}
+	if slurmRequestLimit.MatchString(reason) {
+		return askForLess
+	}
+	return ""
+}
+
+// slurmRequestLimit matches the limits on a single job. Those on a user or group pass when other jobs end.
+var slurmRequestLimit = regexp.MustCompile(`^(QOS|Assoc)(Max\w*Per(Job|Node)|Min)`)
 
 var slurm = system{
 	submit: func(s *Site, tag string) string {
@@ -33,6 +58,7 @@ squeue --noheader --all --states=all --user="$(id -u)" --format='%i|%j|%T|%r'`,
 			switch fields[2] {
 			case "PENDING", "CONFIGURING", "REQUEUED", "REQUEUE_FED":
 				e.State = policy.Queued
+				e.Obstacle = slurmObstacle(reason)
 				if strings.Contains(reason, "requeued held") || slices.Contains(slurmStuckReasons, reason) {
 					e.State = policy.Stuck
 				}

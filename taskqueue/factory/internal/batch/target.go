@@ -12,7 +12,6 @@ import (
 	"path/filepath"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 )
 
@@ -207,20 +206,6 @@ func (t *Target) List(ctx context.Context) (Listing, error) {
 func (t *Target) Cancel(ctx context.Context, ids []string) error {
 	_, err := t.inSpool(ctx, t.system.cancel+" "+words(ids).String())
 	return err
-}
-
-// Log is the end of what a job printed.
-type Log string
-
-// Exit returns the pilot's exit status, if the log has it, and the last words before that.
-func (l Log) Exit() (status int, said string, exited bool) {
-	at := strings.LastIndex(string(l), exitMark)
-	if at < 0 {
-		return 0, lastLines(string(l), 1), false
-	}
-	number, _, _ := strings.Cut(string(l[at+len(exitMark):]), "\n")
-	status, err := strconv.Atoi(number)
-	return status, lastLines(string(l[:at]), 1), err == nil
 }
 
 // Logs returns a log for each tag. One that does not exist is empty.

@@ -15,10 +15,19 @@ import (
 
 // Explain settles why tasks wait for a pilot, from what the live pilots said of
 // themselves when they joined. It leaves a wait of any other cause as it is.
+// It adds what the factories say of the sites, unless sites is nil.
 func Explain(wait api.Wait, pilots []api.PilotStatus, sites []api.SiteStatus, now time.Time) api.Wait {
 	if wait.Cause != api.CausePilot || wait.Class == nil {
 		return wait
 	}
+	wait = explainByPilots(wait, pilots, sites, now)
+	if sites == nil {
+		return wait
+	}
+	return addFactories(wait, sites)
+}
+
+func explainByPilots(wait api.Wait, pilots []api.PilotStatus, sites []api.SiteStatus, now time.Time) api.Wait {
 	because := func(cause api.Cause, format string, args ...any) api.Wait {
 		wait.Cause = cause
 		wait.Detail = fmt.Sprintf(format, args...)

@@ -37,3 +37,31 @@ func TestExplainNamesWhatTheClosestPilotLacks(t *testing.T) {
 		}
 	}
 }
+
+func TestExplainSaysWhatTheFactoriesDo(t *testing.T) {
+	now := time.Unix(1e9, 0)
+	sites := []api.SiteStatus{
+		{Name: "idle", Reported: now},
+		{Name: "slow", Reported: now, QueuedPilots: 3, Limit: "max_pilots is 3", Queued: []api.QueuedPilot{
+			{BatchJob: "7", Reason: "PENDING (Resources)"}, {BatchJob: "8", Reason: "PENDING (Priority)"}, {BatchJob: "9", Reason: "PENDING (Priority)"},
+		}},
+		{Name: "wrong", Reported: now, Problem: "no such partition"},
+	}
+	for only, says := range map[string]string{
+		"moon": "and no factory has reported",
+		"idle": "the factory is running, and has yet to submit one",
+		"slow": "at slow, 3 pilots are queued: batch job 7 is PENDING (Resources), batch jobs 8, 9 are PENDING (Priority); no more pilots are submitted now: max_pilots is 3",
+		"":     "the pool has no pilots; at wrong, no such partition; at slow, ",
+	} {
+		got := Explain(api.Wait{Cause: api.CausePilot, Class: &api.Class{}, Sites: strings.Fields(only)}, nil, sites, now)
+		if got.Cause != api.CauseNoPilots || !strings.Contains(got.Detail, says) || (got.Problem != "") != (only == "") {
+			t.Errorf("at %q: got %+v, want %q", only, got, says)
+		}
+	}
+
+	small := []api.PilotStatus{{Pilot: api.Pilot{Site: "slow", Cpus: 1}}}
+	wide := api.Wait{Cause: api.CausePilot, Class: &api.Class{Needs: api.Needs{Cpus: 9}}, Unserved: "too wide"}
+	if got := Explain(wide, small, sites, now); !strings.HasSuffix(got.Detail, "offers 1; the factory submits no pilot for it: too wide") {
+		t.Errorf("got %q", got.Detail)
+	}
+}

@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"strings"
 	"time"
 
@@ -26,7 +27,7 @@ func listCommand[T any](use, short string, fetch func(*api.Client, context.Conte
 }
 
 func pilotsCommand() *cobra.Command {
-	return listCommand("pilots", "List the live pilots", (*api.Client).Pilots, "PILOT SITE ROLE HOST PID CPUS MEMORY GPUS RUNNING LEVEL VERSION", func(p api.PilotStatus) []string {
+	return listCommand("pilots", "List the live pilots", (*api.Client).Pilots, "PILOT SITE ROLE HOST PID CPUS MEMORY GPUS RUNNING LEVEL VERSION BATCH_JOB", func(p api.PilotStatus) []string {
 		role := "worker"
 		if p.Master {
 			role = "master"
@@ -37,7 +38,7 @@ func pilotsCommand() *cobra.Command {
 		role += exclusionText(p.Banned, p.AsideUntil)
 		return []string{
 			string(p.ID), p.Site, role, p.Host, count(p.PID), count(p.Cpus), size(p.MemoryBytes), count(p.GPUs), count(p.Running),
-			levelText(p.Level), cmp.Or(p.Version, "-"),
+			levelText(p.Level), cmp.Or(p.Version, "-"), cmp.Or(p.BatchJob, "-"),
 		}
 	})
 }
@@ -62,11 +63,59 @@ func exclusionText(banned bool, asideUntil time.Time) string {
 }
 
 func sitesCommand() *cobra.Command {
-	return listCommand("sites", "List the sites that have pilots", (*api.Client).Sites, "SITE PILOTS CPUS RUNNING LEASED MASTER", func(s api.SiteStatus) []string {
-		master := shortID(s.Master)
-		if len(s.Masters) > 1 {
-			master += " (split among " + plural(len(s.Masters), "master") + ")"
+	cmd := &cobra.Command{Use: "sites", Short: "List the sites, with their queued pilots and problems", Args: argCount(0, 0)}
+	asJSON := jsonFlag(cmd)
+	cmd.RunE = withQueue(func(ctx context.Context, queue *api.Client, _ []string) error {
+		sites, err := queue.Sites(ctx)
+		if err != nil {
+			return err
 		}
-		return []string{s.Name + exclusionText(s.Banned, s.AsideUntil), count(s.Pilots), count(s.Cpus), count(s.Running), count(s.Leased), master}
+		err = printList(*asJSON, sites, strings.Fields("SITE PILOTS CPUS RUNNING LEASED QUEUED MASTER"), siteRow)
+		if err != nil || *asJSON {
+			return err
+		}
+		if len(sites) == 0 {
+			say("The pool has no pilots, and no factory has reported to the queue.")
+		}
+		for _, site := range sites {
+			printSupply(site)
+		}
+		return nil
 	})
+	return cmd
+}
+
+func siteRow(s api.SiteStatus) []string {
+	master := cmp.Or(shortID(s.Master), "-")
+	if len(s.Masters) > 1 {
+		master += " (split among " + plural(len(s.Masters), "master") + ")"
+	}
+	queued := "-"
+	if !s.Reported.IsZero() {
+		queued = count(s.QueuedPilots)
+	}
+	return []string{s.Name + exclusionText(s.Banned, s.AsideUntil), count(s.Pilots), count(s.Cpus), count(s.Running), count(s.Leased), queued, master}
+}
+
+// printSupply prints what a site's factory reports, if there is anything to tell.
+func printSupply(site api.SiteStatus) {
+	var lines []string
+	if site.Problem != "" {
+		lines = append(lines, "problem: "+site.Problem)
+	}
+	for _, pilot := range site.Queued {
+		lines = append(lines, fmt.Sprintf("batch job %s, submitted %s ago: %s", pilot.BatchJob, brief(max(time.Since(pilot.Submitted), 0)), pilot.Reason))
+	}
+	if more := site.QueuedPilots - len(site.Queued); more > 0 {
+		lines = append(lines, fmt.Sprintf("... and %d more", more))
+	}
+	if site.Limit != "" {
+		lines = append(lines, "no more pilots are submitted now: "+site.Limit)
+	}
+	if len(lines) > 0 {
+		fmt.Printf("\nAt %s:\n", site.Name)
+	}
+	for _, line := range lines {
+		fmt.Println("  " + printable(line))
+	}
 }

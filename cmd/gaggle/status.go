@@ -34,6 +34,9 @@ func statusCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			if !*asJSON {
+				defer warnOfSupply(ctx, queue, jobs)
+			}
 			return printList(*asJSON, jobs, []string{"JOB", "NAME", "OWNER", "STATE", "SUBMITTED", "TASKS"}, func(j api.JobStatus) []string {
 				return []string{strconv.FormatInt(j.ID, 10), j.Name, j.Owner, string(j.State), day(j.Submitted), countsText(j.Tasks)}
 			})
@@ -82,6 +85,7 @@ func printJob(ctx context.Context, queue *api.Client, job api.JobStatus) error {
 		return err
 	}
 	fmt.Println()
+	printObstacles(ctx, queue, job)
 	describeDetails(ctx, os.Stdout, queue, job)
 	return nil
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/await"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -35,7 +36,11 @@ func waitCommand() *cobra.Command {
 
 // waitFor leaves stdout to the JSON, or else empty, so that a script can take a job's id from it.
 func waitFor(ctx context.Context, queue *api.Client, id int64, asJSON bool, onFinish string) error {
-	job, err := awaitJob(ctx, queue, id, nil)
+	watch := await.WatchObstacles(queue, sayObstacle)
+	job, err := awaitJob(ctx, queue, id, func(job api.JobStatus) error {
+		watch.Check(ctx, job)
+		return nil
+	})
 	if err != nil {
 		return err
 	}
@@ -47,6 +52,14 @@ func waitFor(ctx context.Context, queue *api.Client, id int64, asJSON bool, onFi
 	}
 	runOnFinish(onFinish, job)
 	return jobOutcome(job)
+}
+
+// sayObstacle prints over the progress bar, which then draws itself on the next line.
+func sayObstacle(wait api.Wait) {
+	if onTerminal() {
+		fmt.Fprint(os.Stderr, "\r\x1b[K")
+	}
+	say("%s", waitText(wait))
 }
 
 func onFinishFlag(cmd *cobra.Command) *string {

@@ -3,9 +3,11 @@ package main
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"github.com/spf13/cobra"
 
+	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/await"
 	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/diagnose"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
@@ -45,6 +47,31 @@ func waitText(wait api.Wait) string {
 		who = fmt.Sprintf("%s of %s are %s, such as %s", plural(wait.Count, "task"), step, wait.State, wait.Task)
 	}
 	return who + ": " + printable(wait.Detail)
+}
+
+// printObstacles says what keeps a job's ready tasks from starting, if it is more than their turn.
+func printObstacles(ctx context.Context, queue *api.Client, job api.JobStatus) {
+	obstacles, err := await.Obstacles(ctx, queue, job)
+	if err != nil {
+		warn("cannot find out why the tasks of job %d wait: %v", job.ID, err)
+	}
+	for _, wait := range obstacles {
+		fmt.Println(waitText(wait))
+	}
+}
+
+// warnOfSupply follows a list of jobs with the obstacles of the latest one that has ready tasks and runs none.
+func warnOfSupply(ctx context.Context, queue *api.Client, jobs []api.JobStatus) {
+	for _, job := range slices.Backward(jobs) {
+		if job.Tasks.Ready == 0 || job.Tasks.Running > 0 {
+			continue
+		}
+		obstacles, _ := await.Obstacles(ctx, queue, job) // the list was what the user asked for
+		for _, wait := range obstacles {
+			say("%s", waitText(wait))
+		}
+		return
+	}
 }
 
 // warnOfUnmatched names the steps of a job that no live pilot can run.

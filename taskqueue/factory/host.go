@@ -187,7 +187,7 @@ func (h *host) end(j *job, log batch.Log) {
 	h.failedAt = h.listedAt
 	cause := h.failure(j, log)
 	h.pilotProblem = fmt.Sprintf("batch job %s has failed: %s", j.shownID(), cause)
-	attrs := h.with("job", j.ID)
+	attrs := h.with("job", j.shownID())
 	if name := h.site.Name + ".failed.log"; log != "" && h.factory.writeFile(name, []byte(log)) == nil {
 		path := filepath.Join(h.factory.folder.dir, name)
 		attrs = append(attrs, "log", path)

@@ -66,7 +66,7 @@ func (f *factory) siteReport(now time.Time, name string) api.SiteReport {
 	for _, j := range awaited[:min(len(awaited), api.MaxQueuedListed)] {
 		reason := cmp.Or(j.detail, "just submitted")
 		if j.State == policy.Running {
-			reason = "started, and yet to join the pool"
+			reason = "running, but not yet in the pool"
 		}
 		report.Queued = append(report.Queued, api.QueuedPilot{
 			BatchJob: clip(j.shownID(), api.MaxDetailBytes), Submitted: j.Submitted.UTC(), Reason: clip(reason, api.MaxDetailBytes),

@@ -110,6 +110,7 @@ func TestDialects(t *testing.T) {
 
 			tags := []string{tag, site.NewTag(), site.NewTag(), site.NewTag()}
 			commands.add("qselect", "echo 1.head '7[].head'")
+			commands.add("qalter", "")
 			commands.add(d.list, "printf %s "+quote(strings.NewReplacer("<A>", tags[0], "<B>", tags[1], "<C>", tags[2], "<D>", tags[3]).Replace(d.output)))
 			listing, err := site.List(t.Context())
 			must(t, err)

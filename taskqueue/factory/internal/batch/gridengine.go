@@ -61,6 +61,13 @@ var gridEngine = system{
 		}
 		return entries, nil
 	},
+	// qalter -w p changes nothing. It tries the job against the cluster as it is now.
+	reason: func(e Entry) string {
+		if e.State == policy.Stuck {
+			return "qstat -j " + e.ID + ` | sed -n 's/^error reason[ 0-9]*://p'`
+		}
+		return "qalter -w p " + e.ID + ` 2>&1 | sed -n 's/^Job [0-9]* \(([^)]*) \)\{0,1\}//p'`
+	},
 	cancel:  "qdel",
 	refused: []string{"-t", "-sync", "-verify", "-o", "-wd"},
 }

@@ -1,6 +1,9 @@
 package batch
 
-import "testing"
+import (
+	"fmt"
+	"testing"
+)
 
 func TestALogGivesTheRealCause(t *testing.T) {
 	const end = exitMark + "1\n"
@@ -46,5 +49,26 @@ func TestListsGiveTheBatchSystemsReason(t *testing.T) {
 		if entries[0].Detail != c.detail || (entries[0].Obstacle != "") != c.obstacle {
 			t.Errorf("%s: got %+v, want %q", c.backend, entries[0], c.detail)
 		}
+	}
+}
+
+// The outputs are those of Son of Grid Engine 8.1.9.
+func TestGridEngineIsAskedForItsReasonsSeldom(t *testing.T) {
+	commands := newStandIns(t)
+	site := target(t, Site{Backend: "sge"}, "/bin/true")
+	jobs := ""
+	for id, state := range []string{"qw", "qw", "Eqw"} {
+		jobs += fmt.Sprintf("<job_list><JB_job_number>%d</JB_job_number><JB_name>%s</JB_name><state>%s</state></job_list>", id, site.NewTag(), state)
+	}
+	commands.add("qstat", `[ $1 = -j ] && echo "error reason          1:      error: can't open output file" ||
+echo '<job_info><job_info>`+jobs+`</job_info></job_info>'`)
+	commands.add("qalter", `echo 'Job 0 (-l NONE) cannot run in queue "short@node"'; echo 'verification: no suitable queues'; exit 1`)
+	for range 2 {
+		listing, err := site.List(t.Context())
+		must(t, err)
+		if listing.Jobs[1].Detail != `qw (cannot run in queue "short@node")` || listing.Jobs[2].Detail != "Eqw (error: can't open output file)" {
+			t.Errorf("got %+v", listing.Jobs)
+		}
+		commands.add("qalter", "echo 'Job 0 was asked for again'")
 	}
 }

@@ -84,6 +84,8 @@ type system struct {
 	submit func(s *Site, tag string) string
 	list   string
 	parse  func(output string) ([]Entry, error)
+	// reason, if set, prints why a queued or stuck job does not run, which list does not say.
+	reason func(Entry) string
 	// harmless are the complaints of list that do not make its output wrong.
 	harmless []string
 	cancel   string // takes ids

@@ -13,6 +13,8 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+
+	"github.com/gaggle-sched/gaggle/taskqueue/factory/policy"
 )
 
 const (
@@ -52,6 +54,8 @@ type Target struct {
 	// spool is relative to the home folder on another host. dir is its absolute path.
 	spool, dir string
 	prepared   bool
+	// reasons holds the batch system's last word on the first job in each state.
+	reasons map[policy.State]askedReason
 }
 
 // Targets returns a site's targets, of which there is at least one.
@@ -196,8 +200,10 @@ func (t *Target) List(ctx context.Context) (Listing, error) {
 	if err != nil {
 		return Listing{}, fmt.Errorf("the list of jobs is not in the form of the back end %s: %w", t.site.Backend, err)
 	}
+	entries = slices.DeleteFunc(entries, func(e Entry) bool { return !t.Owns(e.Tag) || !idPattern.MatchString(e.ID) })
+	t.addReasons(ctx, entries)
 	return Listing{
-		Jobs:  slices.DeleteFunc(entries, func(e Entry) bool { return !t.Owns(e.Tag) || !idPattern.MatchString(e.ID) }),
+		Jobs:  entries,
 		Files: slices.DeleteFunc(slices.Compact(tagPattern.FindAllString(files, -1)), func(tag string) bool { return !t.Owns(tag) }),
 	}, nil
 }

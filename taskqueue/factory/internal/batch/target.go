@@ -12,8 +12,9 @@ import (
 	"path/filepath"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
+
+	"github.com/gaggle-sched/gaggle/taskqueue/factory/policy"
 )
 
 const (
@@ -53,6 +54,8 @@ type Target struct {
 	// spool is relative to the home folder on another host. dir is its absolute path.
 	spool, dir string
 	prepared   bool
+	// reasons holds the batch system's last word on the first job in each state.
+	reasons map[policy.State]askedReason
 }
 
 // Targets returns a site's targets, of which there is at least one.
@@ -197,8 +200,10 @@ func (t *Target) List(ctx context.Context) (Listing, error) {
 	if err != nil {
 		return Listing{}, fmt.Errorf("the list of jobs is not in the form of the back end %s: %w", t.site.Backend, err)
 	}
+	entries = slices.DeleteFunc(entries, func(e Entry) bool { return !t.Owns(e.Tag) || !idPattern.MatchString(e.ID) })
+	t.addReasons(ctx, entries)
 	return Listing{
-		Jobs:  slices.DeleteFunc(entries, func(e Entry) bool { return !t.Owns(e.Tag) || !idPattern.MatchString(e.ID) }),
+		Jobs:  entries,
 		Files: slices.DeleteFunc(slices.Compact(tagPattern.FindAllString(files, -1)), func(tag string) bool { return !t.Owns(tag) }),
 	}, nil
 }
@@ -207,20 +212,6 @@ func (t *Target) List(ctx context.Context) (Listing, error) {
 func (t *Target) Cancel(ctx context.Context, ids []string) error {
 	_, err := t.inSpool(ctx, t.system.cancel+" "+words(ids).String())
 	return err
-}
-
-// Log is the end of what a job printed.
-type Log string
-
-// Exit returns the pilot's exit status, if the log has it, and the last words before that.
-func (l Log) Exit() (status int, said string, exited bool) {
-	at := strings.LastIndex(string(l), exitMark)
-	if at < 0 {
-		return 0, lastLines(string(l), 1), false
-	}
-	number, _, _ := strings.Cut(string(l[at+len(exitMark):]), "\n")
-	status, err := strconv.Atoi(number)
-	return status, lastLines(string(l[:at]), 1), err == nil
 }
 
 // Logs returns a log for each tag. One that does not exist is empty.

@@ -74,6 +74,7 @@ paths:
         - {name: state, in: query, schema: {$ref: '#/components/schemas/TaskState'}, description: "Only tasks in this state"}
         - {name: cursor, in: query, schema: {type: integer, format: int64, minimum: 0}, description: "The `next` of the page before"}
         - {name: limit, in: query, schema: {type: integer, format: int64, minimum: 0}, description: "Tasks on the page; 10,000 by default and at most"}
+        - {name: brief, in: query, schema: {type: boolean}, description: "Leave out `vars` and `argv`"}
       responses:
         "200":
           description: The page
@@ -93,6 +94,43 @@ paths:
         "200":
           description: The number of tasks to which the action applied
           content: {application/json: {schema: {$ref: '#/components/schemas/Changed'}}}
+        default: {$ref: '#/components/responses/Refusal'}
+  /v1/jobs/{job}/definition:
+    get:
+      operationId: showDefinition
+      summary: Show a job's steps as they were submitted
+      description: It leaves out the uploaded files and the submitter's environment. Only the owner gets the values of `env`, and of the variables that they are made from.
+      x-roles: [admin, user]
+      parameters:
+        - {$ref: '#/components/parameters/job'}
+      responses:
+        "200":
+          description: The job
+          content: {application/json: {schema: {$ref: '#/components/schemas/Job'}}}
+        default: {$ref: '#/components/responses/Refusal'}
+  /v1/jobs/{job}/timeline:
+    get:
+      operationId: jobTimeline
+      summary: List a job's latest attempts
+      x-roles: [admin, user]
+      parameters:
+        - {$ref: '#/components/parameters/job'}
+      responses:
+        "200":
+          description: The attempts
+          content: {application/json: {schema: {$ref: '#/components/schemas/Timeline'}}}
+        default: {$ref: '#/components/responses/Refusal'}
+  /v1/pilots/{pilot}/timeline:
+    get:
+      operationId: pilotTimeline
+      summary: List a pilot's latest attempts at the jobs that the caller may see
+      x-roles: [admin, user]
+      parameters:
+        - {name: pilot, in: path, required: true, schema: {type: string}, description: "The whole id of a pilot, which may have ended"}
+      responses:
+        "200":
+          description: The attempts
+          content: {application/json: {schema: {$ref: '#/components/schemas/Timeline'}}}
         default: {$ref: '#/components/responses/Refusal'}
   /v1/why:
     get:

@@ -159,7 +159,7 @@ func TestOpenAPISchemasAreThoseOfTheGoTypes(t *testing.T) {
 	w := newSchemaWriter(t)
 	for field := range reflect.TypeFor[func(api.Submission, api.Submitted, api.JobStatus, api.TaskPage, api.Control, api.Changed, api.Wait, api.LogPart,
 		api.Share, api.Usage, api.Grant, api.NewGrant, api.PilotStatus, api.SiteStatus, api.Demand, api.Unserved,
-		api.QueueStatus, api.Steer, api.Storage, api.Error)]().Ins() {
+		api.QueueStatus, api.Steer, api.Storage, api.Error, api.Timeline)]().Ins() {
 		w.inline(field)
 	}
 	want := "  schemas:\n"
@@ -310,6 +310,10 @@ func TestOpenAPIDescribesRealResponses(t *testing.T) {
 		}
 	}
 	c.say(200, "GET /v1/jobs/{job}?wait=1ms", "", "1")
+	c.say(200, "GET /v1/tasks?id=1&brief=true", "")
+	c.say(200, "GET /v1/jobs/{job}/definition", "", "1")
+	c.say(200, "GET /v1/jobs/{job}/timeline", "", "1")
+	c.say(200, "GET /v1/pilots/{pilot}/timeline", "", "12D3KooWPilot")
 	c.say(409, "DELETE /v1/jobs/{job}", "", "1")
 	c.say(200, "POST /v1/control", `{"action": "retry", "job": 1, "step": "a", "indexes": {"first": 0, "last": 1}}`)
 	c.say(200, "POST /v1/control", `{"action": "cancel", "job": 1}`)

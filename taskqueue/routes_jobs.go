@@ -132,7 +132,9 @@ func (s *server) listTasks(c *call) error {
 	}
 	var page api.TaskPage
 	s.machine.read(func(st *state.State) {
-		page, err = st.Tasks(api.TaskQuery{Selection: selection, State: api.TaskState(values.Get("state")), Cursor: int(cursor), Limit: int(limit)})
+		page, err = st.TasksFor(c.grant.User, api.TaskQuery{
+			Selection: selection, State: api.TaskState(values.Get("state")), Cursor: int(cursor), Limit: int(limit), Brief: values.Get("brief") == "true",
+		})
 	})
 	if err != nil {
 		return err

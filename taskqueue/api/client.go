@@ -40,6 +40,7 @@ func (c *Client) Await(ctx context.Context, id int64, wait time.Duration) (JobSt
 // TaskPage returns one page of a job's tasks.
 func (c *Client) TaskPage(ctx context.Context, q TaskQuery) (TaskPage, error) {
 	values := url.Values{"id": {q.String()}, "state": {string(q.State)}, "cursor": {strconv.Itoa(q.Cursor)}, "limit": {strconv.Itoa(q.Limit)}}
+	values.Set("brief", strconv.FormatBool(q.Brief))
 	return ask[TaskPage](ctx, c, http.MethodGet, "/v1/tasks?"+values.Encode())
 }
 

@@ -127,6 +127,12 @@ type StepStatus struct {
 	Failures []Failure `json:"failures,omitempty"`
 	// Unreturned holds the first ten names that its tasks left behind.
 	Unreturned []Unreturned `json:"unreturned,omitempty"`
+	// Needs is what each of its tasks asks for.
+	Needs Needs `json:"needs,omitzero"`
+	// PeakMemoryBytes is the most that any of its ended attempts used.
+	PeakMemoryBytes int64 `json:"peak_memory_bytes,omitempty"`
+	// PeakCpus is the most cores that any of its ended attempts kept busy, as a mean over that attempt.
+	PeakCpus float64 `json:"peak_cpus,omitempty"`
 }
 
 // MaxUnreturned bounds the names in one list of Unreturned.
@@ -156,6 +162,10 @@ type TaskStatus struct {
 	Priority int       `json:"priority"`
 	Attempts int       `json:"attempts"`
 	Attempt
+	// Vars holds its variables. For anyone but its owner, one that goes into the step's env has the value "(hidden)".
+	Vars map[string]string `json:"vars,omitzero"`
+	// Argv is its program and arguments.
+	Argv []string `json:"argv,omitempty"`
 	// File is what a task of a step with Each works on, and Chunk what one of a split step does.
 	File    string `json:"file,omitempty"`
 	Chunk   *Range `json:"chunk,omitempty"`
@@ -178,6 +188,8 @@ type Attempt struct {
 	Finished        *time.Time `json:"finished"`
 	CPUSeconds      float64    `json:"cpu_s,omitempty"`
 	PeakMemoryBytes int64      `json:"peak_memory_bytes,omitempty"`
+	// Host is its pilot's. A pool of level 1 knows it only while that pilot lives.
+	Host string `json:"host"`
 	// Stdout and Stderr are the CIDs of its logs, if it printed anything.
 	Stdout string `json:"stdout,omitempty"`
 	Stderr string `json:"stderr,omitempty"`
@@ -192,6 +204,8 @@ type TaskQuery struct {
 	// Cursor is the Next of the page before; zero for the first.
 	Cursor int
 	Limit  int
+	// Brief leaves out Vars and Argv, which may be most of a page.
+	Brief bool
 }
 
 // TaskPage is a page of tasks. Next is zero on the last.

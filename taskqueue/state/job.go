@@ -94,6 +94,7 @@ type stepHeader struct {
 	Pace        pace          `cbor:"Pace"`
 	// Unreturned is replaced as a whole, so that a snapshot can share it.
 	Unreturned []api.Unreturned `cbor:"Unreturned,omitempty" level:"2"`
+	Peak       peak             `cbor:"Peak,omitzero" level:"2"`
 }
 
 type priorityRange struct {

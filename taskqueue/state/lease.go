@@ -53,6 +53,8 @@ type leaseHeader struct {
 	Before *record `cbor:"Before"` // if dormant, the task's record before the lease was given up
 	// Stopped is set if it is revoked and its pilot's outcome may yet bring logs.
 	Stopped *stoppedTask `cbor:"Stopped,omitempty" level:"2"`
+	// Host is that of Pilot, which may have gone by the time that the attempt is recorded.
+	Host string `cbor:"Host,omitempty" level:"2"`
 }
 
 // grant makes a lease, unless a command since the leader's decision has ruled it out.

@@ -48,6 +48,7 @@ func (x *leaseTable) start(t *tenure, start api.Start) {
 	if l.Pilot == "" {
 		x.detach(l)
 		l.Pilot = x.state.sites.sharedID(start.Pilot)
+		l.Host = x.state.hostToStore(start.Pilot)
 		l.Started = x.state.now.UnixNano()
 		x.attach(l, t)
 	}

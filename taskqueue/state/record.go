@@ -1,6 +1,7 @@
 package state
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -52,6 +53,41 @@ type attempt struct {
 	PeakMemory int64         `cbor:"11,keyasint,omitempty"`
 	Stdout     string        `cbor:"12,keyasint,omitempty"`
 	Stderr     string        `cbor:"13,keyasint,omitempty"`
+	// Host is its pilot's. All attempts of a pilot share its bytes.
+	Host string `cbor:"14,keyasint,omitempty" level:"2"`
+}
+
+// peak holds the most that any ended attempt of a step has used.
+type peak struct {
+	MemoryBytes int64 `cbor:"1,keyasint,omitempty"`
+	// Millicores is the attempt's CPU time for each 1,000 units of its run time.
+	Millicores int64 `cbor:"2,keyasint,omitempty"`
+}
+
+func (st *step) notePeak(a *attempt) {
+	if st.job.state.Level == 1 {
+		return
+	}
+	st.Peak.MemoryBytes = max(st.Peak.MemoryBytes, a.PeakMemory)
+	if milliseconds := time.Duration(a.Finished - a.Started).Milliseconds(); milliseconds > 0 {
+		st.Peak.Millicores = max(st.Peak.Millicores, a.CPUTime.Microseconds()/milliseconds)
+	}
+}
+
+// hostOf returns a pilot's host, or "" if the pilot has gone.
+func (s *siteTable) hostOf(pilot api.PilotID) string {
+	if m := s.members[pilot]; m != nil {
+		return m.Pilot.Host
+	}
+	return ""
+}
+
+// hostToStore is hostOf for a lease or a record, which hold no host at level 1.
+func (s *State) hostToStore(pilot api.PilotID) string {
+	if s.Level == 1 {
+		return ""
+	}
+	return s.sites.hostOf(pilot)
 }
 
 func (r *record) last() attempt {
@@ -107,12 +143,14 @@ func (j *job) recordAttempt(r *record, l *lease, o *api.Outcome) {
 	if o.Pilot != "" {
 		a.Pilot = j.state.sites.sharedID(o.Pilot)
 	}
+	a.Host = cmp.Or(j.state.hostToStore(a.Pilot), l.Host)
 	if a.Started == 0 {
 		a.Started = l.Started
 		a.Finished = j.state.now.UnixNano()
 	}
 	r.History = j.appendAttempt(r.History, a)
 	j.stepOf(l.Task).charge(l.class.Needs.Cpus, &a, o)
+	j.stepOf(l.Task).notePeak(&a)
 }
 
 // appendAttempt returns a new history, without the attempts that are too old to keep.

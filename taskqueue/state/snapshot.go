@@ -200,6 +200,7 @@ func (r *record) shareStrings() {
 		a.End = unique.Make(a.End).Value()
 		a.Site = unique.Make(a.Site).Value()
 		a.Pilot = unique.Make(a.Pilot).Value()
+		a.Host = unique.Make(a.Host).Value()
 	}
 }
 

@@ -59,11 +59,12 @@ func (x *leaseTable) keepLogs(l *lease, o *api.Outcome) {
 		// It was cancelled before the queue heard that it had started.
 		history = j.appendAttempt(history, attempt{
 			Number: int32(l.Attempt), End: api.Evicted, Reason: "cancelled", Site: l.Site, Pilot: x.state.sites.sharedID(o.Pilot),
-			Started: o.Started, Finished: o.Finished,
+			Started: o.Started, Finished: o.Finished, Host: x.state.hostToStore(o.Pilot),
 		})
 		i = len(history) - 1
 	}
 	history[i].takeDetails(o)
+	j.stepOf(task).notePeak(&history[i])
 	r = j.edit(task)
 	r.History = history
 	// An evicted attempt's only outputs are the files that its standard streams went to.

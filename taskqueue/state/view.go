@@ -8,8 +8,11 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-// maxPage bounds the tasks on one page.
-const maxPage = 10_000
+// A page ends with the task that brings it to maxPage tasks, or to maxPageText bytes of variables and arguments.
+const (
+	maxPage     = 10_000
+	maxPageText = 4 << 20
+)
 
 var shownAs = [phases]api.TaskState{
 	waiting: api.TaskWaiting, ready: api.TaskReady, leased: api.TaskReady, running: api.TaskRunning, held: api.TaskHeld,
@@ -68,6 +71,9 @@ func (s *State) Job(id int64) (api.JobStatus, error) {
 		}
 		j.describeGrowth(st, &shown)
 		shown.Rate = st.rate()
+		shown.Needs = st.spec.Needs
+		shown.PeakMemoryBytes = st.Peak.MemoryBytes
+		shown.PeakCpus = float64(st.Peak.Millicores) / 1000
 		status.Steps = append(status.Steps, shown)
 	}
 	return status, nil
@@ -106,8 +112,11 @@ func (j *job) summary() api.JobStatus {
 // A cursor holds a task's index in its low cursorBits, and its step's number above them.
 const cursorBits = 24
 
-// Tasks returns a page of a job's tasks.
-func (s *State) Tasks(q api.TaskQuery) (api.TaskPage, error) {
+// Tasks returns a page of a job's tasks, without what only their owner may see.
+func (s *State) Tasks(q api.TaskQuery) (api.TaskPage, error) { return s.TasksFor("", q) }
+
+// TasksFor returns a page of a job's tasks as a user may see them.
+func (s *State) TasksFor(user string, q api.TaskQuery) (api.TaskPage, error) {
 	page := api.TaskPage{Tasks: []api.TaskStatus{}}
 	j, spans, refused := s.find(q.Selection)
 	if refused != nil {
@@ -118,7 +127,9 @@ func (s *State) Tasks(q api.TaskQuery) (api.TaskPage, error) {
 	}
 	limit := min(cmp.Or(max(q.Limit, 0), maxPage), maxPage)
 	files := 0
+	textBytes := 0
 	for _, sp := range spans {
+		hiddenVars := sp.hiddenVars(user)
 		// The search for a skipped task's cause can be as long as the job, so like tasks share it.
 		var cause string
 		var causeGates []int32
@@ -127,7 +138,7 @@ func (s *State) Tasks(q api.TaskQuery) (api.TaskPage, error) {
 			if q.State != "" && shownAs[j.phases[task]] != q.State {
 				continue
 			}
-			if len(page.Tasks) == limit || files >= api.MaxFilesPerTask {
+			if len(page.Tasks) == limit || files >= api.MaxFilesPerTask || textBytes >= maxPageText {
 				page.Next = sp.index<<cursorBits + index
 				return page, nil
 			}
@@ -138,6 +149,12 @@ func (s *State) Tasks(q api.TaskQuery) (api.TaskPage, error) {
 					causeGates = gates
 				}
 				status.Reason = cause
+			}
+			if !q.Brief {
+				command := j.shownCommand(task, hiddenVars)
+				status.Vars = command.Vars
+				status.Argv = command.Argv
+				textBytes += command.Size()
 			}
 			page.Tasks = append(page.Tasks, status)
 			files += len(status.Outputs)
@@ -162,11 +179,11 @@ func (j *job) taskStatus(task int32) api.TaskStatus {
 	}
 	var history []api.Attempt
 	for _, a := range r.History {
-		history = append(history, a.shown())
+		history = append(history, j.shownAttempt(a))
 	}
 	for _, l := range []*lease{j.leases[task], j.backups[task]} {
-		if p == running && l != nil && l.Pilot != "" {
-			history = append(history, api.Attempt{Number: l.Attempt, Site: l.Site, Pilot: l.Pilot, Started: shownTime(l.Started)})
+		if j.isRunning(l) {
+			history = append(history, j.shownAttempt(l.runningAttempt()))
 			status.Attempts = max(status.Attempts, l.Attempt)
 		}
 	}
@@ -185,11 +202,23 @@ func (j *job) taskStatus(task int32) api.TaskStatus {
 	return status
 }
 
-func (a attempt) shown() api.Attempt {
+// isRunning says whether a pilot runs a lease of the job, which may be nil.
+func (j *job) isRunning(l *lease) bool {
+	return l != nil && l.Pilot != "" && j.phases[l.Task] == running
+}
+
+func (l *lease) runningAttempt() attempt {
+	return attempt{Number: int32(l.Attempt), Site: l.Site, Pilot: l.Pilot, Host: l.Host, Started: l.Started}
+}
+
+func (j *job) shownAttempt(a attempt) api.Attempt {
 	shown := api.Attempt{
-		Number: int(a.Number), End: a.End, Reason: a.Reason, Site: a.Site, Pilot: a.Pilot,
+		Number: int(a.Number), End: a.End, Reason: a.Reason, Site: a.Site, Pilot: a.Pilot, Host: a.Host,
 		Started: shownTime(a.Started), Finished: shownTime(a.Finished),
 		CPUSeconds: a.CPUTime.Seconds(), PeakMemoryBytes: a.PeakMemory, Stdout: a.Stdout, Stderr: a.Stderr,
+	}
+	if a.Host == "" {
+		shown.Host = j.state.sites.hostOf(a.Pilot)
 	}
 	if a.Exited {
 		shown.ExitCode = new(int(a.ExitCode))

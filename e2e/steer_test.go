@@ -131,7 +131,7 @@ steps:
 		rate := p.status(job).Steps[1].Rate
 		return rate > 0 && rate <= 20 && regexp.MustCompile(`slow +\d+/10000 +[\d.]+/(s|min) +\w+m\d+s`).MatchString(p.gaggle("status", "1"))
 	})
-	p.prints(`(?s)2 tasks of step flaky failed, such as 1/flaky/1: [^\n]*3\n +\| trouble 3\n1 task of step flaky failed.*trouble 4`, "status", "1")
+	p.prints(`(?s)2 tasks of step flaky failed, such as 1/flaky/1: [^\n]*3\n +vars: +n=3\n +command: echo[^\n]*\n +host: +\S+\n +others: +n=3\n +\| trouble 3\n1 task of step flaky failed.*trouble 4`, "status", "1")
 	p.gaggle("cancel", "1/slow")
 
 	p.prints(`^TASK.*\n1/flaky/3 +\(failed\) +1 +4 +here.*\n1/flaky/3 +failed +2 +4 +here.*\n$`, "tasks", "1/flaky/3", "--history")
@@ -359,9 +359,9 @@ func TestTheProgressBarShowsOnlyOnATerminal(t *testing.T) {
 	p.addPilots(1, "here")
 	p.submit(fmt.Sprintf(`{for: {n: 1..3}, run: 'if [ $n = 3 ]; then %s; fi'}`, p.gate("last")))
 	piped := p.start("wait", "1")
-	bar := regexp.MustCompile(`1 running +66% \|[^|]+\| \(2/3[^)]*\)$`)
+	bar := regexp.MustCompile(`1 running +66% \|[^|]+\| \(2/3[^)]*\)\x1b\[J\r$`)
 	shown := p.onTerminal(func(shown string) {
-		if strings.HasSuffix(shown, ")") && bar.MatchString(shown) {
+		if strings.HasSuffix(shown, "\r") && bar.MatchString(shown) {
 			p.open("last")
 		}
 	}, "wait", "1")

@@ -37,7 +37,7 @@ func printableLines(text string) string {
 
 // say writes a line of progress, which is no result, to stderr.
 func say(format string, args ...any) {
-	fmt.Fprintln(os.Stderr, printableLines(fmt.Sprintf(format, args...)))
+	fmt.Fprintln(statusLine, printableLines(fmt.Sprintf(format, args...)))
 }
 
 func warn(format string, args ...any) { say("warning: "+format, args...) }
@@ -51,7 +51,7 @@ func newLog(level slog.Level) *slog.Logger {
 	if text := os.Getenv("GAGGLE_LOG"); text != "" {
 		_ = level.UnmarshalText([]byte(text)) // an unknown name leaves the level as it is
 	}
-	return slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: level}))
+	return slog.New(slog.NewTextHandler(statusLine, &slog.HandlerOptions{Level: level}))
 }
 
 func printJSON[T any](value T) error {

@@ -10,7 +10,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/schollz/progressbar/v3"
 	"github.com/spf13/cobra"
 
 	"github.com/gaggle-sched/gaggle/sim"
@@ -103,7 +102,7 @@ func writeSimReport(ctx context.Context, path string, options sim.Options, resul
 // simMeter shows progress once a run has proved long.
 type simMeter struct {
 	prefix string
-	bar    *progressbar.ProgressBar
+	bar    *bar
 	next   time.Time
 }
 
@@ -122,16 +121,15 @@ func (m *simMeter) show(p sim.Progress) {
 		return
 	}
 	if m.bar == nil {
-		m.bar = newBar(int64(p.Total), "")
+		m.bar = newBar(count64, nil)
 	}
-	m.bar.Describe(description)
-	_ = m.bar.Set(p.Done) // its errors are a full bar and a closed terminal
+	m.bar.show(description, int64(p.Done), int64(p.Total))
 	m.next = time.Now().Add(100 * time.Millisecond)
 }
 
 func (m *simMeter) end() {
 	if m.bar != nil {
-		_ = m.bar.Finish()
+		statusLine.Clear()
 	}
 }
 

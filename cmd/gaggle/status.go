@@ -182,6 +182,7 @@ func describeFailures(ctx context.Context, w io.Writer, queue *api.Client, job a
 				return
 			}
 			fmt.Fprintf(w, "%s of step %s failed, such as %s: %s\n", plural(failure.Count, "task"), step.Name, failure.Sample, printable(failure.Reason))
+			describeSample(ctx, w, queue, failure)
 			var log bytes.Buffer
 			// The cause has been given, so a log that cannot be read is no further error.
 			reader := tasklog.Reader{Queue: queue, Task: failure.Sample, Stderr: true, Out: &log, Say: sayText, Warn: warnText}

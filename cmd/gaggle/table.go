@@ -5,42 +5,59 @@ import (
 	"fmt"
 	"os"
 	"strings"
-	"text/tabwriter"
+
+	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/screen"
 )
 
 // pageRows is how much of a long list is fetched and shown at a time.
 const pageRows = 1000
 
-// table prints aligned columns to stdout.
+// columnGap is the number of spaces between two columns.
+const columnGap = 2
+
+// table prints aligned columns to stdout. It allows for characters that take two columns of a terminal.
 type table struct {
 	buffer *bufio.Writer
-	writer *tabwriter.Writer
-	rows   int
+	rows   [][]string // not yet printed
 }
 
 func newTable(header ...string) *table {
 	t := &table{buffer: bufio.NewWriter(os.Stdout)}
-	t.writer = tabwriter.NewWriter(t.buffer, 0, 0, 2, ' ', 0)
 	t.row(header...)
 	return t
 }
 
 func (t *table) row(cells ...string) {
+	shown := make([]string, len(cells))
 	for i, cell := range cells {
-		cells[i] = printable(cell)
+		shown[i] = printable(cell)
 	}
-	fmt.Fprintln(t.writer, strings.Join(cells, "\t"))
+	t.rows = append(t.rows, shown)
 	// Aligning needs the rows in memory, so a very long table is aligned in parts.
-	t.rows++
-	if t.rows%pageRows == 0 {
-		_ = t.writer.Flush() // the buffer keeps the error for flush
+	if len(t.rows) == pageRows {
+		t.printRows()
 	}
 }
 
-func (t *table) flush() error {
-	if err := t.writer.Flush(); err != nil {
-		return err
+// printRows leaves any error in the buffer, for flush. The last cell of a row widens no column.
+func (t *table) printRows() {
+	widths := map[int]int{}
+	for _, cells := range t.rows {
+		for i := range len(cells) - 1 {
+			widths[i] = max(widths[i], screen.Width(cells[i]))
+		}
 	}
+	for _, cells := range t.rows {
+		for i := range len(cells) - 1 {
+			cells[i] += strings.Repeat(" ", widths[i]+columnGap-screen.Width(cells[i]))
+		}
+		fmt.Fprintln(t.buffer, strings.Join(cells, ""))
+	}
+	t.rows = t.rows[:0]
+}
+
+func (t *table) flush() error {
+	t.printRows()
 	return t.buffer.Flush()
 }
 

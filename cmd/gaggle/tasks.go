@@ -35,7 +35,7 @@ func tasksCommand() *cobra.Command {
 		}
 		var out taskPrinter = &taskJSON{out: bufio.NewWriter(os.Stdout)}
 		if !*asJSON {
-			out = taskTable{newTable("TASK", "STATE", "ATTEMPT", "EXIT", "SITE", "PILOT", "TIME", "REASON"), history}
+			out = newTaskTable(selection, history)
 		}
 		query := api.TaskQuery{Selection: selection, State: api.TaskState(state), Cursor: cursor}
 		return printTasks(ctx, queue, query, cmp.Or(limit, math.MaxInt), out)
@@ -96,12 +96,26 @@ func (p *taskJSON) flush() error {
 	return p.out.Flush()
 }
 
+// cellColumns bounds a task's variables or command in a list of several tasks.
+const cellColumns = 40
+
 type taskTable struct {
 	*table
 	history bool
+	columns int // of the variables, and of the command
+}
+
+func newTaskTable(selection api.Selection, history bool) taskTable {
+	columns := cellColumns
+	if isOneTask(selection) {
+		columns = math.MaxInt
+	}
+	return taskTable{newTable("TASK", "STATE", "ATTEMPT", "EXIT", "SITE", "PILOT", "TIME", "HOST", "VARS", "COMMAND", "REASON"), history, columns}
 }
 
 func (p taskTable) add(task api.TaskStatus) {
+	vars := shortened(varsText(task.Vars), p.columns)
+	command := shortened(commandText(task.Argv), p.columns)
 	row := func(state string, a api.Attempt) {
 		number := "-"
 		exit := "-"
@@ -117,7 +131,7 @@ func (p taskTable) add(task api.TaskStatus) {
 		} else if a.Started != nil {
 			took = brief(time.Since(*a.Started))
 		}
-		p.row(task.ID.String(), state, number, exit, a.Site, shortID(a.Pilot), took, a.Reason)
+		p.row(task.ID.String(), state, number, exit, a.Site, shortID(a.Pilot), took, a.Host, vars, command, a.Reason)
 	}
 	if p.history {
 		for _, attempt := range task.Earlier {

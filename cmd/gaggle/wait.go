@@ -40,6 +40,7 @@ func waitFor(ctx context.Context, queue *api.Client, id int64, asJSON bool, onFi
 		return err
 	}
 	describeEnd(ctx, os.Stderr, queue, job)
+	describeResults(ctx, os.Stderr, queue, job)
 	if asJSON {
 		if err := printJSON(job); err != nil {
 			return err

@@ -1,4 +1,4 @@
-// Package tasklog copies what a task has printed: from its pilot while it runs, and from the store afterwards.
+// Package tasklog copies what tasks have printed: from their pilots while they run, and from the store afterwards.
 package tasklog
 
 import (
@@ -53,7 +53,6 @@ func (r *Reader) Copy(ctx context.Context, follow bool) error {
 			}
 		}
 		before := r.offset
-		ended := task.State == api.TaskDone || task.State == api.TaskFailed || task.State == api.TaskCancelled
 		if task.State == api.TaskRunning {
 			live, err := r.copyLive(ctx)
 			if err != nil {
@@ -62,7 +61,7 @@ func (r *Reader) Copy(ctx context.Context, follow bool) error {
 			if live && !follow {
 				return nil
 			}
-		} else if ended || !follow {
+		} else if hasEnded(task) || !follow {
 			if task.Attempts == 0 {
 				r.Say(fmt.Sprintf("Task %s is %s, and has not run.", r.Task, task.State))
 			}
@@ -72,6 +71,18 @@ func (r *Reader) Copy(ctx context.Context, follow bool) error {
 			_ = backoff.Sleep(ctx, pollEvery) // the next request reports why the context ended
 		}
 	}
+}
+
+func hasEnded(task api.TaskStatus) bool {
+	return task.State == api.TaskDone || task.State == api.TaskFailed || task.State == api.TaskCancelled
+}
+
+// storedLog returns the CID of one of an attempt's logs, or "" if that is empty.
+func storedLog(attempt api.Attempt, stderr bool) string {
+	if stderr {
+		return attempt.Stderr
+	}
+	return attempt.Stdout
 }
 
 // settledStatus returns the task's status, after waiting for its logs if it is being stopped.
@@ -87,7 +98,7 @@ func (r *Reader) settledStatus(ctx context.Context) (api.TaskStatus, error) {
 }
 
 func (r *Reader) status(ctx context.Context) (api.TaskStatus, error) {
-	page, err := r.Queue.TaskPage(ctx, api.TaskQuery{Selection: r.Task.Selection()})
+	page, err := r.Queue.TaskPage(ctx, api.TaskQuery{Selection: r.Task.Selection(), Brief: true})
 	if err != nil {
 		return api.TaskStatus{}, err
 	}
@@ -141,10 +152,7 @@ func (r *Reader) copyLive(ctx context.Context) (live bool, err error) {
 func (r *Reader) copyStored(ctx context.Context, attempt api.Attempt) error {
 	r.turnTo(attempt.Number)
 	r.whole = true
-	cid := attempt.Stdout
-	if r.Stderr {
-		cid = attempt.Stderr
-	}
+	cid := storedLog(attempt, r.Stderr)
 	if cid == "" {
 		return nil
 	}

@@ -144,7 +144,6 @@ func (d *download) deliver(ctx context.Context, name string) error {
 		d.report.Logs++
 	default:
 		d.report.Outputs++
-		d.report.Bytes += file.Size
 	}
 	return nil
 }
@@ -174,6 +173,7 @@ func (d *download) place(ctx context.Context, file result) error {
 		d.noteReplaced(file.Name, old)
 	}
 	if err == nil {
+		d.report.Bytes += info.Size() // the listing lacks the sizes of logs
 		d.written[file.Name] = origin{Job: d.jobStamp(), CID: file.CID, Size: info.Size(), Modified: info.ModTime().UnixNano()}
 	}
 	return err

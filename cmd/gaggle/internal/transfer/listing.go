@@ -66,7 +66,7 @@ func (l *Listing) MayBeStale(ctx context.Context, queue *api.Client) (bool, erro
 func listNow(ctx context.Context, queue *api.Client, job api.JobStatus, logs bool) (*Listing, error) {
 	l := &Listing{job: job, files: map[string]result{}, logs: logs}
 	var logFiles []result
-	for task, err := range queue.Tasks(ctx, api.TaskQuery{Selection: api.Selection{Job: job.ID}}) {
+	for task, err := range queue.Tasks(ctx, api.TaskQuery{Selection: api.Selection{Job: job.ID}, Brief: true}) {
 		if err != nil {
 			return nil, err
 		}

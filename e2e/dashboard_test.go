@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"context"
+	"encoding/json"
 	"fmt"
 	"io"
 	"net/http"
@@ -11,6 +12,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/chromedp/cdproto/emulation"
 	"github.com/chromedp/chromedp"
@@ -125,10 +127,7 @@ func (b *browser) do(actions ...chromedp.Action[chromedp.Void]) {
 func (b *browser) sees(selector, words string) {
 	b.t.Helper()
 	script := fmt.Sprintf(`[...document.querySelectorAll(%q)].some((e) => (e.innerText ?? e.textContent).includes(%q))`, selector, words)
-	eventually(b.t, fmt.Sprintf("%s shows %q", selector, words), func() bool {
-		found, err := chromedp.Run(b.ctx, chromedp.Evaluate[bool](script))
-		return err == nil && found
-	})
+	b.holds(fmt.Sprintf("%s shows %q", selector, words), script)
 }
 
 func (b *browser) click(selector string) {
@@ -136,19 +135,51 @@ func (b *browser) click(selector string) {
 	b.do(chromedp.Click(chromedp.CSS(selector + ":not(:disabled)")))
 }
 
-// picture saves the page, light and dark, if $GAGGLE_PICTURES names a folder.
+// holds waits until a JavaScript expression is true.
+func (b *browser) holds(what, script string) {
+	b.t.Helper()
+	eventually(b.t, what, func() bool {
+		found, err := chromedp.Run(b.ctx, chromedp.Evaluate[bool](script))
+		return err == nil && found
+	})
+}
+
+func (b *browser) goTo(fragment string) {
+	b.t.Helper()
+	b.do(chromedp.Evaluate[chromedp.Void](fmt.Sprintf(`void (location.hash = %q)`, fragment)))
+}
+
+// picture checks that the page fits a narrow window. If $GAGGLE_PICTURES names a folder, it saves the page narrow, dark and light.
 func (b *browser) picture(name string) {
+	b.t.Helper()
+	b.do(chromedp.EmulateViewport(400, 600))
+	b.holds("the page "+name+" fits a narrow window", `document.documentElement.scrollWidth <= 400`)
+	b.save(name+"-narrow", "light")
+	b.do(chromedp.EmulateViewport(1280, 600))
+	b.save(name+"-dark", "dark")
+	b.save(name+"-light", "light")
+}
+
+func (b *browser) save(name, scheme string) {
 	dir := os.Getenv("GAGGLE_PICTURES")
-	for _, scheme := range []string{"dark", "light"} {
-		if dir == "" {
-			return
-		}
-		_, err := chromedp.Call(b.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: scheme}}})
-		must(b.t, err)
-		image, err := chromedp.Run(b.ctx, chromedp.FullScreenshot(100))
-		must(b.t, err)
-		must(b.t, os.WriteFile(filepath.Join(dir, name+"-"+scheme+".png"), image, 0o644))
+	if dir == "" {
+		return
 	}
+	_, err := chromedp.Call(b.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: scheme}}})
+	must(b.t, err)
+	image, err := chromedp.Run(b.ctx, chromedp.FullScreenshot(100))
+	must(b.t, err)
+	must(b.t, os.WriteFile(filepath.Join(dir, name+".png"), image, 0o644))
+}
+
+// addSite makes the page get one more site in every list of sites, as if a factory had reported it.
+func (b *browser) addSite(site api.SiteStatus) {
+	text, err := json.Marshal(site)
+	must(b.t, err)
+	b.do(chromedp.Evaluate[chromedp.Void](fmt.Sprintf(`{
+		const read = Response.prototype.json;
+		Response.prototype.json = async function () { const body = await read.call(this); body?.sites?.push(%s); return body; };
+	} void 0`, text)))
 }
 
 func TestTheDashboardInABrowser(t *testing.T) {
@@ -171,7 +202,7 @@ func TestTheDashboardInABrowser(t *testing.T) {
 name: %q
 steps:
   make: {for: {n: 0..2}, inputs: [model], outputs: [p$n], env: {TEXT: %[1]q}, run: 'echo "$TEXT $GAGGLE_ATTEMPT" >&2; [ $n$GAGGLE_ATTEMPT != 11 ] && touch p$n'}
-  watch: {cpus: 2, run: 'echo first; %s; echo second; sleep 600'}
+  watch: {cpus: 2, memory: 100MB, run: 'echo first; %s; echo second; sleep 600'}
   join: {inputs: ["p*"], run: 'true'}
   sweep: {for: {n: 1..1000000}, gpus: 64, run: 'true'}
   report: {after: [join, make, watch], run: 'true'}
@@ -191,6 +222,12 @@ steps:
 	b.sees(".graph a", "sweep: 1,000,000 ready")
 	b.sees(".graph path:nth-of-type(4)", "")
 	b.sees("td", "it needs gpus: 64")
+	b.sees("td .clipped", "n=1 on ")
+	b.sees("#tasks .clipped", "echo first")
+	b.sees("#tasks a[download]", "p0")
+	b.sees("td", "asks for ")
+	b.sees("td", " of 1")
+	b.holds("the timeline has the attempts", `[".succeeded", ".failed", ".running"].map((end) => document.querySelectorAll(".lanes " + end).length).join() === "2,1,1"`)
 	b.picture("job")
 	b.click("#tasks .next")
 	b.sees("#tasks", "1/sweep/94")
@@ -213,9 +250,20 @@ steps:
 	b.sees("#log", markup+" 2")
 	b.click(`[data-attempt="1"]`)
 	b.sees("#log", markup+" 1")
+	b.sees("#task dd", "n=1")
+	b.sees("a[download]", "p1")
 	b.picture("task")
+	b.click(`a[href^="#/pilot"]`)
+	b.sees("#pilot", "campus")
+	b.sees("td a", "1/make/1")
+	b.picture("pilot")
+	b.goTo("#/job?id=1")
+	b.click("#define")
+	b.sees("#definition pre", markup)
+	b.sees("#definition pre", "gpus: 64")
+	b.picture("definition")
 
-	b.do(chromedp.Evaluate[chromedp.Void](`void (location.hash = "#/task?id=1/watch/0")`))
+	b.goTo("#/task?id=1/watch/0")
 	b.sees("#log", "first")
 	p.open("more")
 	b.sees("#log", "first\nsecond")
@@ -223,7 +271,24 @@ steps:
 	b.click("#yes")
 	b.sees("#task .badge", "cancelled")
 
-	b.do(chromedp.Evaluate[chromedp.Void](`void (location.hash = "#/job?id=9")`))
+	b.addSite(api.SiteStatus{
+		Name: "cluster", Masters: []api.PilotID{}, Problem: "sbatch: " + markup,
+		QueuedPilots: 3, Queued: []api.QueuedPilot{{BatchJob: "4711", Submitted: time.Now(), Reason: "PartitionTimeLimit"}},
+	})
+	p.submit(`{for: {n: 1..3}, sites: [cluster], run: 'true'}`)
+	b.goTo("#/job?id=2")
+	b.sees("#job .badge", "nothing running")
+	b.sees("#stalled", "cluster")
+	b.holds("the bars are empty", `document.querySelector(".progress") && !document.querySelector(".progress i, .graph .part")`)
+	for _, page := range []struct{ name, fragment, heading string }{{"stalled", "#/job?id=2", "Steps"}, {"queued", "#/pool", "Replicas"}} {
+		b.goTo(page.fragment)
+		b.sees("h2", page.heading)
+		b.sees(".problems:not([hidden])", "sbatch: "+markup)
+		b.sees("#queued:not([hidden]) td", "PartitionTimeLimit")
+		b.picture(page.name)
+	}
+
+	b.goTo("#/job?id=9")
 	b.sees("#trouble", "there is no job 9")
 	dashboard.stop()
 	b.sees("#trouble", "The dashboard has stopped")

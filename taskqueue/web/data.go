@@ -23,7 +23,7 @@ const (
 	maxControlBytes = 4096
 )
 
-// addData adds what the page may ask. It is no proxy: tokens, backups and files are out of its reach.
+// addData adds what the page may ask. It is no proxy: tokens, backups and uploaded files are out of its reach.
 func (d *Dashboard) addData(mux *http.ServeMux) {
 	mux.Handle("GET /data/overview", answer(d.overview))
 	mux.Handle("GET /data/job", answer(d.job))
@@ -31,6 +31,10 @@ func (d *Dashboard) addData(mux *http.ServeMux) {
 	mux.Handle("GET /data/why", answer(d.why))
 	mux.Handle("GET /data/tail", answer(d.tail))
 	mux.Handle("GET /data/log", answer(d.log))
+	mux.Handle("GET /data/definition", answer(d.definition))
+	mux.Handle("GET /data/timeline", answer(d.timeline))
+	mux.Handle("GET /data/pilot", answer(d.pilot))
+	mux.HandleFunc("GET /data/output", d.download)
 	mux.Handle("GET /data/pool", answer(d.pool))
 	mux.Handle("GET /data/whoami", answer(func(r *http.Request) (api.Grant, error) { return d.queue.Whoami(r.Context()) }))
 	mux.Handle("POST /data/control", http.MaxBytesHandler(answer(d.control), maxControlBytes))
@@ -38,19 +42,24 @@ func (d *Dashboard) addData(mux *http.ServeMux) {
 
 func answer[T any](find func(*http.Request) (T, error)) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		w.Header().Set("Content-Type", "application/json")
 		value, err := find(r)
-		if err == nil {
-			_ = json.NewEncoder(w).Encode(value) // the browser may have gone
+		if err != nil {
+			refuse(w, err)
 			return
 		}
-		refusal, ok := errors.AsType[*api.Error](err)
-		if !ok {
-			refusal = &api.Error{Status: http.StatusBadGateway, Message: err.Error()}
-		}
-		w.WriteHeader(refusal.Status)
-		_ = json.NewEncoder(w).Encode(refusal)
+		w.Header().Set("Content-Type", "application/json")
+		_ = json.NewEncoder(w).Encode(value) // the browser may have gone
 	})
+}
+
+func refuse(w http.ResponseWriter, err error) {
+	refusal, ok := errors.AsType[*api.Error](err)
+	if !ok {
+		refusal = &api.Error{Status: http.StatusBadGateway, Message: err.Error()}
+	}
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(refusal.Status)
+	_ = json.NewEncoder(w).Encode(refusal) // the browser may have gone
 }
 
 func badRequest(err error) error {
@@ -134,6 +143,8 @@ func (d *Dashboard) overview(r *http.Request) (o overview, err error) {
 type jobView struct {
 	api.JobStatus
 	StepCount int `json:"step_count"`
+	// Sites is set if any task waits for a pilot.
+	Sites []api.SiteStatus `json:"sites,omitempty"`
 }
 
 func (d *Dashboard) job(r *http.Request) (jobView, error) {
@@ -142,6 +153,9 @@ func (d *Dashboard) job(r *http.Request) (jobView, error) {
 		return jobView{}, err
 	}
 	job, err := d.queue.Job(r.Context(), s.Job)
+	if err != nil {
+		return jobView{}, err
+	}
 	count := len(job.Steps)
 	if count > maxSteps {
 		// Steps with failed tasks come first, and then those with running ones.
@@ -149,7 +163,11 @@ func (d *Dashboard) job(r *http.Request) (jobView, error) {
 		slices.SortStableFunc(job.Steps, func(a, b api.StepStatus) int { return need(b) - need(a) })
 		job.Steps = job.Steps[:maxSteps]
 	}
-	return jobView{job, count}, err
+	shown := jobView{JobStatus: job, StepCount: count}
+	if job.Tasks.Ready > 0 {
+		shown.Sites, err = d.queue.Sites(r.Context())
+	}
+	return shown, err
 }
 
 func (d *Dashboard) tasks(r *http.Request) (api.TaskPage, error) {
@@ -201,7 +219,7 @@ func (d *Dashboard) log(r *http.Request) (api.LogPart, error) {
 	if err != nil {
 		return part, err
 	}
-	page, err := d.queue.TaskPage(r.Context(), api.TaskQuery{Selection: id.Selection()})
+	page, err := d.queue.TaskPage(r.Context(), api.TaskQuery{Selection: id.Selection(), Brief: true})
 	if err != nil {
 		return part, err
 	}

@@ -1,6 +1,6 @@
 // Draws a job's steps from left to right, each after those that it waits for.
 import { svg } from "./dom.js";
-import { countsText, number, states, total } from "./parts.js";
+import { countsText, filling, number, total } from "./parts.js";
 
 const box = { width: 184, height: 60 }, gap = { x: 56, y: 16 }, pad = 12, longestName = 20;
 
@@ -32,7 +32,7 @@ function edge(from, to) {
 function drawStep({ step, x, y }, href, chosen) {
   const all = total(step.tasks);
   let at = pad;
-  const parts = states.filter((state) => step.tasks[state] > 0).map((state) => {
+  const parts = filling.filter((state) => step.tasks[state] > 0).map((state) => {
     const width = ((box.width - 2 * pad) * step.tasks[state]) / all;
     at += width;
     return svg("rect", { class: `part ${state}`, x: at - width, y: 46, width, height: 6 });
@@ -42,6 +42,7 @@ function drawStep({ step, x, y }, href, chosen) {
     svg("rect", { class: "box", ...box, rx: 8 }),
     svg("text", { class: "name", x: pad, y: 21 }, step.name.length > longestName ? `${step.name.slice(0, longestName - 1)}…` : step.name),
     svg("text", { x: pad, y: 38 }, `${number(step.tasks.done)} of ${number(all)}${step.growing ? " so far" : " done"}`),
+    svg("rect", { class: "track", x: pad, y: 46, width: box.width - 2 * pad, height: 6 }),
     parts));
 }
 

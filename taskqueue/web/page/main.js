@@ -1,13 +1,15 @@
 // Chooses the page by the address's fragment, and keeps it fresh while it is in sight.
+import { definitionPage } from "./definition.js";
 import { show } from "./dom.js";
 import { jobPage } from "./job.js";
 import { overviewPage } from "./overview.js";
+import { pilotPage } from "./pilot.js";
 import { poolPage } from "./pool.js";
 import { ask } from "./server.js";
 import { taskPage } from "./task.js";
 
 const refreshEvery = 1500;
-const pages = new Map([["job", jobPage], ["task", taskPage], ["pool", poolPage]]);
+const pages = new Map([["job", jobPage], ["task", taskPage], ["pool", poolPage], ["pilot", pilotPage], ["definition", definitionPage]]);
 const main = document.querySelector("main"), trouble = document.getElementById("trouble");
 let render, leaving, timer, turn = 0;
 
@@ -34,8 +36,9 @@ function route() {
   leaving?.abort();
   leaving = new AbortController();
   render = (pages.get(name) ?? overviewPage)(new URLSearchParams(query), refresh, leaving.signal);
-  document.getElementById("nav-jobs").ariaCurrent = name !== "pool";
-  document.getElementById("nav-pool").ariaCurrent = name === "pool";
+  const ofPool = name === "pool" || name === "pilot";
+  document.getElementById("nav-jobs").ariaCurrent = !ofPool;
+  document.getElementById("nav-pool").ariaCurrent = ofPool;
   main.replaceChildren();
   refresh();
 }

@@ -1,8 +1,9 @@
 // The first page: how the pool is doing, and its jobs.
 import { h } from "./dom.js";
-import { badge, bar, card, dim, link, number, pauses, plural, searchable, sum, table, text, took, total, when } from "./parts.js";
+import { badge, bar, card, dim, jobBadge, link, number, pauses, plural, searchable, sum, table, text, took, total, when } from "./parts.js";
 import { plot } from "./plot.js";
 import { ask } from "./server.js";
+import { problems } from "./supply.js";
 
 const tile = (label, value, note) => h("div", { class: "card" }, dim(label), h("b", {}, number(value)), dim(note));
 const percent = (part, whole) => `${Math.round((100 * part) / whole)}%`;
@@ -26,7 +27,7 @@ function jobRow(job) {
   const href = link("job", { id: job.id });
   return [
     h("a", { href }, job.id), h("a", { href }, text(job.name || "(no name)")), job.owner,
-    [badge(job.state), job.review === "pending" && badge("pending", "in review")], bar(job.tasks),
+    [jobBadge(job), job.review === "pending" && badge("pending", "in review")], bar(job.tasks),
     `${number(job.tasks.done)} of ${number(total(job.tasks))}`, number(job.tasks.running), number(job.tasks.failed), when(job.submitted), took(job.submitted, job.finished),
   ];
 }
@@ -36,14 +37,16 @@ export function overviewPage(_, refresh) {
   return async () => {
     const { jobs, tasks, sites, queue, samples } = await ask("overview", list.query);
     const n = (state) => tasks[state] ?? 0;
+    const queued = sum(sites, (s) => s.queued_pilots);
     return [
       pauses(queue),
+      problems(sites),
       h("div", { class: "tiles" },
         tile("Running", n("running"), "tasks"),
         tile("Queued", n("ready") + n("waiting") + n("held"), `${number(n("held"))} held`),
         tile("Done", n("done"), "tasks"),
         tile("Failed", n("failed"), `${number(n("cancelled"))} cancelled`),
-        tile("Pilots", sum(sites, (s) => s.pilots), `at ${plural(sites.filter((s) => s.pilots > 0).length, "site")}`),
+        tile("Pilots", sum(sites, (s) => s.pilots), `at ${plural(sites.filter((s) => s.pilots > 0).length, "site")}${queued ? `, ${number(queued)} queued` : ""}`),
         tile("Replicas up", queue.replicas.filter((r) => r.reachable).length, `of ${queue.replicas.length}`)),
       plots(samples, sites),
       card("Jobs", list.box(),

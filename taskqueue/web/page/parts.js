@@ -7,7 +7,6 @@ export const number = (n) => n.toLocaleString("en-US", { maximumFractionDigits: 
 export const plural = (n, noun) => `${number(n)} ${noun}${n === 1 ? "" : "s"}`;
 export const sum = (list, part = (x) => x) => list.reduce((total, item) => total + part(item), 0);
 export const total = (counts) => sum(Object.values(counts));
-export const shortID = (id) => h("code", { title: id }, id.slice(-8));
 export const text = (words) => h("span", { class: "text" }, words);
 export const badge = (tone, label = tone) => h("span", { class: `badge ${tone}` }, label);
 export const dim = (...words) => h("span", { class: "dim" }, words);
@@ -35,6 +34,26 @@ export function link(page, query = {}) {
 }
 
 export const taskLink = (id) => h("a", { href: link("task", { id }) }, id);
+export const pilotLink = (id) => id && h("a", { href: link("pilot", { id }), title: id }, h("code", {}, id.slice(-8)));
+
+// outputLink downloads a task's output, if any storage holds it.
+export const outputLink = (task, file, label = file.name) => (file.folder || file.temp ? label
+  : h("a", { href: `data/output?${new URLSearchParams({ id: task.id, name: file.name })}`, download: true, title: `Download ${file.name}` }, label));
+
+const words = (list) => list.map((word) => (word === "" || /[\s"]/.test(word) ? JSON.stringify(word) : word)).join(" ");
+export const varsText = (task) => Object.entries(task.vars ?? {}).map(([name, value]) => `${name}=${words([value])}`).join(" ");
+
+// commandText shows a script as its author wrote it, without the shell that runs it.
+export function commandText({ argv = [] }) {
+  const isScript = argv.length === 3 && argv[0] === "/bin/sh" && argv[1] === "-c";
+  return isScript ? argv[2].trim() : words(argv);
+}
+
+// clipped keeps to one short line, and shows more under the pointer.
+export const clipped = (content) => h("code", { class: "clipped", title: content.slice(0, 2000) }, content.slice(0, 200));
+
+// facts lists each [label, value] whose value is set.
+export const facts = (list) => h("dl", {}, list.filter(([, value]) => value).map(([label, value]) => [h("dt", {}, label), h("dd", {}, value)]));
 
 export const card = (title, tools, ...body) => h("section", { class: "card" }, h("div", { class: "head" }, h("h2", {}, title), tools), body);
 
@@ -45,10 +64,23 @@ export const table = (headings, rows, otherwise) => (rows.length === 0 ? empty(o
 const present = (counts) => states.filter((state) => counts[state] > 0);
 export const countsText = (counts) => present(counts).map((state) => `${number(counts[state])} ${state}`).join(", ") || "no tasks";
 export const legend = (items) => h("div", { class: "legend" }, items.map(([tone, label]) => h("span", { class: tone }, label)));
-export const countsLegend = (counts) => legend(present(counts).map((state) => [state, `${number(counts[state])} ${state}`]));
 
-export const bar = (counts, label = countsText(counts)) => h("div", { class: "bar", role: "img", title: label },
-  present(counts).map((state) => h("i", { class: state, style: { flexGrow: counts[state] } })));
+// Only tasks that have run, or do, fill a progress bar. The others are its empty part.
+export const filling = ["done", "failed", "running"];
+export const countsLegend = (counts) => legend(present(counts).map((state) => [filling.includes(state) ? state : "unfilled", `${number(counts[state])} ${state}`]));
+
+// gauge fills a bar with each [tone, amount], out of a whole.
+export const gauge = (parts, whole, label, kind = "") => h("div", { class: `bar ${kind}`, role: "img", title: label },
+  parts.filter(([, amount]) => amount > 0).map(([tone, amount]) => h("i", { class: tone, style: { width: `${(100 * amount) / whole}%` } })));
+
+export const bar = (counts) => gauge(filling.map((state) => [state, counts[state]]), total(counts), countsText(counts), "progress");
+export const isStalled = (job) => job.state === "active" && job.tasks.running === 0;
+export const jobBadge = (job) => (isStalled(job) ? badge("pending", "nothing running") : badge(job.state));
+
+// These take a site or a pilot.
+export const occupancy = (it) => gauge([["running", it.busy_cpus]], it.cpus, `${it.busy_cpus} of ${it.cpus} cores are busy`);
+export const standing = (it) => [it.banned && badge("banned"), it.draining && badge("draining"), it.aside_until && badge("aside", `set aside until ${when(it.aside_until)}`)];
+export const timeLeft = (pilot) => (pilot.ends ? duration((Date.parse(pilot.ends) - Date.now()) / 1000) : "no limit");
 
 export const pager = (label, back, forward) => (back || forward) && h("div", { class: "buttons pager" }, dim(label),
   h("button", { class: "back", disabled: !back, onclick: back }, "Previous"), h("button", { class: "next", disabled: !forward, onclick: forward }, "Next"));

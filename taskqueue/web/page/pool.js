@@ -1,20 +1,19 @@
 // The pool: sites, pilots, replicas and shares.
 import { h } from "./dom.js";
-import { badge, bar, bytes, card, duration, link, number, pauses, searchable, shortID, table, text, took, when } from "./parts.js";
+import { badge, bytes, card, link, number, occupancy, pauses, pilotLink, searchable, standing, table, text, timeLeft, took } from "./parts.js";
 import { ask } from "./server.js";
+import { problems, queuedPilots } from "./supply.js";
 
-const bars = (it) => [it.banned && badge("banned"), it.draining && badge("draining"), it.aside_until && badge("aside", `set aside until ${when(it.aside_until)}`)];
-const occupancy = (it) => bar({ running: it.busy_cpus, waiting: it.cpus - it.busy_cpus }, `${it.busy_cpus} of ${it.cpus} cores are busy`);
 const cores = (it) => `${number(it.busy_cpus)} of ${number(it.cpus)}`;
 
 const siteRow = (site) => [
-  [h("a", { href: link("pool", { search: site.name }) }, site.name), " ", bars(site), site.masters.length > 1 && badge("aside", "split")],
-  site.masters.map((id) => [shortID(id), " "]), site.epoch, number(site.pilots), occupancy(site), cores(site), number(site.running), number(site.leased),
+  [h("a", { href: link("pool", { search: site.name }) }, site.name), " ", standing(site), site.masters?.length > 1 && badge("aside", "split"), site.problem && badge("failed", "problem")],
+  site.masters?.map((id) => [pilotLink(id), " "]), site.epoch || "", number(site.pilots), number(site.queued_pilots), occupancy(site), cores(site), number(site.running), number(site.leased),
 ];
 
 const pilotRow = (pilot) => [
-  [shortID(pilot.id), " ", pilot.master && badge("master"), bars(pilot)], pilot.site, text(pilot.host), occupancy(pilot), cores(pilot),
-  bytes(pilot.memory_bytes), pilot.gpus, took(pilot.joined), pilot.ends ? duration((Date.parse(pilot.ends) - Date.now()) / 1000) : "no limit",
+  [pilotLink(pilot.id), " ", pilot.master && badge("master"), standing(pilot)], pilot.site, text(pilot.host), occupancy(pilot), cores(pilot),
+  bytes(pilot.memory_bytes), pilot.gpus, took(pilot.joined), timeLeft(pilot),
 ];
 
 export function poolPage(query, refresh) {
@@ -23,8 +22,10 @@ export function poolPage(query, refresh) {
     const { sites, pilots, queue, shares } = await ask("pool", list.query);
     return [
       pauses(queue),
-      card("Sites", null, table(["Site", "Master", "Epoch", "Pilots", "Occupancy", "Busy cores", "Running", "Leased"], sites.map(siteRow),
+      problems(sites),
+      card("Sites", null, table(["Site", "Master", "Epoch", "Pilots", "Queued pilots", "Occupancy", "Busy cores", "Running", "Leased"], sites.map(siteRow),
         ["No site has pilots. Start one with ", h("code", {}, "gaggle pilot --site NAME"), " or ", h("code", {}, "gaggle factory FILE")])),
+      queuedPilots(sites),
       h("div", { class: "columns" },
         card("Replicas", null, table(["Address", "Role", "State"], queue.replicas.map((r) => [
           h("code", {}, r.address), r.leader ? badge("leader") : r.voter ? "follower" : "catching up", badge(r.reachable ? "up" : "unreachable"),

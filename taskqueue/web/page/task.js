@@ -1,9 +1,11 @@
 // One task: why it is as it is, its attempts, and their logs.
 import { h } from "./dom.js";
-import { badge, bytes, card, dim, duration, link, shortID, table, text, took, when } from "./parts.js";
+import { badge, bytes, card, commandText, dim, duration, facts, link, outputLink, pilotLink, table, text, took, varsText, when } from "./parts.js";
 import { ask, controls } from "./server.js";
 
 const mostCharacters = 200000, tailPause = 500;
+// The server lists this many of a task's outputs.
+const mostOutputs = 100;
 const decode = (base64) => Uint8Array.from(atob(base64 ?? ""), (c) => c.charCodeAt(0));
 
 // Log is the end of one stream of one attempt: from its pilot while it runs, and from the store afterwards.
@@ -68,17 +70,23 @@ export function taskPage(query, refresh, signal) {
           h("h1", {}, dim("Task "), h("a", { href: link("job", { id: job }) }, job), "/", h("a", { href: link("job", { id: `${job}/${step}` }) }, step), `/${task.index} `, badge(task.state)),
           controls(id, { [task.state]: 1 }, refresh)),
         task.state !== "done" && text(wait?.detail),
-        dim(`Priority ${task.priority}`, task.file && `, for the file ${task.file}`, task.chunk && `, items ${task.chunk.first} to ${task.chunk.last}`)),
-      card("Attempts", null, table(["Attempt", "End", "Exit", "Site", "Pilot", "Started", "Time", "CPU", "Memory", "Reason"], attempts.map((a) => [
+        facts([
+          ["Variables", varsText(task) && h("code", {}, varsText(task))], ["Command", task.argv && h("code", {}, commandText(task))],
+          ["Host", task.host], ["Priority", String(task.priority)],
+        ])),
+      card("Attempts", null, table(["Attempt", "End", "Exit", "Site", "Pilot", "Host", "Started", "Time", "CPU", "Memory", "Reason"], attempts.map((a) => [
         choice(a.attempt, a === shown, () => { chosen = a.attempt; }, { "data-attempt": a.attempt, title: "Show its log" }),
-        badge(a.end ?? "running"), a.exit_code, a.site, shortID(a.pilot), when(a.started), took(a.started, a.finished),
+        badge(a.end ?? "running"), a.exit_code, a.site, pilotLink(a.pilot), a.host, when(a.started), took(a.started, a.finished),
         a.cpu_s && duration(a.cpu_s), a.peak_memory_bytes && bytes(a.peak_memory_bytes), text(a.reason),
       ]), "It has not run yet.")),
       shown && card(`Log of attempt ${shown.attempt}`,
         h("div", { class: "buttons" }, dim(log.cut && "the end only: `gaggle logs` prints more"),
           ["stdout", "stderr"].map((name) => choice(name, name === stream, () => { stream = name; }, { id: name }))),
         h("pre", { id: "log", tabindex: 0 }, log.text)),
-      task.outputs && card("Outputs", null, table(["Name", "Size"], task.outputs.map((file) => [text(file.name), file.folder ? "folder" : bytes(file.size ?? 0)]))),
+      task.outputs && card("Outputs", task.outputs.length === mostOutputs && dim(`the first ${mostOutputs}: \`gaggle get ${job}\` downloads all`),
+        table(["Name", "Size"], task.outputs.map((file) => [
+          text(outputLink(task, file)), [file.folder ? "folder" : bytes(file.size ?? 0), file.temp && dim(", a temp file that stays on the pilots")],
+        ]))),
     ];
   };
 }

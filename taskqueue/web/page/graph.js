@@ -50,6 +50,7 @@ export function graph(steps, hrefOf, chosen) {
   const nodes = layOut(steps);
   const width = Math.max(0, ...nodes.map((n) => n.x)) + box.width + 1, height = Math.max(0, ...nodes.map((n) => n.y)) + box.height + gap.y;
   return svg("svg", { class: "graph", width, height },
+    svg("pattern", { id: "stripes", width: 7, height: 7, patternUnits: "userSpaceOnUse", patternTransform: "rotate(45)" }, svg("rect", { width: 3, height: 7 })),
     nodes.map((node) => node.before.map((other) => edge(other, node))),
     nodes.map((node) => drawStep(node, hrefOf(node.step), node.step.name === chosen)));
 }

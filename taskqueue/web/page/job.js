@@ -3,7 +3,7 @@ import { h } from "./dom.js";
 import { graph } from "./graph.js";
 import {
   badge, bar, bytes, card, clipped, commandText, countsLegend, dim, duration, gauge, isStalled, jobBadge, link, number, outputLink, pager, pilotLink,
-  plural, states, table, taskLink, text, took, total, varsText, when,
+  plural, stackedTable, states, table, taskLink, text, took, total, varsText, when,
 } from "./parts.js";
 import { ask, controls } from "./server.js";
 import { awaitedSites, problems, queuedPilots } from "./supply.js";
@@ -23,7 +23,10 @@ function stepRow(job, step) {
   const open = total(step.tasks) - step.tasks.done - step.tasks.failed - step.tasks.cancelled, moving = open > 0 && step.rate > 0;
   return [
     h("a", { href: link("job", { id: `${job.id}/${step.name}` }) }, step.name), bar(step.tasks),
-    step.items ? `${number(step.items_done ?? 0)} of ${number(step.items)} items` : `${number(step.tasks.done)} of ${number(total(step.tasks))}`,
+    [
+      step.items ? `${number(step.items_done ?? 0)} of ${number(step.items)} items` : `${number(step.tasks.done)} of ${number(total(step.tasks))}`,
+      ["held", "cancelled"].map((state) => step.tasks[state] > 0 && dim(`, ${number(step.tasks[state])} ${state}`)),
+    ],
     moving && (step.rate >= 1 ? `${number(step.rate)}/s` : `${number(step.rate * 3600)}/h`), moving && !step.growing && duration(open / step.rate),
     use(step.peak_memory_bytes, step.needs?.memory_bytes, bytes), use(step.peak_cpus, step.needs?.cpus ?? 1, number),
   ];
@@ -50,7 +53,7 @@ function troubles(job, waits, samples) {
     .map((w) => [badge(w.state), number(w.count), w.count > 0 ? taskLink(w.task) : "", text(w.detail)]);
   const rows = [...failures, ...others];
   return card("Why", rows.length > mostRows && dim(`the first ${mostRows}`),
-    table(["State", "Tasks", "Such as", "Cause"], rows.slice(0, mostRows), "Nothing has failed, and nothing waits."));
+    stackedTable(["State", "Tasks", "Such as", "Cause"], rows.slice(0, mostRows), "Nothing has failed, and nothing waits."));
 }
 
 function outputsCell(task) {

@@ -61,6 +61,9 @@ export const table = (headings, rows, otherwise) => (rows.length === 0 ? empty(o
   h("thead", {}, h("tr", {}, headings.map((heading) => h("th", {}, heading)))),
   h("tbody", {}, rows.map((cells) => h("tr", {}, cells.map((cell) => h("td", {}, cell))))))));
 
+// stackedTable is a table whose last column goes below the others in a narrow window.
+export const stackedTable = (...parts) => h("div", { class: "stacked" }, table(...parts));
+
 const present = (counts) => states.filter((state) => counts[state] > 0);
 export const countsText = (counts) => present(counts).map((state) => `${number(counts[state])} ${state}`).join(", ") || "no tasks";
 export const legend = (items) => h("div", { class: "legend" }, items.map(([tone, label]) => h("span", { class: tone }, label)));
@@ -74,7 +77,19 @@ export const gauge = (parts, whole, label, kind = "") => h("div", { class: `bar 
   parts.filter(([, amount]) => amount > 0).map(([tone, amount]) => h("i", { class: tone, style: { width: `${(100 * amount) / whole}%` } })));
 
 export const bar = (counts) => gauge(filling.map((state) => [state, counts[state]]), total(counts), countsText(counts), "progress");
-export const isStalled = (job) => job.state === "active" && job.tasks.running === 0;
+
+// Short tasks may end before the queue hears that they run, so a job is not stalled for a while after its count of done tasks has changed.
+const stalledAfter = 5000, mostJobsTracked = 1000, lastProgress = new Map();
+
+export function isStalled(job) {
+  if (job.state !== "active") return false;
+  const known = lastProgress.get(job.id) ?? { done: job.tasks.done, at: 0 };
+  const progress = known.done === job.tasks.done ? known : { done: job.tasks.done, at: Date.now() };
+  if (lastProgress.size > mostJobsTracked) lastProgress.clear();
+  lastProgress.set(job.id, progress);
+  return job.tasks.running === 0 && Date.now() - progress.at > stalledAfter;
+}
+
 export const jobBadge = (job) => (isStalled(job) ? badge("pending", "nothing running") : badge(job.state));
 
 // These take a site or a pilot.

@@ -1,6 +1,6 @@
 // What factories say of their sites: the pilots that wait in a batch system, and what has gone wrong.
 import { h } from "./dom.js";
-import { card, dim, link, number, plural, sum, table, text, took } from "./parts.js";
+import { card, dim, link, number, plural, stackedTable, sum, text, took } from "./parts.js";
 
 const mostRows = 12;
 
@@ -21,7 +21,7 @@ export function queuedPilots(sites) {
   const limited = sites.filter((site) => site.limit).slice(0, mostRows);
   return h("div", { id: "queued", hidden: count + limited.length === 0 },
     card("Queued pilots", count > rows.length && dim(`the oldest ${rows.length} of ${number(count)}`),
-      table(["Site", "Batch job", "Queued for", "The batch system's reason"],
+      stackedTable(["Site", "Batch job", "Queued for", "The batch system's reason"],
         rows.map((row) => [siteLink(row.site), h("code", {}, row.batch_job), took(row.submitted), text(row.reason)]), "None are listed."),
       limited.map((site) => h("p", { class: "dim" }, "Site ", siteLink(site), ": ", h("bdi", {}, site.limit)))));
 }

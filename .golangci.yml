@@ -159,6 +159,7 @@ linters:
             - github.com/gaggle-sched/gaggle/internal/
             - github.com/gaggle-sched/gaggle/matcher
             - github.com/gaggle-sched/gaggle/taskqueue/api$
+            - github.com/gaggle-sched/gaggle/taskqueue/jobfile$
             - github.com/gaggle-sched/gaggle/taskqueue/web
         taskqueue:
           files: ["${base-path}/taskqueue/**", "!$test"]

@@ -1,11 +1,13 @@
 package cluster
 
 import (
+	"context"
 	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
+	"log/slog"
 	"net"
 	"os"
 	"path/filepath"
@@ -14,8 +16,8 @@ import (
 	"strings"
 
 	"github.com/hashicorp/raft"
-	"golang.org/x/sys/unix"
 
+	"github.com/gaggle-sched/gaggle/internal/folderlock"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/pki"
 )
 
@@ -24,7 +26,6 @@ const folderFormat = 1
 
 const (
 	manifestFile   = "replica.json"
-	lockFile       = "lock"
 	poolKeyFile    = "pool-ca.key"    // the CA that tokens pin, with its key
 	poolCertFile   = "pool-ca.crt"    // its certificate alone, for curl and Prometheus
 	replicaKeyFile = "replica-ca.key" // the CA under which replicas know one another
@@ -96,22 +97,19 @@ func readAuthority(path string) (*pki.Authority, error) {
 	return pki.ParseAuthority(text)
 }
 
-// lockFolder reads a folder and keeps others out until the file is closed.
-func lockFolder(path string) (*folder, *os.File, error) {
+// lockFolder reads a folder and keeps others out until the lock is closed.
+func lockFolder(path string, log *slog.Logger) (*folder, *folderlock.Lock, error) {
 	// The first reading keeps a lock file out of a folder that is not ours.
 	if _, err := readFolder(path); err != nil {
 		return nil, nil, err
 	}
-	lock, err := os.OpenFile(filepath.Join(path, lockFile), os.O_RDWR|os.O_CREATE, 0o600)
-	if err != nil {
+	lock, err := folderlock.Acquire(context.Background(), path, func(last folderlock.Holder) {
+		log.Warn("waiting to see whether the folder's last server still lives", "server", last.String(), "at_most", folderlock.Lease)
+	})
+	if inUse, ok := errors.AsType[*folderlock.InUseError](err); ok {
+		return nil, nil, fmt.Errorf("%w: another gaggle is already serving %s (%s); stop it first", ErrInUse, path, inUse.Holder)
+	} else if err != nil {
 		return nil, nil, err
-	}
-	if err := unix.Flock(int(lock.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
-		lock.Close()
-		if errors.Is(err, unix.EWOULDBLOCK) {
-			return nil, nil, fmt.Errorf("%w: another gaggle is already serving %s; stop it first", ErrInUse, path)
-		}
-		return nil, nil, fmt.Errorf("lock %s: %w", path, err)
 	}
 	f, err := readFolder(path)
 	if err != nil {

@@ -101,7 +101,7 @@ func boltOptions() *bbolt.Options {
 }
 
 func createLog(path string, term uint64) error {
-	db, err := bbolt.Open(path, 0o600, boltOptions())
+	db, err := openBolt(path, boltOptions())
 	if err != nil {
 		return err
 	}
@@ -113,7 +113,7 @@ func createLog(path string, term uint64) error {
 		}
 		return putHead(tx, logHead{Stable: map[string][]byte{"CurrentTerm": bigEndian(term)}})
 	})
-	return errors.Join(err, db.Close())
+	return errors.Join(err, closeBolt(db))
 }
 
 var errBoltPanic = errors.New("a page is unreadable")
@@ -138,7 +138,7 @@ func verifyLog(path string) (head logHead, sizes []int32, err error) {
 		return head, nil, err
 	}
 	err = guarded(func() error {
-		db, err := bbolt.Open(path, 0o600, &bbolt.Options{ReadOnly: true})
+		db, err := openBolt(path, &bbolt.Options{ReadOnly: true})
 		if err != nil {
 			return err
 		}

@@ -16,6 +16,8 @@ import (
 
 	"github.com/hashicorp/raft"
 	"go.etcd.io/bbolt"
+
+	"github.com/gaggle-sched/gaggle/internal/folderlock"
 )
 
 // fullDiskRetry is the pause between tries of a write that Raft cannot go on without.
@@ -25,6 +27,7 @@ const fullDiskRetry = 200 * time.Millisecond
 type logStore struct {
 	db        *bbolt.DB
 	path      string
+	lock      *folderlock.Lock // nil unless the replica is being served
 	halt      *halt
 	snapshots *snapshotStore
 	log       *slog.Logger
@@ -51,7 +54,7 @@ func openStores(f *folder, halt *halt, log *slog.Logger) (*logStore, *snapshotSt
 	if covered := snapshots.latest().Index; s.head.First > covered+1 {
 		return nil, nil, damaged(s.path, fmt.Errorf("it starts at entry %d, but the snapshot ends at %d", s.head.First, covered))
 	}
-	if s.db, err = bbolt.Open(s.path, 0o600, boltOptions()); err != nil {
+	if s.db, err = openBolt(s.path, boltOptions()); err != nil {
 		return nil, nil, fmt.Errorf("open %s: %w", s.path, err)
 	}
 	s.db.AllocSize = 1 << 20
@@ -60,7 +63,7 @@ func openStores(f *folder, halt *halt, log *slog.Logger) (*logStore, *snapshotSt
 
 // readError tells damage from errors that say nothing about the data.
 func readError(path string, err error) error {
-	for _, harmless := range []error{fs.ErrPermission, syscall.EMFILE, syscall.ENFILE, syscall.ENOMEM} {
+	for _, harmless := range []error{fs.ErrPermission, syscall.EMFILE, syscall.ENFILE, syscall.ENOMEM, errNoFlock} {
 		if errors.Is(err, harmless) {
 			return fmt.Errorf("read %s: %w", path, err)
 		}
@@ -68,7 +71,7 @@ func readError(path string, err error) error {
 	return damaged(path, err)
 }
 
-func (s *logStore) close() error { return s.db.Close() }
+func (s *logStore) close() error { return closeBolt(s.db) }
 
 func (s *logStore) currentHead() logHead {
 	s.mu.Lock()
@@ -79,6 +82,9 @@ func (s *logStore) currentHead() logHead {
 // commit stores head and whatever change does in one transaction. Every failure
 // but a full disk stops the replica. The caller holds s.writing.
 func (s *logStore) commit(head logHead, sizes []int32, change func(entries *bbolt.Bucket) error) error {
+	if s.lock != nil && s.lock.Check() != nil {
+		s.halt.fail(s.lock.Check())
+	}
 	if err := s.halt.cause(); err != nil {
 		return err
 	}

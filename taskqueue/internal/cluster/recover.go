@@ -18,7 +18,7 @@ import (
 //
 // Rebuild changes nothing if the other voters could not elect that leader.
 func Rebuild(path string) (address string, err error) {
-	f, lock, err := lockFolder(path)
+	f, lock, err := lockFolder(path, slog.Default())
 	if err != nil {
 		return "", err
 	}
@@ -92,7 +92,7 @@ func storedMembers(f *folder) ([]raft.Server, error) {
 // Tokens stay valid. The replica gets a new replica CA, so the former members
 // cannot reach it if they return: make new ones with NewFolder.
 func Recover(path string, m Machine) (address string, err error) {
-	f, lock, err := lockFolder(path)
+	f, lock, err := lockFolder(path, slog.Default())
 	if err != nil {
 		return "", err
 	}

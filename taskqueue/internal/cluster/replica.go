@@ -11,13 +11,13 @@ import (
 	"math"
 	"net"
 	"net/http"
-	"os"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/raft"
 
+	"github.com/gaggle-sched/gaggle/internal/folderlock"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/pki"
 )
 
@@ -47,7 +47,7 @@ type Replica struct {
 	self      string
 	log       *slog.Logger
 	limits    logLimits
-	lock      *os.File
+	lock      *folderlock.Lock
 	logs      *logStore
 	snapshots *snapshotStore
 	fsm       *fsm
@@ -99,12 +99,14 @@ func Open(path string, m Machine, opts Options) (_ *Replica, err error) {
 			_ = r.release()
 		}
 	}()
-	if r.folder, r.lock, err = lockFolder(path); err != nil {
+	if r.folder, r.lock, err = lockFolder(path, r.log); err != nil {
 		return nil, err
 	}
 	if r.logs, r.snapshots, err = openStores(r.folder, r.halt, r.log); err != nil {
 		return nil, err
 	}
+	r.logs.lock = r.lock
+	context.AfterFunc(r.lock.Lost(), func() { r.halt.fail(r.lock.Check()) })
 	if err := r.openPort(opts); err != nil {
 		return nil, err
 	}
@@ -147,7 +149,7 @@ func (r *Replica) openPort(opts Options) error {
 	}
 	p := r.port
 	if p.tcp == nil {
-		if p.tcp, err = net.Listen("tcp", cmp.Or(opts.Listen, r.folder.Address)); err != nil {
+		if p.tcp, err = listen(r.folder.Address, opts.Listen, r.log); err != nil {
 			return fmt.Errorf("cannot open the port of %s: %w", r.folder.path, err)
 		}
 	}

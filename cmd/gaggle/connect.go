@@ -6,6 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/members"
+	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/personal"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -24,6 +25,9 @@ func withQueue(body func(ctx context.Context, queue *api.Client, args []string) 
 		token, err := loadToken(cmd)
 		if err != nil {
 			return err
+		}
+		if err := personal.CheckRunning(cmd.Context(), token); err != nil {
+			return exitError{exitQueue, err.Error()}
 		}
 		queue := api.NewClient(members.AddRemembered(token))
 		defer queue.Close()

@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/admin"
 	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/members"
 	"github.com/gaggle-sched/gaggle/node"
 )
@@ -52,6 +53,9 @@ func pilotCommand() *cobra.Command {
 		}
 		config.Token = members.AddRemembered(config.Token)
 		config.Log = newLog(slog.LevelInfo)
+		if len(config.Listen) == 0 {
+			config.Listen = admin.PilotListen(config.Token, config.Log)
+		}
 		// Grid Engine and LSF announce a job's end with SIGUSR2, and a CPU limit with SIGXCPU.
 		ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGUSR2, syscall.SIGXCPU)
 		defer stop()

@@ -50,6 +50,8 @@ func newRoot() *cobra.Command {
 		),
 	)
 	addGroup(root, "The pool:",
+		upCommand(),
+		downCommand(),
 		parent("queue", "Make, serve and look after the queue",
 			queueInit(),
 			queueServe(),

@@ -36,6 +36,8 @@ type Token struct {
 	Secret string `json:"secret"`
 	// Personal says that `gaggle up` made the pool, so that a command runs here by default.
 	Personal bool `json:"personal,omitempty"`
+	// Folder is that of a personal pool. A command looks there to see whether the pool runs.
+	Folder string `json:"folder,omitempty"`
 }
 
 // NewToken returns a token with a fresh secret, which the queue has yet to be told of.

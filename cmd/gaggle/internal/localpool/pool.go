@@ -128,6 +128,9 @@ func (p *Pool) prepare() (net.Listener, api.Token, error) {
 	if err == nil {
 		token, err = api.LoadToken(p.tokenPath(api.RoleAdmin))
 	}
+	if err == nil && token.Personal {
+		err = fmt.Errorf("%s holds a pool that `gaggle up` made, and not the state of a run: choose another folder", p.dir)
+	}
 	if err == nil && len(token.Replicas) > 1 {
 		err = fmt.Errorf("%s holds a pool of several replicas, and not the state of a run", p.dir)
 	}

@@ -26,7 +26,7 @@ func withQueue(body func(ctx context.Context, queue *api.Client, args []string) 
 		if err != nil {
 			return err
 		}
-		if err := personal.CheckRunning(cmd.Context(), token); err != nil {
+		if token, err = personal.Locate(cmd.Context(), token); err != nil {
 			return exitError{exitQueue, err.Error()}
 		}
 		queue := api.NewClient(members.AddRemembered(token))

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"flag"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -145,8 +146,9 @@ func TestDiskTooFullForAnElection(t *testing.T) {
 	dir := smallDisk(t)
 	must(Init(dir, []string{freeAddress()}, seed))
 	m := &member{t: t, path: replicaPath(dir, 0)}
-	_, lock, err := lockFolder(m.path)
-	check(t, errors.Join(err, lock.Close()))
+	_, lock, err := lockFolder(m.path, slog.Default())
+	check(t, err)
+	lock.Close()
 	filler := fill(t, dir)
 	for _, restart := range []bool{true, false} {
 		m.start()
@@ -188,7 +190,7 @@ func writeFormat1(t *testing.T, fixture string) {
 	check(t, p[0].snapshot())
 	p.apply([]byte("in the log"))
 	check(t, p[0].Close())
-	for _, name := range []string{poolKeyFile, poolCertFile, replicaKeyFile, lockFile} {
+	for _, name := range []string{poolKeyFile, poolCertFile, replicaKeyFile, "lock", "owner.1"} {
 		check(t, os.Remove(filepath.Join(p[0].path, name)))
 	}
 	check(t, os.CopyFS(fixture, os.DirFS(p[0].path)))

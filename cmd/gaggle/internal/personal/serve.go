@@ -82,7 +82,8 @@ func (s *server) run(ctx context.Context, ready func(Status) error) error {
 	defer stopQueue()
 	defer func() { s.stopFactory() }()
 	isKept := func(address string) bool { return slices.Contains(s.status.Addresses, address) }
-	if last.Port > 0 && !slices.ContainsFunc(last.Addresses, isKept) {
+	moved := last.Host != s.status.Host || !slices.ContainsFunc(last.Addresses, isKept)
+	if last.Port > 0 && moved {
 		s.cancelPilots(ctx, "they know only the pool's old address")
 	}
 	if err := s.apply(ctx, settings); err != nil {

@@ -57,6 +57,14 @@ func (p Pool) Configure(ctx context.Context, wanted Settings) (*Status, error) {
 		}
 		status = nil
 	}
+	if status == nil && wanted.Port > 0 {
+		// A port that is taken must not be saved, or every later start would fail too.
+		opened, err := openPort(settings, 0)
+		if err != nil {
+			return nil, err
+		}
+		opened.Close()
+	}
 	if err := writeJSON(p.path(settingsFile), settings); err != nil {
 		return nil, err
 	}

@@ -65,8 +65,8 @@ func install(own api.Token) (path string, err error) {
 	path = filepath.Join(config, "gaggle", "token")
 	if exists(path) {
 		there, err := api.LoadToken(path)
-		isEarlierCopy := err == nil && there.Personal && (there.Folder == own.Folder || there.Secret == own.Secret)
-		if !isEarlierCopy {
+		isEarlierCopy := there.Folder == own.Folder || there.Secret == own.Secret
+		if err != nil || !there.Personal || !isEarlierCopy {
 			return path, nil
 		}
 	}

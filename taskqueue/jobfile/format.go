@@ -8,6 +8,7 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/dag"
 	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/jdl"
 	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/native"
+	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/sbatch"
 	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/source"
 	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/submit"
 )
@@ -25,6 +26,9 @@ var (
 // parserFor tells a file's format from its first statement. Names are no guide:
 // many submit files end in .jdl.
 func parserFor(text string) parser {
+	if sbatch.IsScript(text) {
+		return sbatch.Overrides{}.Parse
+	}
 	for line := range strings.Lines(text) {
 		line = strings.TrimSpace(line)
 		if line == "" || line[0] == '#' {

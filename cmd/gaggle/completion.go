@@ -18,19 +18,22 @@ const (
 	maxCompletions    = 200
 )
 
-// addCompletions has the shell complete the id of each command that takes one first.
+// addCompletions prepares each command that takes an id first: the shell completes the id, and it may be last.
 func addCompletions(root *cobra.Command) {
 	for _, cmd := range root.Commands() {
 		_, arguments, _ := strings.Cut(cmd.Use, " ")
 		first, _, _ := strings.Cut(arguments, " ")
-		switch first {
-		case "JOB", "[JOB]":
+		switch strings.Trim(first, "[].") {
+		case "JOB":
 			cmd.ValidArgsFunction = completeID(1, 1)
 		case "ID":
 			cmd.ValidArgsFunction = completeID(1, 3)
 		case "TASK":
 			cmd.ValidArgsFunction = completeID(3, 3)
+		default:
+			continue
 		}
+		acceptLast(cmd)
 	}
 }
 
@@ -39,7 +42,8 @@ func completeID(leastParts, mostParts int) cobra.CompletionFunc {
 	return func(cmd *cobra.Command, args []string, typed string) (ids []string, directive cobra.ShellCompDirective) {
 		directive = cobra.ShellCompDirectiveNoFileComp | cobra.ShellCompDirectiveKeepOrder
 		parts := strings.Count(typed, "/") + 1
-		if len(args) > 0 || parts > mostParts {
+		takesAnother := len(args) == 0 || strings.HasSuffix(cmd.Use, "...")
+		if !takesAnother || parts > mostParts {
 			return nil, directive
 		}
 		end := ""

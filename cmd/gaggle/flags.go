@@ -11,8 +11,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/gaggle-sched/gaggle/internal/units"
-	"github.com/gaggle-sched/gaggle/taskqueue/api"
-	"github.com/gaggle-sched/gaggle/taskqueue/jobfile"
 )
 
 // parsedFlag is a flag that a function parses.
@@ -48,10 +46,14 @@ func durationFlag(cmd *cobra.Command, value *time.Duration, name, usage string) 
 
 // countFlag takes a whole number from 1 to most.
 func countFlag(cmd *cobra.Command, value *int, most int, name, usage string) {
+	numberFlag(cmd, value, 1, most, name, usage)
+}
+
+func numberFlag(cmd *cobra.Command, value *int, least, most int, name, usage string) {
 	cmd.Flags().Var(parsedFlag[int]{value, "N", func(text string) (int, error) {
 		n, err := strconv.Atoi(text)
-		if err != nil || n < 1 || n > most {
-			return 0, fmt.Errorf("it must be a whole number from 1 to %d", most)
+		if err != nil || n < least || n > most {
+			return 0, fmt.Errorf("it must be a whole number from %d to %d", least, most)
 		}
 		return n, nil
 	}}, name, usage)
@@ -85,40 +87,12 @@ func protectNumbers(args []string) []string {
 	return args
 }
 
-func parseJob(text string) (int64, error) {
-	selection, err := api.ParseSelection(text)
-	if err != nil || selection.Step != "" {
-		return 0, fmt.Errorf("%q is not a job: a job's id is the number that `gaggle submit` printed", text)
-	}
-	return selection.Job, nil
-}
-
-const jobUsage = "FILE | [--for VAR=1..100]... -- COMMAND..."
-
-// jobSource reads a job from a command line: a file, or a command after --.
-type jobSource struct{ fors []string }
-
-func (s *jobSource) addFlags(cmd *cobra.Command) {
-	cmd.Flags().StringArrayVar(&s.fors, "for", nil, "one task for each value: `VAR=1..100`, VAR=a,b,c or a table's file")
-	cmd.DisableFlagsInUseLine = true
-}
-
-func (s *jobSource) load(cmd *cobra.Command, args []string, options jobfile.Options) (loaded *jobfile.Loaded, err error) {
-	switch dash := cmd.ArgsLenAtDash(); {
-	case dash == 0 && len(args) > 0:
-		loaded, err = jobfile.FromCommand(args, s.fors, options)
-	case dash < 0 && len(args) == 1 && len(s.fors) == 0:
-		loaded, err = jobfile.Load(args[0], options)
-	case dash < 0 && len(args) == 1:
-		err = errors.New("--for goes with a command after --; in a job file, use the key `for`")
-	default:
-		err = fmt.Errorf("usage: %s", cmd.UseLine())
-	}
-	if err != nil {
-		return nil, err
-	}
-	for _, warning := range loaded.Warnings {
-		warn("%s", warning)
-	}
-	return loaded, nil
+// textFlag refuses an empty value, which is what a shell makes of a variable that is not set.
+func textFlag(cmd *cobra.Command, value *string, name, usage string) {
+	cmd.Flags().Var(parsedFlag[string]{value, "TEXT", func(text string) (string, error) {
+		if text == "" {
+			return "", errors.New("it is empty")
+		}
+		return text, nil
+	}}, name, usage)
 }

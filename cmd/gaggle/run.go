@@ -28,7 +28,7 @@ func runCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "run " + jobUsage,
 		Short: "Run a job on a private pool on this machine",
-		Long:  "Run starts a private queue and real pilot processes on loopback, runs the job, and writes its outputs and logs.",
+		Long:  "Run starts a private queue and real pilot processes on loopback, runs the job, and writes its outputs and logs.\n" + jobHelp,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			loaded, err := source.load(cmd, args, jobfile.Options{})
 			if err != nil {

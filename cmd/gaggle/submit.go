@@ -3,6 +3,8 @@ package main
 import (
 	"context"
 	"fmt"
+	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -16,7 +18,9 @@ func submitCommand() *cobra.Command {
 	var wait, dryRun, review bool
 	var key string
 	cmd := &cobra.Command{Use: "submit " + jobUsage, Short: "Queue a job, and print its id"}
+	cmd.Long = cmd.Short + ".\n" + jobHelp
 	source.addFlags(cmd)
+	countFlag(cmd, &source.Needs.Cpus, maxTaskCpus, "cpus", "the same as --task-cpus")
 	cmd.Flags().BoolVar(&wait, "wait", false, "wait for the job to end")
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "show the tasks and queue nothing; needs no queue")
 	cmd.Flags().StringVar(&key, "key", "", "ignore this submission if you have made one with the same `KEY`")
@@ -24,6 +28,9 @@ func submitCommand() *cobra.Command {
 	onFinish := onFinishFlag(cmd)
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		// A dry run needs no token, and a real one reports a missing token when it connects.
+		token, _ := loadToken(cmd)
+		source.HereByDefault = token.Personal
 		loaded, err := source.load(cmd, args, jobfile.Options{DryRun: dryRun})
 		if err != nil {
 			return err
@@ -70,7 +77,9 @@ func preview(loaded *jobfile.Loaded, asJSON bool) error {
 			TaskCount int                   `json:"task_count"`
 			Warnings  []string              `json:"warnings"`
 			Tasks     []jobfile.PreviewTask `json:"tasks"`
-		}{total, loaded.Warnings, tasks})
+			// Here gives the folder of each step that runs here.
+			Here map[string]string `json:"here,omitempty"`
+		}{total, loaded.Warnings, tasks, foldersOf(&loaded.Job)})
 	}
 	printPart := func(label string, list []string) {
 		if len(list) > 0 {
@@ -79,8 +88,13 @@ func preview(loaded *jobfile.Loaded, asJSON bool) error {
 	}
 	total, tasks := loaded.Preview(inText)
 	fmt.Printf("%s in %s\n", plural(total, "task"), plural(len(loaded.Job.Steps), "step"))
+	for _, step := range loaded.Job.Steps[:min(len(loaded.Job.Steps), inText)] {
+		if step.Here {
+			fmt.Printf("step %s runs here, in %s\n", step.Name, printable(step.Dir))
+		}
+	}
 	for _, task := range tasks {
-		fmt.Printf("%s: %s\n", task.ID, words(task.Argv))
+		fmt.Printf("%s: %s\n", task.ID, words(abridged(task.Argv)))
 		printPart("env", task.Env)
 		printPart("inputs", task.Inputs)
 		printPart("outputs", task.Outputs)
@@ -95,4 +109,26 @@ func preview(loaded *jobfile.Loaded, asJSON bool) error {
 		fmt.Printf("... and %d more; --json shows the first %d\n", total-len(tasks), inJSON)
 	}
 	return nil
+}
+
+func foldersOf(job *api.Job) map[string]string {
+	folders := map[string]string{}
+	for _, step := range job.Steps {
+		if step.Here {
+			folders[step.Name] = step.Dir
+		}
+	}
+	return folders
+}
+
+// abridged cuts each long script among a command's words to its first line.
+func abridged(argv []string) []string {
+	const longBytes = 2000
+	argv = slices.Clone(argv)
+	for i, word := range argv {
+		if first, rest, found := strings.Cut(word, "\n"); found && len(word) > longBytes {
+			argv[i] = fmt.Sprintf("%s ... and %s, which --json shows", first, plural(strings.Count(rest, "\n"), "more line"))
+		}
+	}
+	return argv
 }

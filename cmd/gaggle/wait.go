@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"math"
 	"os"
 	"os/exec"
 	"time"
@@ -14,11 +15,14 @@ import (
 
 func waitCommand() *cobra.Command {
 	var timeout time.Duration
-	cmd := &cobra.Command{Use: "wait JOB", Short: "Wait for a job to end", Args: argCount(1, 1)}
+	cmd := &cobra.Command{Use: "wait JOB...", Short: "Wait for jobs to end", Args: argCount(1, math.MaxInt)}
 	durationFlag(cmd, &timeout, "timeout", "give up after this long, with exit status 4")
 	onFinish := onFinishFlag(cmd)
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = withQueue(func(ctx context.Context, queue *api.Client, args []string) error {
+		if len(args) > 1 {
+			return waitForSeveral(ctx, queue, args, timeout, *asJSON, *onFinish)
+		}
 		id, err := parseJob(args[0])
 		if err != nil {
 			return err

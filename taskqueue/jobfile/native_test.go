@@ -116,7 +116,7 @@ func TestDryRunOnlyWarnsOfMissingFiles(t *testing.T) {
 	enter(t, files{"job": "for: {i: 1..1000000}\nrun: [e]\ninputs: [gone]"})
 	l, err := Load("job", Options{DryRun: true})
 	must(t, err)
-	checkWarnings(t, l, `job:3: input "gone" does not exist`)
+	checkWarnings(t, l, "never mentions $i", `job:3: input "gone" does not exist`)
 	count, first := l.Preview(1)
 	encoded, _ := json.Marshal(first)
 	checkEqual(t, count, 1_000_000)

@@ -64,6 +64,7 @@ func (r *reader) axis(d *source.Draft, p pair) api.Axis {
 				r.Fail(item, "the row has %d values for %d variables", len(row), len(axis.Vars))
 			}
 		}
+		r.warnOfUnexpanded(p, axis)
 	case yaml.MappingNode:
 		for _, q := range r.Pairs(p.Name, n) {
 			if q.Name != "files" {
@@ -80,9 +81,17 @@ func (r *reader) axis(d *source.Draft, p pair) api.Axis {
 				r.Fail(p.Key, "%s: %.40q is unclear: write a range as 1..100, values as [a, b] or files as {files: GLOB}", p.Name, n.Value)
 			}
 			axis.Rows = [][]string{{n.Value}}
+			r.warnOfUnexpanded(p, axis)
 		}
 	}
 	return axis
+}
+
+func (r *reader) warnOfUnexpanded(p pair, axis api.Axis) {
+	WarnOfUnexpanded(r.session, r.At(p.Key), axis, Cures{
+		Range: "write a range as " + p.Name + ": 1..100, without brackets",
+		Glob:  "write " + p.Name + ": {files: GLOB} for the files that match",
+	})
 }
 
 var (

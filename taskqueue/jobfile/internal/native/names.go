@@ -30,8 +30,22 @@ func templates(s *api.Step) []string {
 // scriptsOwn finds where a script sets a variable.
 var scriptsOwn = regexp.MustCompile(`(?:^|[^\w-])\w+\s*=|\b(?:for|read|my|local)\s[^;\n]*`)
 
-// WarnOfStrayNames points at a $name that was probably meant as a variable and is none.
+// WarnOfStrayNames points at a $name in a job file's step that is no variable, or else at a variable that is not used.
 func WarnOfStrayNames(session *source.Session, s *api.Step, at source.Pos) {
+	if !warnOfMisspelled(session, s, at) {
+		warnOfUnused(session, s, at, "")
+	}
+}
+
+// WarnOfCommandNames is WarnOfStrayNames for a command that has passed through the user's shell.
+func WarnOfCommandNames(session *source.Session, s *api.Step, at source.Pos) {
+	if !warnOfMisspelled(session, s, at) {
+		warnOfUnused(session, s, at, "; if you did write it, put it in single quotes so that your shell leaves it")
+	}
+}
+
+// warnOfMisspelled points at a $name that was probably meant as a variable and is none.
+func warnOfMisspelled(session *source.Session, s *api.Step, at source.Pos) (warned bool) {
 	const most = 100 // of each, as every pair is compared
 	var vars []string
 	for _, axis := range s.For {
@@ -45,7 +59,7 @@ func WarnOfStrayNames(session *source.Session, s *api.Step, at source.Pos) {
 	replaced := table.Used(templates(s)...)
 	all := table.Used(append(templates(s), s.Shell)...)
 	if len(vars) == 0 || len(vars) > most || len(all) > most {
-		return
+		return false
 	}
 	own := strings.FieldsFunc(strings.Join(scriptsOwn.FindAllString(s.Shell+"\n"+strings.Join(s.Args, "\n"), most), " "), func(r rune) bool {
 		return strings.ContainsRune(" \t\n=;$(&|{", r)
@@ -62,6 +76,8 @@ func WarnOfStrayNames(session *source.Session, s *api.Step, at source.Pos) {
 		}
 		if hint != "" || replaced[name] && name != strings.ToUpper(name) {
 			session.Warnf(at, "step %s: $%s is not one of its variables%s", s.Name, name, hint)
+			warned = true
 		}
 	}
+	return warned
 }

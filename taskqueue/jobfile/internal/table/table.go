@@ -159,33 +159,6 @@ func spelling(name string, used map[string]bool) string {
 	return name
 }
 
-// warnOfOddRows points at a first row that looks like units, and a last one that looks like totals.
-func warnOfOddRows(s *source.Session, file source.File, body []row) {
-	if len(body) < 3 {
-		return
-	}
-	numeric := func(r row, column int) bool {
-		return column < len(r.cells) && r.cells[column] != "" && strings.Trim(r.cells[column], "0123456789.,+-eE") == ""
-	}
-	units := false
-	for column, cell := range body[0].cells {
-		if numeric(body[0], column) {
-			units = false
-			break
-		}
-		if cell != "" && numeric(body[1], column) && numeric(body[2], column) {
-			units = true
-		}
-	}
-	if units {
-		s.Warnf(file.At(body[0].line), "this row has text where the next ones have numbers, and makes a task: remove it if it gives units")
-	}
-	last := body[len(body)-1]
-	if slices.Contains([]string{"total", "totals", "grand total", "sum"}, strings.ToLower(strings.TrimSuffix(last.cells[0], ":"))) {
-		s.Warnf(file.At(last.line), "this row makes a task: remove it if it holds totals")
-	}
-}
-
 func build(s *source.Session, file source.File, header row, body []row, used map[string]bool) (api.Axis, error) {
 	var axis api.Axis
 	at := file.At(header.line)
@@ -202,6 +175,9 @@ func build(s *source.Session, file source.File, header row, body []row, used map
 		}
 		if !strings.EqualFold(name, heading) {
 			s.Warnf(at, "the column %q is the variable $%s", heading, name)
+		}
+		if slices.Contains(systemVariables, name) {
+			s.Warnf(at, "the column %s replaces the environment's %[1]s in every task, which programs rely on: rename the column", name)
 		}
 		axis.Vars = append(axis.Vars, name)
 	}

@@ -85,7 +85,7 @@ echo merged >&2
 #SBATCH -o logs/old --open-mode=append -e %j.%J.%a.err
 #SBATCH --export=MODE=slow,KEPT -n 2
 echo "$MODE $KEPT ${LAB-unset}"
-srun sh -c 'echo rank $SLURM_PROCID of $SLURM_NTASKS' | sort
+srun /bin/sh -c 'echo rank $SLURM_PROCID of $SLURM_NTASKS' | sort
 `}
 
 func TestAnSbatchScriptGivesTheSameFilesAsUnderSlurm(t *testing.T) {

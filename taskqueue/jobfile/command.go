@@ -61,6 +61,15 @@ func FromCommand(argv, fors []string, opts Options) (*Loaded, error) {
 
 // Load makes the job, and finds the local files that it needs.
 func (c Command) Load(opts Options) (*Loaded, error) {
+	loaded, err := c.load(opts)
+	if err != nil {
+		return nil, err
+	}
+	loaded.warnOfBareInterpreter()
+	return loaded, nil
+}
+
+func (c Command) load(opts Options) (*Loaded, error) {
 	switch {
 	case c.Here && c.Sandbox:
 		return nil, errors.New("give either --here or --sandbox")

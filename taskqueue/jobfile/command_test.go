@@ -84,6 +84,7 @@ func TestEachLineIsATask(t *testing.T) {
 
 func TestAProgramKeepsItsVirtualEnvironment(t *testing.T) {
 	enter(t, files{"venv/pyvenv.cfg": "", "venv/bin/python": "#!", "conda/conda-meta/": "", "conda/bin/R": "#!", "tools/bin/x": "#!", "a.py": ""})
+	must(t, os.WriteFile("job.yaml", []byte("{run: [venv/bin/python], inputs: venv/bin/python}"), 0o644))
 	dir := currentFolder(t)
 	for _, c := range []struct {
 		command  Command
@@ -94,6 +95,7 @@ func TestAProgramKeepsItsVirtualEnvironment(t *testing.T) {
 		{Command{Argv: []string{"nice", "./conda/bin/R"}}, "nice|" + dir + "/conda/bin/R", []string{"virtual environment"}},
 		{Command{Argv: []string{"venv/bin/python -V"}}, "/bin/sh|-c|" + dir + "/venv/bin/python -V", []string{"virtual environment"}},
 		{Command{Argv: []string{"venv/bin/python"}, Inputs: []string{"venv"}}, "venv/bin/python < venv/bin/python venv/pyvenv.cfg", nil},
+		{Command{File: "job.yaml"}, "venv/bin/python < venv/bin/python", []string{"without its virtual environment"}},
 		{Command{Argv: []string{"tools/bin/x"}}, "tools/bin/x < tools/bin/x", nil},
 	} {
 		l := loadCommand(t, c.command)

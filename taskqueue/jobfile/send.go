@@ -57,7 +57,8 @@ func (s sender) sends(name string) bool {
 	return slices.ContainsFunc(s.step.Inputs, func(in api.Input) bool {
 		from := path.Clean(in.From)
 		matches, _ := path.Match(from, name) // a bad pattern matches nothing
-		return matches || from == name || from == "." || strings.HasPrefix(name, from+"/")
+		holdsIt := from == "." || strings.HasPrefix(name, from+"/")
+		return matches || from == name || holdsIt
 	})
 }
 
@@ -88,7 +89,10 @@ func (s sender) sendArguments() {
 			s.step.Args[i] = program
 			continue
 		}
-		wanted := (i == 0 && strings.Contains(arg, "/")) || (i > 0 && s.isScript(arg))
+		wanted := strings.Contains(arg, "/")
+		if i > 0 {
+			wanted = s.isScript(arg)
+		}
 		switch {
 		case wanted && filepath.IsLocal(arg):
 			s.send(arg)
@@ -142,4 +146,18 @@ func (s sender) inVirtualenv(program string) (absolute string, found bool) {
 		}
 	}
 	return "", false
+}
+
+// warnOfBareInterpreter points at a virtualenv's python that is an input without the rest of its environment.
+func (l *Loaded) warnOfBareInterpreter() {
+	for _, local := range l.Paths {
+		if !strings.HasPrefix(filepath.Base(local), "python") || filepath.Base(filepath.Dir(local)) != "bin" {
+			continue
+		}
+		mark := filepath.Join(local, "../../pyvenv.cfg")
+		if isFile(mark) && !slices.Contains(l.Paths, mark) {
+			l.Warnings = append(l.Warnings, local+" is sent without its virtual environment, and so loses its packages: run it by this path, or run here")
+			return
+		}
+	}
 }

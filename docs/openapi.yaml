@@ -853,7 +853,7 @@ components:
         env: {type: object, additionalProperties: {type: string}, description: "Env (values are templates) is added to the task's environment."}
         inputs: {type: array, items: {$ref: '#/components/schemas/Input'}}
         outputs: {type: array, items: {$ref: '#/components/schemas/Output'}}
-        collect: {type: string, description: "Collect (a template) is the folder of the job's tree that receives the new files found at the top of the sandbox; \".\" is the tree's root. If it is empty, a step with none but Temp outputs uses STEP/INDEX and any other collects nothing."}
+        collect: {type: string, description: "Collect (a template) is the folder of the job's tree that receives the new files found at the top of the sandbox; \".\" is the tree's root. If it is empty, a step that declares no outputs, or only Temp ones, uses STEP/INDEX. Any other step then collects nothing."}
         stdin: {type: string, description: "Stdin (a template) names a file in the sandbox, or an absolute path on the pilot's node, to read standard input from."}
         stdout: {type: string, description: "Stdout and Stderr (templates) are names in the job's tree that receive the whole stream, even if the task fails. They may be the same name."}
         stderr: {type: string}

@@ -28,8 +28,14 @@ func (s *shell) trust(name string) *tls.Config {
 // curl makes one request with the pool's CA file, and a secret unless it is empty. The status is 0 if nobody answers.
 func (p *pool) curl(address, path, secret string) (status int, body string) {
 	p.t.Helper()
+	return p.askOnly(address, http.MethodGet, path, secret, "")
+}
+
+// askOnly sends one request to one replica, unlike a client, which learns of the others.
+func (p *pool) askOnly(address, method, path, secret, content string) (status int, body string) {
+	p.t.Helper()
 	client := http.Client{Transport: &http.Transport{TLSClientConfig: p.trust("pool/replica-0/pool-ca.crt"), DisableKeepAlives: true}}
-	request, err := http.NewRequestWithContext(p.t.Context(), http.MethodGet, "https://"+address+path, nil)
+	request, err := http.NewRequestWithContext(p.t.Context(), method, "https://"+address+path, strings.NewReader(content))
 	must(p.t, err)
 	if secret != "" {
 		request.Header.Set("Authorization", "Bearer "+secret)
@@ -237,8 +243,8 @@ func TestPurgeDeletesOnEveryReplicaTheFilesThatNoOtherJobNeeds(t *testing.T) {
 	p.addPilots(1, "east")
 	p.write("shared", "both jobs read this")
 	p.write("own", "only the first does")
-	first := p.submit("run: cat shared own > out; echo a log\ninputs: [shared, own]")
-	p.finish(first)
+	// A copy that reaches a replica after its job's end is taken for a new upload, so the job ends only once all have come.
+	first := p.submit(fmt.Sprintf("steps:\n  make: {run: 'cat shared own > out; echo a log', inputs: [shared, own]}\n  end: {run: '%s', after: [make]}", p.gate("stored")))
 	second := p.submit("run: cat shared > out\ninputs: [shared]\noutputs: [out]\nsites: [west]")
 	stored := func(want int) {
 		t.Helper()
@@ -250,6 +256,8 @@ func TestPurgeDeletesOnEveryReplicaTheFilesThatNoOtherJobNeeds(t *testing.T) {
 		}
 	}
 	stored(4)
+	p.open("stored")
+	p.finish(first)
 	p.fails(3, "still active", "purge", text(second))
 	p.gaggle("purge", text(first))
 	p.fails(2, "was purged", "status", text(first))

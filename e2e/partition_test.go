@@ -1,7 +1,9 @@
 package e2e
 
 import (
+	"encoding/json"
 	"fmt"
+	"net/http"
 	"slices"
 	"strings"
 	"testing"
@@ -204,15 +206,16 @@ func TestALeaderCutFromItsFollowersAcknowledgesAndShowsNothing(t *testing.T) {
 	hosts := n.addHosts(3)
 	p := newPoolOn(t, hosts)
 	old := p.leader()
-	stale := p.clientOf(p.addresses[old])
-	stale.Patience = time.Second
+	secret := p.token("pool/admin.token").Secret
 	n.cut("leader", hosts[old:old+1], slices.Delete(slices.Clone(hosts), old, old+1))
-	if made, err := stale.Submit(t.Context(), trivial("minority")); err == nil {
-		t.Errorf("a leader with no majority acknowledged job %d", made.ID)
+	minority, err := json.Marshal(trivial("minority"))
+	must(t, err)
+	if status, body := p.askOnly(p.addresses[old], http.MethodPost, "/v1/jobs", secret, string(minority)); status != http.StatusServiceUnavailable {
+		t.Errorf("a leader with no majority answered a submission with %d: %s", status, body)
 	}
 	job := p.submit("name: majority\nrun: 'true'")
-	if jobs, err := stale.Jobs(t.Context()); err == nil {
-		t.Errorf("the old leader shows the jobs %v", jobs)
+	if status, body := p.curl(p.addresses[old], "/v1/jobs", secret); status != http.StatusServiceUnavailable {
+		t.Errorf("the old leader answered a read with %d: %s", status, body)
 	}
 	n.heal("leader")
 	p.untilReady(p.addresses[old])

@@ -258,7 +258,15 @@ func (c *cutPool) compactWithCuts() {
 		ballast.Job.Steps = append(ballast.Job.Steps, step)
 	}
 	var renamed bool
-	var logSyncs int
+	var truncated bool
+	firstEntry := func() uint64 {
+		first, err := firstLogEntry(c.path(replicaFolder+"raft/log.db"), c.path("log-copy.db"))
+		if err != nil {
+			c.t.Errorf("reading the log: %v", err)
+		}
+		return first
+	}
+	var firstBefore uint64
 	choose := func(call diskCall) string {
 		switch name := filepath.Base(call.path); {
 		case !call.isSync:
@@ -266,10 +274,12 @@ func (c *cutPool) compactWithCuts() {
 			return cutInSnapshot
 		case name == "raft":
 			renamed = true
+			firstBefore = firstEntry()
 			return cutInRename
-		case renamed && isLogSync(call):
-			logSyncs++
-			if logSyncs == 2 {
+		case renamed && !truncated && isLogSync(call):
+			// Other entries may be written first. This is the sync that makes the truncation last.
+			truncated = firstEntry() != firstBefore
+			if truncated {
 				return cutInTruncation
 			}
 		}

@@ -15,6 +15,8 @@ func TestClientsOutliveEveryReplicaOfTheirTokens(t *testing.T) {
 	// One of the two is a worker, and while it is idle it does not call the queue.
 	p.addPilots(2, "east")
 	p.addReplica(0)
+	// The test's client and the master learn of each replica while the one before it leads.
+	p.leader()
 
 	r := p.try("queue", "remove", p.addresses[0])
 	for _, want := range []string{"only copy", "your token file lists none", `"replicas": ["` + p.addresses[1] + `"]`} {
@@ -22,11 +24,11 @@ func TestClientsOutliveEveryReplicaOfTheirTokens(t *testing.T) {
 			t.Errorf("no %q in %+v", want, r)
 		}
 	}
-	// The test's client and the master learn of each replica while the one before it runs.
 	p.finish(p.submit("run: 'true'"))
 	p.leader()
 	p.replicas[0].stop()
 	p.addReplica(1)
+	p.leader()
 	p.gaggle("queue", "remove", p.addresses[1])
 	p.finish(p.submit("run: 'true'"))
 	p.leader()

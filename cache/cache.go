@@ -24,7 +24,8 @@ import (
 
 	"github.com/gaggle-sched/gaggle/cache/internal/transfer"
 	"github.com/gaggle-sched/gaggle/dht"
-	"github.com/gaggle-sched/gaggle/taskqueue/api"
+	"github.com/gaggle-sched/gaggle/internal/filesource"
+	"github.com/gaggle-sched/gaggle/internal/filestamp"
 )
 
 // blockSize is the least that a file counts for, which bounds their number.
@@ -72,8 +73,8 @@ type Cache struct {
 	mu      sync.Mutex
 	policy  *Policy
 	entries map[string]*entry
-	flights map[string]*flight
-	shunned map[api.PilotID]time.Time
+	fetches map[string]*sharedFetch
+	avoided filesource.Avoided
 	slots   [siteReads]bool // those that this pilot has or is asking for
 	trash   []string        // paths to delete once mu is free
 }
@@ -86,7 +87,7 @@ type entry struct {
 	size                 int64
 	// made says that a task of this pilot wrote it. While the pilot stays, its master tells readers so.
 	made  bool
-	stamp stamp // as it was hashed
+	stamp filestamp.Stamp // as it was hashed
 }
 
 // Open starts an empty cache and serves it on the overlay. It clears away the
@@ -105,9 +106,9 @@ func Open(config Config) (*Cache, error) {
 		config: config, overlay: config.Overlay, log: config.Log,
 		dir:       filepath.Join(config.Dir, "gaggle-cache-1"),
 		peerStall: peerStall, storageStall: storageStall,
-		uploads: make(chan struct{}, maxUploads), reads: make(chan struct{}, pilotReads),
+		uploads: make(chan struct{}, filesource.MaxUploads), reads: make(chan struct{}, pilotReads),
 		policy:  NewPolicy(config.Limit),
-		entries: map[string]*entry{}, flights: map[string]*flight{}, shunned: map[api.PilotID]time.Time{},
+		entries: map[string]*entry{}, fetches: map[string]*sharedFetch{},
 	}
 	if err := c.takeFolder(); err != nil {
 		return nil, fmt.Errorf("cannot keep a cache in %s: %w", config.Dir, err)
@@ -223,7 +224,7 @@ func (c *Cache) publish(e *entry) {
 	if cid == e.name {
 		cid = ""
 	}
-	if e.made && c.flights[e.name] == nil {
+	if e.made && c.fetches[e.name] == nil {
 		c.overlay.PublishLater(e.name, cid)
 	} else {
 		c.overlay.Publish(e.name, cid)

@@ -15,10 +15,11 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/attempt"
+	"github.com/gaggle-sched/gaggle/internal/units"
 	"github.com/gaggle-sched/gaggle/node/runner"
 	"github.com/gaggle-sched/gaggle/node/site"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
-	"github.com/gaggle-sched/gaggle/taskqueue/jobfile"
 )
 
 const (
@@ -29,10 +30,6 @@ const (
 	maxControlRead  = 1 << 20 // bytes in one poll
 	maxControlLine  = 4096
 	maxComplaints   = 5
-	// A task that has had so many attempts is not moved for being slow: no pilot suits it.
-	maxSlowMoves = 10
-	// One that has had so many is started again at its own wish only if its checkpoint is new.
-	maxRestarts = 100
 )
 
 // control follows the lines that a running task appends to $GAGGLE_CONTROL.
@@ -43,32 +40,30 @@ type control struct {
 
 	mu     sync.Mutex
 	timer  *time.Timer
-	over   bool
-	offset int64
+	over   bool  // the task's processes have ended
+	offset int64 // how much of the file has been read
 	// writesRead counts the writes to the file that are known to lie before offset.
 	writesRead int64
 	complaints []string
 	migrating  bool
 	asked      *request // until its files have been copied
-	// progress is the latest that it reported; it was markedProgress at marked.
-	progress, markedProgress float64
-	marked                   time.Time
-	reported                 bool
+	progress   attempt.Progress
 
-	serial   int64
-	saving   sync.WaitGroup
-	underway atomic.Bool
+	serial   int64          // of the latest checkpoint
+	saving   sync.WaitGroup // waits for the checkpoint that is being stored
+	underway atomic.Bool    // a checkpoint is being stored
 }
 
-// request is a task's word that its checkpoint files are whole. It was given no
-// later than a time, and no earlier than a write to the control file.
+// request is a checkpoint line, by which a task says that its checkpoint files are whole.
+// The task wrote it no later than at, and no earlier than the write with that number.
 type request struct {
 	at    time.Time
 	write int64
 }
 
 func watchControl(t *task, sandbox *runner.Sandbox) *control {
-	c := &control{task: t, sandbox: sandbox, changes: sandbox.Changes(t.Task.Adapt.Checkpoint), marked: time.Now()}
+	c := &control{task: t, sandbox: sandbox, changes: sandbox.Changes(t.Task.Adapt.Checkpoint)}
+	c.progress = attempt.NewProgress(&t.Task, t.Attempt, time.Now())
 	every := controlEvery
 	if len(t.Task.Adapt.Checkpoint) > 0 {
 		every = checkpointEvery
@@ -132,10 +127,10 @@ func (c *control) read() {
 		if !bytes.HasSuffix(line, []byte("\n")) && !c.over && len(line) <= maxControlLine {
 			break // it is still being written
 		}
-		c.offset = c.offset + int64(len(line))
+		c.offset += int64(len(line))
 		later = max(later-1, 0)
 		when := request{info.ModTime(), max(c.writesRead+1, c.changes.Writes-later)}
-		if err := c.obey(strings.TrimSpace(string(line)), when); err != nil {
+		if err := c.handleLine(strings.TrimSpace(string(line)), when); err != nil {
 			c.complain(fmt.Errorf("ignored the control line %.100q: %w", bytes.TrimSpace(line), err))
 		}
 	}
@@ -149,12 +144,14 @@ func (c *control) complain(err error) {
 	}
 }
 
-func (c *control) obey(line string, when request) error {
+func (c *control) handleLine(line string, when request) error {
 	word, rest, _ := strings.Cut(line, " ")
-	switch rest = strings.TrimSpace(rest); {
+	rest = strings.TrimSpace(rest)
+	switch {
 	case len(line) > maxControlLine:
 		return fmt.Errorf("it is longer than %d bytes", maxControlLine)
 	case word == "":
+		return nil
 	case word == "checkpoint" && len(c.task.Task.Adapt.Checkpoint) == 0:
 		return errors.New("the step has no key checkpoint that names the files to save")
 	case word == "checkpoint":
@@ -164,12 +161,7 @@ func (c *control) obey(line string, when request) error {
 		if err != nil || !(progress >= 0) {
 			return errors.New("write progress and a number, such as 0.4")
 		}
-		if !c.reported && c.task.restored() != nil {
-			c.marked = time.Now()
-			c.markedProgress = progress // the rest was made by earlier attempts
-		}
-		c.progress = progress
-		c.reported = true
+		c.progress.Report(time.Now(), progress)
 	case word == "attr":
 		return c.publish(rest)
 	case word == "migrate":
@@ -212,11 +204,11 @@ func parseNeeds(needs api.Needs, text string) (_ *api.Needs, err error) {
 		case "gpus":
 			needs.GPUs, err = strconv.Atoi(value)
 		case "memory":
-			needs.MemoryBytes, err = jobfile.ParseSize(value)
+			needs.MemoryBytes, err = units.Size(value, 0)
 		case "disk":
-			needs.DiskBytes, err = jobfile.ParseSize(value)
+			needs.DiskBytes, err = units.Size(value, 0)
 		case "time":
-			needs.Time, err = jobfile.ParseDuration(value)
+			needs.Time, err = units.Duration(value)
 		default:
 			err = fmt.Errorf("%s is none of cpus, memory, disk, gpus and time", words[0])
 		}
@@ -232,20 +224,8 @@ func parseNeeds(needs api.Needs, text string) (_ *api.Needs, err error) {
 }
 
 func (c *control) checkProgress() {
-	t := c.task
-	adapt := &c.task.Task.Adapt
-	if adapt.Per == 0 || t.Attempt > maxSlowMoves {
-		return
-	}
-	t.mu.Lock()
-	suspended := t.holds > 0
-	t.mu.Unlock()
-	switch {
-	case suspended || c.progress-c.markedProgress >= adapt.MinProgress:
-		c.marked = time.Now()
-		c.markedProgress = c.progress
-	case time.Since(c.marked) >= adapt.Per:
-		t.stop(site.Stop{Move: true, Reason: fmt.Sprintf("its progress grew by less than %v in %v", adapt.MinProgress, adapt.Per)})
+	if reason, migrate := c.progress.Check(time.Now(), c.task.suspended()); migrate {
+		c.task.stop(site.Stop{Move: true, Reason: reason})
 	}
 }
 
@@ -259,7 +239,7 @@ func (c *control) checkpoint(asked *request, notBefore time.Time) {
 	}
 	began := time.Now()
 	saved, err := c.copyFiles(asked)
-	c.marked = c.marked.Add(time.Since(began)) // it could make no progress meanwhile
+	c.progress.Extend(time.Since(began)) // it could make no progress meanwhile
 	if err != nil {
 		c.complain(fmt.Errorf("passed over a checkpoint: %w", err))
 		return
@@ -292,33 +272,12 @@ func (c *control) copyFiles(asked *request) (*runner.Copy, error) {
 	if c.changes.Since(asked.write) {
 		return nil, runner.ErrChanging
 	}
-	t.hold(+1)
-	defer t.hold(-1)
+	t.suspend()
+	defer t.resume()
 	_ = c.sandbox.Settle(t.wanted) // a file that changes all the same is noticed
 	saved, err := c.sandbox.Copy(t.Task.Adapt.Checkpoint, asked.at)
 	if err == nil && c.changes.Since(asked.write) {
 		return nil, errors.Join(runner.ErrChanging, saved.Remove())
 	}
 	return saved, err
-}
-
-// restored returns the contents, by name, of the checkpoint that the attempt started from; nil if there was none.
-func (t *task) restored() (cids map[string]string) {
-	if !slices.ContainsFunc(t.Task.Inputs, func(input api.TaskInput) bool { return input.Restored }) {
-		return nil
-	}
-	cids = map[string]string{}
-	for _, input := range t.Task.Inputs {
-		cids[input.Name] = input.CID
-	}
-	return cids
-}
-
-// looping says whether an attempt that asks to be started again is one of many, and has saved nothing new.
-func (t *task) looping() bool {
-	if t.Attempt < maxRestarts || (t.Task.Dir != "" && len(t.Task.Adapt.Checkpoint) > 0) {
-		return false
-	}
-	before := t.restored()
-	return t.saved == nil || !slices.ContainsFunc(t.saved.Files, func(file api.File) bool { return before[file.Name] != file.CID })
 }

@@ -10,8 +10,10 @@ import (
 	"path"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/attempt"
 	"github.com/gaggle-sched/gaggle/node/runner"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
@@ -24,6 +26,30 @@ const (
 	logPatience        = time.Minute
 	leavingLogPatience = time.Second
 )
+
+// storing makes an attempt.Storing safe for concurrent use.
+type storing struct {
+	mu    sync.Mutex
+	count attempt.Storing
+}
+
+func (s *storing) enter() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.count.Enter()
+}
+
+func (s *storing) leave() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.count.Leave()
+}
+
+func (s *storing) freesSlotDuringDelay(risk attempt.Risk) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return attempt.FreesSlotDuringDelay(risk, &s.count)
+}
 
 // store puts the task's logs and outputs in storage, and names them in its outcome.
 // It goes on with the logs and the streams for a while if the task is stopped.
@@ -91,7 +117,7 @@ func (t *task) isStream(file runner.Found) bool {
 	return file.Name == path.Clean(t.Task.Stdout) || file.Name == path.Clean(t.Task.Stderr)
 }
 
-// logContext returns a context that ends some time after the task has been evicted or its lease withdrawn.
+// logContext returns a context that ends some time after the task has been evicted or its lease revoked.
 func (t *task) logContext() (context.Context, context.CancelFunc) {
 	p := t.pilot
 	ctx, cancel := context.WithCancel(p.ctx)
@@ -140,7 +166,7 @@ func (t *task) storeFiles(ctx context.Context, found []runner.Found, site string
 	files := make([]api.File, len(found))
 	return files, inParallel(ctx, len(found), func(ctx context.Context, i int) error {
 		from := &found[i]
-		files[i] = (api.File{Name: from.Name, Executable: from.Executable, Folder: from.Folder, Temp: from.Temp})
+		files[i] = api.File{Name: from.Name, Executable: from.Executable, Folder: from.Folder, Temp: from.Temp}
 		if from.Folder {
 			return nil
 		}
@@ -178,7 +204,7 @@ func (t *task) storeFile(ctx context.Context, stores *stores, file *api.File, so
 	defer content.Close()
 	if file.Store != "" {
 		// Giving up throws the task's work away.
-		return outwait(ctx, fullPatience, func() error {
+		return retryStorageOutage(ctx, fullPatience, func() error {
 			err := asOutage(classify(stores.Put(ctx, file.Store, t.Owner, cid, content, size)))
 			if err != nil && ctx.Err() == nil {
 				p.log.Warn("storage did not take an output", "task", t.Task.ID, "cause", err)
@@ -192,7 +218,7 @@ func (t *task) storeFile(ctx context.Context, stores *stores, file *api.File, so
 // upload puts a file in the queue's own store.
 func (t *task) upload(ctx context.Context, cid string, content io.ReaderAt, size int64) error {
 	queue := t.pilot.queue
-	return outlast(ctx, func() error {
+	return retryWhileQueueAway(ctx, func() error {
 		if size >= worthAsking {
 			if missing, err := queue.Missing(ctx, t.Owner, []string{cid}); err != nil || len(missing) == 0 {
 				return err

@@ -1,22 +1,21 @@
 package sim
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"encoding/binary"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/attempt"
+	"github.com/gaggle-sched/gaggle/internal/handover"
 	"github.com/gaggle-sched/gaggle/node/site"
 	"github.com/gaggle-sched/gaggle/sim/internal/scenario"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
 // This file models what a pilot's shell does for checkpoints, migration and temp files.
-
-// slowMoves is the real shell's bound on the attempts that are moved for being slow.
-const slowMoves = 10
 
 // save is a checkpoint that an execution has made.
 type save struct {
@@ -76,10 +75,39 @@ func (x *execution) plan() (takes time.Duration) {
 	if len(adapt.Checkpoint) > 0 && work.CheckpointEvery > 0 {
 		x.then(work.Startup+work.CheckpointEvery, x.saveRegularly)
 	}
-	if adapt.Per > 0 && x.attempt <= slowMoves && float64(adapt.Per) < adapt.MinProgress*float64(d.whole) {
-		x.then(adapt.Per, func() { x.stop(site.Stop{Move: true, Reason: "it was too slow"}) })
+	progress := attempt.NewProgress(&d.Task, x.attempt, x.pilot.now())
+	if _, watched := progress.Deadline(); watched {
+		x.then(work.Startup, func() { progress.Report(x.pilot.now(), d.resumed) })
+		x.watchProgress(&progress)
 	}
 	return work.Startup + time.Duration((1-d.resumed)*float64(d.whole))
+}
+
+// watchProgress checks at the end of each period. A real pilot checks several times
+// a second, which comes to nearly the same for a task that works at a steady rate.
+func (x *execution) watchProgress(progress *attempt.Progress) {
+	p := x.pilot
+	deadline, _ := progress.Deadline()
+	x.then(max(p.clock.until(p.world.now, deadline), time.Millisecond), func() {
+		if !x.working() {
+			return
+		}
+		if p.world.now >= x.detail.workFrom {
+			progress.Report(p.now(), x.shareDone())
+		}
+		if reason, migrate := progress.Check(p.now(), false); migrate {
+			x.stop(site.Stop{Move: true, Reason: reason})
+			return
+		}
+		x.watchProgress(progress)
+	})
+}
+
+// shareDone is the share of the task's work that this execution and its checkpoint have done.
+func (x *execution) shareDone() float64 {
+	d := x.detail
+	worked := max(0, cmp.Or(d.endedAt, x.pilot.world.now)-d.workFrom)
+	return min(1, d.resumed+float64(worked)/float64(d.whole+1))
 }
 
 func (x *execution) saveRegularly() {
@@ -88,7 +116,10 @@ func (x *execution) saveRegularly() {
 	}
 }
 
-func (x *execution) working() bool { return x.detail.workFrom > 0 && !x.exited && !x.detail.stopped }
+func (x *execution) working() bool {
+	d := x.detail
+	return d.workFrom > 0 && d.endedAt == 0 && !d.stopped
+}
 
 // save stores a checkpoint of the work so far.
 func (x *execution) save(then func()) {
@@ -97,7 +128,7 @@ func (x *execution) save(then func()) {
 	d := x.detail
 	size := x.step.work.OutputBytes
 	d.serial++
-	made := &save{maker: x, serial: d.serial, done: min(1, d.resumed+float64(max(0, w.now-d.workFrom))/float64(d.whole+1))}
+	made := &save{maker: x, serial: d.serial, done: x.shareDone()}
 	file := api.File{Name: "checkpoint", CID: x.content(1, int(d.serial)), Size: size}
 	w.saves[file.CID] = made
 	x.noteMade(file)
@@ -115,11 +146,13 @@ func (x *execution) save(then func()) {
 func (x *execution) stop(stop site.Stop) {
 	d := x.detail
 	saves := x.working() && len(x.step.Adapt.Checkpoint) > 0 && !stop.Void
-	if (d.stopped || x.exited) && !stop.Void {
+	if (d.stopped || d.endedAt > 0) && !stop.Void {
 		return
 	}
 	if !d.stopped {
-		d.stopped, d.outcome.Move, d.outcome.Reason = true, stop.Move, stop.Reason
+		d.stopped = true
+		d.outcome.Move = stop.Move
+		d.outcome.Reason = stop.Reason
 	}
 	end := func() { x.then(stopTime, func() { x.finish(api.Evicted) }) }
 	if saves {
@@ -129,39 +162,35 @@ func (x *execution) stop(stop site.Stop) {
 	}
 }
 
-// stageTemp brings a file that no storage has, or notes that it is missing.
-func (x *execution) stageTemp(input *api.TaskInput) time.Duration {
-	p := x.pilot
-	outcome := &x.detail.outcome
-	holder, search := p.holder(input.CID, input.Producer)
-	if maker := p.world.files[input.CID]; maker != nil && (maker.keeper == p || (holder == nil && p.reaches(maker.keeper))) {
-		holder = maker.keeper
+// handOverTempFiles passes a leaving pilot's temp files to others. The model takes no time for it.
+func (p *pilot) handOverTempFiles() { handover.Spread(otherPilots{p}, p.info.ID, p.temps) }
+
+// otherPilots is a leaving pilot's handover.Site. The files of one execution stay together.
+type otherPilots struct{ pilot *pilot }
+
+// Contacts stands for the queue's answer: a few of the site's pilots, and others each time.
+func (o otherPilots) Contacts() (contacts []api.Contact, answered bool) {
+	const contactsPerAnswer = 4
+	p := o.pilot
+	if !p.reachesStorage() {
+		return nil, false
 	}
-	took := scenario.Transfer(input.Size, p.site.DiskBandwidth)
-	switch {
-	case holder == p || p.cache.Has(input.CID):
-		outcome.Reads.Add(api.Reads{Local: 1, LocalBytes: input.Size})
-		return took
-	case holder == nil:
-		outcome.Missing = append(outcome.Missing, input.CID)
-		return search
+	pilots := p.site.pilots
+	first := p.world.random.IntN(len(pilots))
+	for i := range min(contactsPerAnswer, len(pilots)) {
+		contacts = append(contacts, api.Contact{ID: pilots[(first+i)%len(pilots)].info.ID})
 	}
-	outcome.Reads.Add(api.Reads{Peer: 1, PeerBytes: input.Size})
-	holder.linkFree = max(holder.linkFree, p.world.now) + scenario.Transfer(input.Size, p.site.LinkBandwidth)
-	took += search + holder.linkFree - p.world.now
-	x.then(took, func() { p.keep(input.CID, input.Size) })
-	return took
+	return contacts, true
 }
 
-// bequeath passes a leaving pilot's temp files to another.
-func (p *pilot) bequeath() {
-	i := slices.IndexFunc(p.site.pilots, func(other *pilot) bool { return other != p && other.core != nil && p.reaches(other) })
-	if i < 0 {
-		return
+func (o otherPilots) Offer(contact api.Contact, makers []*execution) bool {
+	receiver := o.pilot.world.pilots[contact.ID]
+	if receiver.core == nil || !o.pilot.reaches(receiver) {
+		return false
 	}
-	heir := p.site.pilots[i]
-	for _, maker := range p.temps {
-		maker.keeper = heir
+	for _, maker := range makers {
+		maker.tempHolder = receiver
 	}
-	heir.temps = append(heir.temps, p.temps...)
+	receiver.temps = append(receiver.temps, makers...)
+	return true
 }

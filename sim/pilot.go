@@ -7,6 +7,8 @@ import (
 
 	"github.com/gaggle-sched/gaggle/cache"
 	"github.com/gaggle-sched/gaggle/dht"
+	"github.com/gaggle-sched/gaggle/internal/attempt"
+	"github.com/gaggle-sched/gaggle/internal/filesource"
 	"github.com/gaggle-sched/gaggle/matcher/classad"
 	"github.com/gaggle-sched/gaggle/node/site"
 	"github.com/gaggle-sched/gaggle/sim/internal/scenario"
@@ -25,7 +27,7 @@ type siteModel struct {
 	// longestAttempt is the most that has passed from an attempt's beginning to the end of one of its transfers.
 	longestAttempt time.Duration
 	// claims says who is reading a file from storage for the whole site.
-	claims map[string]claim
+	claims map[string]*pilot
 
 	submissions, done int
 }
@@ -59,17 +61,18 @@ type pilot struct {
 	// temps are the executions whose temp files it keeps.
 	temps []*execution
 	// freed holds when its last tasks ended, until others take their cores.
-	freed []time.Duration
-	// storing counts the tasks that have given up their cores and not yet stored their outputs.
-	storing int
-	// linkFree is when it will have sent the file that a peer is reading.
-	linkFree time.Duration
+	freed   []time.Duration
+	storing attempt.Storing
+	// toldToLeave says that it has had a SIGTERM.
+	toldToLeave bool
+	link        link
 
-	cache    *cache.Policy
-	sizes    map[string]int64
-	arriving map[string]time.Duration // the files that it is fetching, and when each is due
-	records  *dht.Table
-	version  uint64 // of its statements in the records
+	cache     *cache.Policy
+	sizes     map[string]int64
+	downloads map[string]*download
+	avoided   filesource.Avoided
+	records   *dht.Table
+	version   uint64 // of its statements in the records
 }
 
 func (w *world) startPilot(s *siteModel, job *batchJob) {
@@ -82,7 +85,7 @@ func (w *world) startPilot(s *siteModel, job *batchJob) {
 			ID: api.PilotID(fmt.Sprintf("%016x", w.random.Uint64())), Site: s.Name, Tag: job.Tag, Containers: true,
 			Cpus: s.Cpus, GPUs: s.GPUs, MemoryBytes: s.MemoryBytes, DiskBytes: s.DiskBytes,
 		},
-		cache: cache.NewPolicy(s.CacheBytes), sizes: map[string]int64{},
+		cache: cache.NewPolicy(s.CacheBytes), sizes: map[string]int64{}, storing: attempt.NewStoring(s.Cpus),
 	}
 	if s.Factory != nil { // only it reads these
 		p.info.Host = string(p.info.ID)
@@ -92,7 +95,9 @@ func (w *world) startPilot(s *siteModel, job *batchJob) {
 		p.info.Ends = p.now().Add(s.Lifetime)
 		w.after(s.Lifetime, func() { p.die(false) })
 	}
-	job.pilot, w.pilots[p.info.ID], s.pilots = p, p, append(s.pilots, p)
+	job.pilot = p
+	w.pilots[p.info.ID] = p
+	s.pilots = append(s.pilots, p)
 	p.joinOverlay()
 	p.register()
 }
@@ -127,6 +132,7 @@ func (p *pilot) handle(e *event) {
 	case e.do != nil:
 		e.do()
 	case p.core == nil:
+		return // it has not registered yet
 	case e.message != nil:
 		p.world.record.Mark(p.world.now, p.serial, e.from.serial, uint64(e.message.Seq))
 		p.world.checker.received(p, e.message)
@@ -184,7 +190,7 @@ func (p *pilot) act(actions *site.Actions) {
 		})
 	}
 	if actions.Done {
-		p.bequeath()
+		p.handOverTempFiles()
 		p.leaveOverlay(true)
 		p.end(false)
 		p.release(true)
@@ -233,7 +239,10 @@ func (p *pilot) dismiss() {
 	if p.core == nil {
 		p.die(false)
 	} else {
-		p.later(0, func() { p.core.Leave(p.now(), "it was told to") })
+		p.later(0, func() {
+			p.toldToLeave = true
+			p.core.Leave(p.now(), "it was told to")
+		})
 	}
 }
 
@@ -284,6 +293,7 @@ func (p *pilot) end(silently bool) {
 	p.runs = nil
 	p.cache = nil
 	p.sizes = nil
+	p.downloads = nil
 	p.records = nil
 	p.peer = nil
 	p.sync = nil

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/filesource"
 	"github.com/gaggle-sched/gaggle/internal/jobmodel"
 	"github.com/gaggle-sched/gaggle/matcher"
 	"github.com/gaggle-sched/gaggle/node/site"
@@ -38,7 +39,8 @@ type stepModel struct {
 	// committed counts its tasks that have been; the last of them was at committedAt.
 	committed   int
 	committedAt time.Duration
-	// made names their files. If it grows, parts holds what they worked on: partsDone items or files.
+	// made names the committed tasks' files. In a growing step, parts holds what
+	// those tasks worked on, and partsDone counts its items or files.
 	made      []string
 	parts     map[string][]*part
 	partsDone int64
@@ -105,10 +107,11 @@ type execution struct {
 	attempt int
 	part    *part
 	read    int // inputs
-	// keeper has its temp files. remade says that the queue took back its result.
-	keeper *pilot
-	remade bool
-	// exited says that it no longer holds resources. end is set once its pilot has its outcome.
+	// tempHolder has its temp files. remade says that the queue took back its result.
+	tempHolder *pilot
+	remade     bool
+	// exited says that it no longer holds resources, and storing that it counts in its pilot's storing.
+	// end is set once its pilot has its outcome.
 	exited, storing bool
 	end             api.End
 	detail          *executionDetail // dropped once it is over
@@ -119,11 +122,19 @@ type executionDetail struct {
 	outcome api.Outcome
 	// freeAt is when the task before it on this core ended, or zero.
 	beganAt, freeAt time.Duration
-	// All of the task's work takes whole on this pilot. At workFrom it goes on from the share resumed.
-	whole, workFrom time.Duration
-	resumed         float64
-	serial          int64 // of its last checkpoint
-	stopped         bool
+	// nextInput is the first input not yet asked for, and staging counts those on their way.
+	nextInput, staging int
+	// diskFreeAt is when the inputs that have arrived will be in the sandbox.
+	diskFreeAt time.Duration
+	// whole is how long all of the task's work would take on this pilot.
+	whole time.Duration
+	// workFrom is when it has started up and begins to work; zero while its inputs are staged.
+	workFrom time.Duration
+	// endedAt is when its processes ended by themselves; zero until then.
+	endedAt time.Duration
+	resumed float64 // the share of the work that its restored checkpoint holds
+	serial  int64   // of its last checkpoint
+	stopped bool
 }
 
 func (x *execution) task() *taskModel { return x.step.task(x.index) }
@@ -150,7 +161,8 @@ func (p *pilot) begin(run site.Run) {
 	}
 	x.part = partOf(x.step.Step, &run.Task)
 	if n := len(p.freed); n > 0 {
-		x.detail.freeAt, p.freed = p.freed[n-1], p.freed[:max(0, n-x.cores())]
+		x.detail.freeAt = p.freed[n-1]
+		p.freed = p.freed[:max(0, n-x.cores())]
 	}
 	p.runs = append(p.runs, x)
 	w.tally.running++
@@ -165,7 +177,7 @@ func (p *pilot) begin(run site.Run) {
 		x.then(stopTime, func() { x.finish(api.Lost) })
 		return
 	}
-	x.stage(0)
+	x.stage()
 }
 
 func (x *execution) cores() int { return max(x.step.Needs.Cpus, 1) }
@@ -185,82 +197,50 @@ func (x *execution) transfer(takes time.Duration, then func()) {
 	x.then(takes, then)
 }
 
-// stage brings the inputs from the next on, one at a time.
-func (x *execution) stage(next int) {
-	task := &x.detail.Task
-	for next < len(task.Inputs) && task.Inputs[next].Folder {
-		next++
-	}
-	switch {
-	case x.detail.stopped:
+// stage asks for as many inputs as may be on their way at once, and starts the task when it has all.
+func (x *execution) stage() {
+	d := x.detail
+	if d.stopped {
 		return
-	case next == len(task.Inputs) && len(x.detail.outcome.Missing) > 0:
+	}
+	for d.nextInput < len(d.Task.Inputs) && d.staging < filesource.TransfersPerTask {
+		input := &d.Task.Inputs[d.nextInput]
+		d.nextInput++
+		if !input.Folder {
+			d.staging++
+			x.stageInput(input)
+		}
+	}
+	if d.staging > 0 {
+		return
+	}
+	if len(d.outcome.Missing) > 0 {
 		x.finish(api.Returned)
 		return
-	case next == len(task.Inputs):
-		x.start()
-		return
 	}
-	input := &task.Inputs[next]
-	size := task.Inputs[next].Size
-	if input.Temp {
-		x.transfer(x.stageTemp(input), func() { x.stage(next + 1) })
-		return
-	}
+	x.start()
+}
+
+func (x *execution) stageInput(input *api.TaskInput) {
+	size := input.Size
 	if input.URL != "" {
 		size = x.step.work.URLBytes
 	}
-	reads, took, ok := x.pilot.fetch(site.FileKey(task.ID.Job, input), size, input.Producer)
-	if !ok {
-		x.then(took, func() { x.stage(next) })
-		return
-	}
-	if from := x.pilot.world.saves[input.CID]; from != nil {
-		x.detail.resumed = from.done
-	} else {
-		x.detail.outcome.Reads.Add(reads)
-	}
-	x.transfer(took, func() { x.stage(next + 1) })
-}
-
-// ownFailure is the reason given by a task that the scenario has fail.
-const ownFailure = "exit status 1"
-
-func (x *execution) start() {
-	p := x.pilot
-	w := x.pilot.world
-	w.started(x)
-	x.detail.outcome.Started = p.now().UnixNano()
-	x.then(x.plan(), func() {
-		if x.detail.stopped {
-			return
+	x.fetch(site.FileKey(x.step.job.id, input), size, input, func(reads api.Reads) {
+		outcome := &x.detail.outcome
+		checkpoint := x.pilot.world.saves[input.CID]
+		switch {
+		case reads == api.Reads{}:
+			outcome.Missing = append(outcome.Missing, input.CID)
+		case checkpoint != nil:
+			x.detail.resumed = checkpoint.done
+		default:
+			outcome.Reads.Add(reads)
 		}
-		x.detail.outcome.Finished = p.now().UnixNano()
-		for range x.cores() {
-			p.freed = append(p.freed, w.now)
-		}
-		p.freed = p.freed[max(0, len(p.freed)-p.info.Cpus):]
-		if w.chance(x.step.work.Failures) {
-			task := x.task()
-			task.failures = task.failures + 1
-			task.failedAt = w.now
-			x.detail.outcome.Reason = ownFailure
-			x.finish(api.Failed)
-			return
-		}
-		// The next task may start meanwhile, unless storage has fallen behind.
-		x.storing = p.storing < storingPerCore*p.info.Cpus
-		if x.storing {
-			p.storing++
-			x.exit()
-			p.core.Exited(p.now(), x.lease)
-		}
-		x.store(x.makeOutputs())
+		x.detail.staging--
+		x.stage()
 	})
 }
-
-// storingPerCore is the real shell's bound.
-const storingPerCore = 2
 
 func (x *execution) exit() {
 	if w := x.pilot.world; !x.exited {
@@ -295,8 +275,9 @@ func (x *execution) makeOutputs() (bytes int64) {
 			p.keep(file.CID, file.Size)
 			if !file.Temp {
 				bytes += file.Size
-			} else if x.keeper == nil {
-				x.keeper, p.temps = p, append(p.temps, x)
+			} else if x.tempHolder == nil {
+				x.tempHolder = p
+				p.temps = append(p.temps, x)
 			}
 		}
 	}
@@ -335,7 +316,7 @@ func (x *execution) finish(end api.End) {
 	x.end = end
 	x.detail = nil
 	if x.storing {
-		p.storing--
+		p.storing.Leave()
 	}
 	p.runs = slices.DeleteFunc(p.runs, func(other *execution) bool { return other == x })
 	if p.world.options.Log != nil {

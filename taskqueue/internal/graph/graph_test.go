@@ -109,7 +109,7 @@ func TestWhichOutputsAnInputWaitsFor(t *testing.T) {
 		{"a-*.dat", "*.dat", true}, {"*.txt", "*.dat", false}, {"a*", "b*", false}, {"out/*.dat", "out", true},
 		{"run-*/r.dat", "run-0.5", true}, {"*/r.dat", "run", true}, {"*/r.dat", "all.csv", false},
 		{"**/*.dat", "d/e/a.dat", true}, {"**/*.dat", "all.csv", false}, {"out", "out/*.png", true},
-		{"prog.pat", "**/*.png", false}, {"d/a.png", "**/*.png", true}, {"{a,d/b}.dat", "d/b.dat", true},
+		{"prog.sh", "**/*.png", false}, {"d/a.png", "**/*.png", true}, {"{a,d/b}.dat", "d/b.dat", true},
 		{"b.dat", "a.dat=b.dat", true}, {"a.dat", "a.dat=b.dat", false}, {"keep/a.dat", "deep/*.dat=keep", true},
 		{"x", "out=.", true}, {"a[1].dat", "a[1].dat", true}, {"a[1", "a[1", true}, {".", "a.dat", true},
 	} {

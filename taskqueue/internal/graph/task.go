@@ -26,7 +26,7 @@ func (g *Graph) Task(task int, made func(task int) ([]api.File, api.PilotID)) (a
 	index := task - s.first
 	t := api.Task{ID: api.TaskID{Step: s.Name, Index: index}, Container: s.Container, Dir: s.dir.expand(index)}
 	if s.Shell != "" {
-		t.Argv = []string{"/bin/pat", "-c", s.Shell}
+		t.Argv = []string{"/bin/sh", "-c", s.Shell}
 	}
 	for i := range s.args {
 		t.Argv = append(t.Argv, s.args[i].expand(index))

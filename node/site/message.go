@@ -30,8 +30,6 @@ type Message struct {
 	Echo   *Echo   `cbor:"9,keyasint,omitempty"`
 	// Next goes with notMaster: the master that the sender follows, if any.
 	Next *api.Contact `cbor:"10,keyasint,omitempty"`
-	// Replicas goes with Orders: the queue's members, of which an idle worker would not hear otherwise.
-	Replicas []string `cbor:"20,keyasint,omitempty"`
 }
 
 // Signal is a message with no content.
@@ -109,6 +107,8 @@ type Orders struct {
 	Parent *dht.Peer `cbor:"13,keyasint,omitempty"`
 	// Idle says that the site has no task, so that its deputies hear from the master less often.
 	Idle bool `cbor:"14,keyasint,omitempty"`
+	// Replicas lists the queue's members, of which an idle worker would not hear otherwise.
+	Replicas []string `cbor:"15,keyasint,omitempty"`
 }
 
 // NumberedClass is a class with a number that its master never uses again.
@@ -132,6 +132,8 @@ type Assignment struct {
 	Task    api.Task    `cbor:"4,keyasint"`
 	// Producers are the pilots at this site that made some of its inputs.
 	Producers []dht.Peer `cbor:"5,keyasint,omitempty"`
+	// Feeds says that other tasks wait for its files.
+	Feeds bool `cbor:"6,keyasint,omitempty"`
 }
 
 // Question asks a worker that may hold some of a task's inputs for its bid on that task.

@@ -62,12 +62,13 @@ type pilot struct {
 	storing                    storing
 	held                       sync.Map // the size of each cached file, by key
 	// prefetched holds a *prefetch for each file that was fetched ahead and that no task has read yet.
-	prefetched sync.Map
-	cacheBytes int64
-	stores     atomic.Pointer[stores]
-	temps      temps
-	tails      atomic.Int32 // questions about logs that are being answered
-	signals    *signals
+	prefetched   sync.Map
+	environments environments
+	cacheBytes   int64
+	stores       atomic.Pointer[stores]
+	temps        temps
+	tails        atomic.Int32 // questions about logs that are being answered
+	signals      *signals
 
 	waiting atomic.Int32 // events that wait for mu
 	mu      sync.Mutex

@@ -26,6 +26,8 @@ type task struct {
 	slotFreed        bool
 	// streams are its stdout and stderr files, as far as they are stored.
 	streams []api.File
+	// environment is the submitter's, if the task runs with it.
+	environment []string
 
 	mu      sync.Mutex
 	stopped *site.Stop
@@ -203,6 +205,12 @@ func (t *task) recordError(err error) {
 // run takes the attempt from an empty sandbox to stored outputs.
 func (t *task) run() error {
 	p := t.pilot
+	if t.lacksFolder() {
+		return nil
+	}
+	if err := t.fetchEnvironment(); err != nil {
+		return err
+	}
 	sandbox, err := p.runner.Sandbox()
 	if err != nil {
 		return err
@@ -259,7 +267,7 @@ func (t *task) execute(sandbox *runner.Sandbox) runner.Result {
 	adapt := &t.Task.Adapt
 	spec := runner.Spec{
 		Task: t.Task, Needs: t.Needs, Attempt: t.Attempt, Site: p.info.Site, Pilot: string(p.info.ID), GPUs: t.gpus,
-		Started: func() { t.setSandbox(sandbox) },
+		Environment: t.environment, Started: func() { t.setSandbox(sandbox) },
 	}
 	if len(adapt.Checkpoint) > 0 {
 		spec.Grace = attempt.CheckpointGrace

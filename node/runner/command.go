@@ -5,25 +5,12 @@ import (
 	"context"
 	"os"
 	"path/filepath"
-	"slices"
-	"strconv"
 	"strings"
 	"syscall"
 
 	"github.com/gaggle-sched/gaggle/node/runner/internal/keeper"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
-
-const (
-	defaultPath     = "/usr/local/bin:/usr/bin:/bin"
-	controlVariable = "GAGGLE_CONTROL"
-)
-
-// threadVariables size the thread pools of libraries that would otherwise take every core of the node.
-var threadVariables = [...]string{
-	"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMEXPR_NUM_THREADS",
-	"JULIA_NUM_THREADS", "RAYON_NUM_THREADS", "ROOT_MAX_THREADS", "PYTHON_CPU_COUNT", "GOMAXPROCS",
-}
 
 // command says how to start a task, or returns the result of one that cannot start.
 func (s *Sandbox) command(ctx context.Context, spec *Spec) (*keeper.Command, *Result) {
@@ -32,33 +19,52 @@ func (s *Sandbox) command(ctx context.Context, spec *Spec) (*keeper.Command, *Re
 	if refusal := checkCommand(task); refusal != nil {
 		return nil, refusal
 	}
+	if refusal := s.prepareFolder(task); refusal != nil {
+		return nil, refusal
+	}
+	env := s.environment(spec)
+	argv, err := s.commandLine(task, env)
+	if err != nil {
+		return nil, failure(NodeFault, "the pilot cannot write the task's script: %v", err)
+	}
 	c := &keeper.Command{
-		Argv: task.Argv, Dir: cmp.Or(task.Dir, work), Stdin: task.Stdin, Copies: s.streamFiles(task),
+		Argv: argv, Dir: cmp.Or(task.Dir, work), Stdin: task.Stdin, Copies: s.streamFiles(task),
 		Time: spec.Needs.Time, Grace: cmp.Or(spec.Grace, s.runner.options.Grace),
 		MemoryBytes: spec.Needs.MemoryBytes, DiskBytes: spec.Needs.DiskBytes, DiskDir: s.folder.path,
+	}
+	if task.Here {
+		work = task.Dir
 	}
 	if c.Stdin != "" && !filepath.IsAbs(c.Stdin) {
 		c.Stdin = filepath.Join(work, c.Stdin)
 	}
-	env := s.environment(spec)
 	if task.Container != "" {
 		return c, s.contain(ctx, c, spec, env)
 	}
 	c.Env = env.entries
 	path := env.get("PATH")
-	c.Path = findProgram(task.Argv[0], path, c.Dir, work)
+	c.Path = findProgram(argv[0], path, c.Dir, work)
 	if c.Path == "" {
-		where := "on this node"
-		if !strings.Contains(task.Argv[0], "/") {
-			where = "in the sandbox or on the PATH " + path
-		} else if !filepath.IsAbs(task.Argv[0]) {
-			where = "in the sandbox: list it among the inputs"
-		}
-		refusal := failure(TaskFault, "the program %q was not found %s", task.Argv[0], where)
+		refusal := failure(TaskFault, "the program %q was not found %s", argv[0], searchedPlaces(task, argv[0], path))
 		refusal.ExitCode = exitNotFound
 		return nil, refusal
 	}
 	return c, nil
+}
+
+// searchedPlaces says where a missing program was looked for.
+func searchedPlaces(task *api.Task, program, path string) string {
+	switch hasFolder := strings.Contains(program, "/"); {
+	case filepath.IsAbs(program):
+		return "on this node"
+	case task.Here && hasFolder:
+		return "in " + task.Dir
+	case task.Here:
+		return "in " + task.Dir + " or on the PATH " + path
+	case hasFolder:
+		return "in the sandbox: list it among the inputs"
+	}
+	return "in the sandbox or on the PATH " + path
 }
 
 func checkCommand(task *api.Task) *Result {
@@ -94,8 +100,16 @@ func checkCommand(task *api.Task) *Result {
 }
 
 // streamFiles names the files that receive the whole of stdout and stderr.
-// They lie outside the task's folder, where no glob finds them.
+// Except with Here, they lie outside the task's folder, where no glob finds them.
 func (s *Sandbox) streamFiles(task *api.Task) (files [2]string) {
+	if task.Here {
+		for stream, name := range [...]string{task.Stdout, task.Stderr} {
+			if name != "" {
+				files[stream] = filepath.Join(task.Dir, name)
+			}
+		}
+		return files
+	}
 	if task.Stdout != "" {
 		files[Stdout] = s.folder.path + "/stdout"
 	}
@@ -106,68 +120,6 @@ func (s *Sandbox) streamFiles(task *api.Task) (files [2]string) {
 		}
 	}
 	return files
-}
-
-// environment is a list of NAME=VALUE in which a later value replaces an earlier one.
-type environment struct {
-	entries []string
-	index   map[string]int
-}
-
-func newEnvironment(capacity int) *environment {
-	return &environment{entries: make([]string, 0, capacity), index: make(map[string]int, capacity)}
-}
-
-func (e *environment) set(name, value string) {
-	if i, ok := e.index[name]; ok {
-		e.entries[i] = name + "=" + value
-		return
-	}
-	e.index[name] = len(e.entries)
-	e.entries = append(e.entries, name+"="+value)
-}
-
-func (e *environment) get(name string) string {
-	if i, ok := e.index[name]; ok {
-		return e.entries[i][len(name)+1:]
-	}
-	return ""
-}
-
-// environment lets a task replace the defaults, but not what says who it is and which GPUs it has.
-func (s *Sandbox) environment(spec *Spec) *environment {
-	e := newEnvironment(24 + len(spec.Task.Env))
-	cpus := strconv.Itoa(max(spec.Needs.Cpus, 1))
-	if spec.Task.Container == "" { // an image brings its own
-		e.set("PATH", s.runner.path)
-	}
-	e.set("LANG", s.runner.lang)
-	e.set("HOME", s.folder.home.path)
-	e.set("TMPDIR", s.folder.tmp.path)
-	for _, name := range threadVariables {
-		e.set(name, cpus)
-	}
-	for _, entry := range spec.Task.Env {
-		name, value, _ := strings.Cut(entry, "=")
-		e.set(name, value)
-	}
-	e.set("GAGGLE_TASK", spec.Task.ID.String())
-	e.set("GAGGLE_ATTEMPT", strconv.Itoa(max(spec.Attempt, 1)))
-	e.set("GAGGLE_SITE", spec.Site)
-	e.set("GAGGLE_PILOT", spec.Pilot)
-	e.set("GAGGLE_CPUS", cpus)
-	e.set(controlVariable, s.ControlFile())
-	// An empty list hides every GPU. HIP's own variable counts within ROCR's, so it stays unset.
-	gpus := strings.Join(spec.GPUs, ",")
-	e.set("CUDA_VISIBLE_DEVICES", gpus)
-	e.set("ROCR_VISIBLE_DEVICES", gpus)
-	return e
-}
-
-// taskPath keeps the entries of the pilot's PATH that mean the same in a sandbox.
-func taskPath(pilots string) string {
-	dirs := slices.DeleteFunc(filepath.SplitList(pilots), func(dir string) bool { return !filepath.IsAbs(dir) })
-	return cmp.Or(strings.Join(dirs, ":"), defaultPath)
 }
 
 // findProgram looks as a shell started in dir would, and then in dir and the sandbox.

@@ -167,7 +167,7 @@ func (s *Sandbox) apptainer(c *keeper.Command, spec *Spec, env *environment, mou
 			outer.set(prefix+name, value)
 		}
 	}
-	c.Argv = slices.Concat(argv, []string{image}, spec.Task.Argv)
+	c.Argv = slices.Concat(argv, []string{image}, c.Argv)
 	c.Env = outer.entries
 }
 
@@ -206,7 +206,7 @@ func (s *Sandbox) podman(ctx context.Context, c *keeper.Command, spec *Spec, env
 			outer.set(name, value)
 		}
 	}
-	c.Argv = slices.Concat(argv, image, spec.Task.Argv)
+	c.Argv = slices.Concat(argv, image, c.Argv)
 	c.Env = outer.entries
 	c.Cleanup = []string{c.Path, "rm", "--force", "--ignore", "--time=0", name}
 	return nil

@@ -23,7 +23,7 @@ func (c *collector) resolve(name string) (entry, error) {
 	if err != nil {
 		return entry{}, lookupError(name, err)
 	}
-	if !isWithin(real, c.base) {
+	if !c.here && !isWithin(real, c.base) {
 		return entry{}, &OutputError{name, linkOutside}
 	}
 	info, err := os.Lstat(real)

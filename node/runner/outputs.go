@@ -57,7 +57,7 @@ func (s *Sandbox) Outputs(task api.Task) ([]Found, error) {
 	} else if !ended {
 		return nil, errors.New("the task has not ended")
 	}
-	c := collector{folder: s.folder, sources: map[string]string{}, taken: map[string]bool{}, accounted: map[string]coverage{}}
+	c := collector{folder: s.folder, here: task.Here, sources: map[string]string{}, taken: map[string]bool{}, accounted: map[string]coverage{}}
 	err := c.streams(&task, s.streamFiles(&task))
 	streams := len(c.found)
 	if err == nil && !failed {
@@ -83,6 +83,7 @@ type collector struct {
 	folder *folder
 	base   string // holds the outputs; has no links in it
 	shared bool   // base is not ours to change
+	here   bool   // base is the user's own folder, whose links may lead anywhere
 
 	found   []Found
 	sources map[string]string // the real path behind each name in the job's tree
@@ -107,8 +108,14 @@ func (c *collector) streams(task *api.Task, files [2]string) error {
 			continue
 		}
 		c.base = c.folder.path
+		file := path.Base(files[i])
+		if task.Here {
+			c.base = task.Dir
+			c.shared = true
+			file = name
+		}
 		// The file is missing if the task never started.
-		if e, err := c.resolve(path.Base(files[i])); err == nil && e.info.Mode().IsRegular() {
+		if e, err := c.resolve(file); err == nil && e.info.Mode().IsRegular() {
 			if err := c.add(e, path.Clean(name), nil); err != nil {
 				return err
 			}
@@ -237,7 +244,7 @@ func (c *collector) glob(output api.Output) error {
 
 // undeclared collects the files at the top of the sandbox that are neither inputs nor declared.
 func (c *collector) undeclared(task *api.Task, placed map[string]bool) error {
-	if task.Collect == "" || c.folder.work.untouched() {
+	if task.Collect == "" || task.Here || c.folder.work.untouched() {
 		return nil
 	}
 	c.base = c.folder.work.path

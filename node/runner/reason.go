@@ -39,6 +39,7 @@ func (s *Sandbox) classifyExit(spec *Spec, command *keeper.Command, o *keeper.Ou
 		r.Risk = signalRisk(r.ExitCode, o)
 		if r.ExitCode == 0 {
 			r.Fault = NoFault
+			s.blameSetup(&spec.Task, r, nil)
 			break
 		}
 		r.Reason = exitReason(o.Status)
@@ -47,6 +48,8 @@ func (s *Sandbox) classifyExit(spec *Spec, command *keeper.Command, o *keeper.Ou
 			r.Reason += ", and the pilot's disk is full"
 		} else if r.ExitCode == exitPodman && command.Path == s.runner.containers.podman {
 			r.Reason += ", which Podman gives when it cannot start the container: see the task's stderr"
+		} else {
+			s.blameSetup(&spec.Task, r, o.Logs[Stderr].From(0).Data)
 		}
 	case keeper.Stopped:
 		r.Fault = Cancelled

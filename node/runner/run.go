@@ -19,6 +19,8 @@ type Spec struct {
 	Attempt int
 	Site    string
 	Pilot   string
+	// Environment is the submitter's, as NAME=VALUE, if the task runs with it.
+	Environment []string
 	// GPUs are the ids of the only GPUs that the task may see.
 	GPUs []string
 	// Grace, unless zero, replaces that of the Options.

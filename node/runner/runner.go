@@ -45,6 +45,8 @@ type Runner struct {
 	root       *root
 	path, lang string
 	containers *containers
+	// siteExports holds NAME=VALUE for what the factory's setup has exported.
+	siteExports []string
 
 	closing context.Context
 	close   context.CancelFunc
@@ -76,7 +78,7 @@ func New(dir string, options Options) (*Runner, error) {
 	r := &Runner{
 		options: options, root: root,
 		path: taskPath(os.Getenv("PATH")), lang: cmp.Or(os.Getenv("LANG"), "C.UTF-8"),
-		containers: findContainers(),
+		containers: findContainers(), siteExports: siteExports(os.Environ()),
 	}
 	r.closing, r.close = context.WithCancel(context.Background())
 	return r, nil

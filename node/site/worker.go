@@ -37,6 +37,9 @@ type worker struct {
 	backOffUntil  time.Time
 	setAsideUntil time.Time
 
+	// missingFolders holds the folders of steps with Here that this pilot could not see.
+	missingFolders map[folderKey]*missingFolder
+
 	// published holds, for each user whose tasks have published attributes, the pilot's ad with those.
 	published map[string]*publishedAd
 	owner     ownerState
@@ -46,6 +49,7 @@ type worker struct {
 type run struct {
 	lease  api.LeaseID
 	needs  api.Needs
+	folder folderKey
 	exited bool            // its resources are free, and it only stores its outputs
 	stop   *Stop           // the last that was asked of the caller
 	saved  *api.Checkpoint // its latest
@@ -102,7 +106,7 @@ func (w *worker) takesTasks() bool {
 }
 
 func (w *worker) bid(c *workerClass, localBytes int64) matcher.Bid {
-	if !w.takesTasks() {
+	if !w.takesTasks() || w.avoidsFolder(c) {
 		return matcher.Bid{Verdict: matcher.Declines}
 	}
 	bidder := w.bidder
@@ -160,6 +164,7 @@ func (w *worker) flushBids() {
 		w.setAsideUntil = time.Time{}
 		w.bidsStale = true
 	}
+	w.retryFolders()
 	news := w.news()
 	if w.bidsStale {
 		w.bidsStale = false
@@ -249,7 +254,7 @@ func (w *worker) accept(a *Assignment) {
 		return
 	}
 	w.free = w.free.Minus(matcher.Taken(c.Needs))
-	w.runs = append(w.runs, &run{lease: a.Lease, needs: c.Needs})
+	w.runs = append(w.runs, &run{lease: a.Lease, needs: c.Needs, folder: c.folder()})
 	w.pilot.out.Runs = append(w.pilot.out.Runs, Run{Assignment: *a, Owner: c.Owner, Needs: c.Needs})
 }
 
@@ -320,6 +325,7 @@ func (p *Pilot) Finished(now time.Time, outcome api.Outcome) {
 	}
 	w.runs = slices.DeleteFunc(w.runs, func(other *run) bool { return other == r })
 	w.idleSince = now
+	w.noteFolder(r.folder, &outcome)
 	switch outcome.End {
 	case api.Succeeded:
 		w.backoffs = 0

@@ -24,6 +24,9 @@ type Job struct {
 	Steps []Step `json:"steps"`
 	// Files were put in the queue's store before the job was submitted.
 	Files []File `json:"files,omitempty"`
+	// Environment names the one of Files that holds the submitter's environment, with a NUL byte
+	// after each NAME=VALUE. Steps with Here run with it. It is not part of the job's tree.
+	Environment string `json:"environment,omitempty" level:"2"`
 	// OutputDir is where the job's owner wants its outputs unless told otherwise.
 	OutputDir string `json:"output_dir,omitempty"`
 }
@@ -34,7 +37,7 @@ type Job struct {
 // of a variable. A dollar sign that names none of the step's variables is text.
 type Step struct {
 	Name string `json:"name"`
-	// Shell is a script for sh -c. Variables reach it through the environment only.
+	// Shell is a script for sh -c, or for the program on its #! line. Variables reach it through the environment only.
 	Shell string `json:"shell,omitempty"`
 	// Args (templates) is a program and its arguments, run with no shell.
 	// A step has either Shell or Args.
@@ -97,7 +100,11 @@ type Step struct {
 
 // Class returns what the step's tasks are matched by, without its ID.
 func (s *Step) Class(owner string) Class {
-	return Class{Owner: owner, Needs: s.Needs, Requirements: s.Requirements, Rank: s.Rank, Attributes: s.Attributes, Container: s.Container != ""}
+	class := Class{Owner: owner, Needs: s.Needs, Requirements: s.Requirements, Rank: s.Rank, Attributes: s.Attributes, Container: s.Container != ""}
+	if s.Here {
+		class.Dir = s.Dir
+	}
+	return class
 }
 
 // Grows says whether the step's tasks are made while the job runs.
@@ -167,6 +174,8 @@ type Input struct {
 	// for all of these steps and takes whichever matching files they made, a
 	// later step's before an earlier one's, and uploaded files last.
 	Steps []string `json:"steps,omitempty"`
+	// InPlace says that the step's Dir holds the input already, unless a task makes it. So it is not uploaded.
+	InPlace bool `json:"in_place,omitempty" level:"2"`
 }
 
 // Output says what to keep from a task's sandbox.

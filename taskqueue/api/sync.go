@@ -29,6 +29,8 @@ type Class struct {
 	Container    bool              `json:"container,omitempty"`
 	// Split names the step, if the tasks are chunks. A master measures its pilots' rates for each such class.
 	Split string `json:"split,omitempty"`
+	// Dir is that of a step with Here. A pilot that cannot see it declines the class for a while.
+	Dir string `json:"dir,omitempty" level:"2"`
 }
 
 // Pilot is what a pilot says of itself.
@@ -176,7 +178,18 @@ type Outcome struct {
 	Missing []string `cbor:"17,keyasint,omitempty"`
 	// Unreturned names up to MaxUnreturned things that the task left and that are not among Outputs.
 	Unreturned []Unreturned `cbor:"18,keyasint,omitempty" level:"2"`
+	// NoFolder is set if the task has Here and its pilot cannot see its folder.
+	NoFolder *NoFolder `cbor:"30,keyasint,omitempty" level:"2"`
 }
+
+// NoFolder says that a pilot gave a task back because it cannot see the task's folder.
+type NoFolder struct {
+	// For is how long the pilot has been giving back tasks of that folder, with none run in between.
+	For time.Duration `cbor:"1,keyasint,omitempty"`
+}
+
+// NoFolderReason starts the Reason of an Outcome with NoFolder.
+const NoFolderReason = "its pilot cannot see the folder "
 
 // Want is a master's request for tasks. Its Classes have one owner, and the same pilots bid on them.
 type Want struct {

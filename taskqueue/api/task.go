@@ -108,6 +108,10 @@ type Task struct {
 	Dir       string       `json:"dir,omitempty"`
 	Container string       `json:"container,omitempty"`
 	Adapt     Adapt        `json:"adapt,omitzero"`
+	Here      bool         `json:"here,omitempty" level:"2"`
+	Setup     string       `json:"setup,omitempty" level:"2"`
+	// Environment is the file that the job's Environment names, if the task runs with it.
+	Environment *File `json:"environment,omitempty" level:"2"`
 	// SoleReader says that no other task reads the temp files that this one does.
 	SoleReader bool `json:"sole_reader,omitempty"`
 	// StorageVersion tells a pilot whether its copy of the pool's storage list is current.
@@ -120,6 +124,10 @@ const MaxTaskBytes = 32 << 20
 // Size is a little more than the task's length on the wire.
 func (t *Task) Size() int {
 	size := 256 + len(t.Collect) + len(t.Stdin) + len(t.Stdout) + len(t.Stderr) + len(t.Dir) + len(t.Container)
+	size += len(t.Setup)
+	if t.Environment != nil {
+		size += len(t.Environment.Name) + 200
+	}
 	for _, text := range t.Argv {
 		size += len(text) + 8
 	}

@@ -25,8 +25,8 @@ import (
 type Options struct {
 	// DryRun makes a missing local file a warning. Such a job must not be submitted.
 	DryRun bool
-	// Environ is the environment that a submit file can read, as NAME=VALUE.
-	// Nil means that of this process.
+	// Environ is the environment that a submit file can read, and that steps with Here
+	// run with, as NAME=VALUE. Nil means that of this process.
 	Environ []string
 }
 
@@ -35,7 +35,8 @@ type Loaded struct {
 	// Job lacks only the CIDs of its Files. Its OutputDir is absolute or empty.
 	Job api.Job
 	// Paths holds the local path of each entry of Job.Files. Entries with Folder
-	// set are empty folders, which have no content to store.
+	// set are empty folders, which have no content to store. The path of the job's
+	// Environment can be opened only by this process.
 	Paths []string
 	// Warnings is never nil.
 	Warnings []string
@@ -94,13 +95,20 @@ func newSession(dir string, opts Options) (*source.Session, error) {
 }
 
 // finish finds a draft's files and checks the whole job.
-func finish(s *source.Session, d *source.Draft) (*Loaded, error) {
+func finish(s *source.Session, written *source.Draft) (*Loaded, error) {
+	d, err := resolveFolders(s, written)
+	if err != nil {
+		return nil, err
+	}
 	wanted, err := graph.Uploads(&d.Job)
 	if err != nil {
 		return nil, locate(d, err)
 	}
-	l := &Loaded{Job: d.Job, draft: d}
+	l := &Loaded{Job: d.Job, draft: written}
 	if l.Job.Files, l.Paths, err = findUploads(s, d, wanted); err != nil {
+		return nil, err
+	}
+	if err := l.addEnvironment(s); err != nil {
 		return nil, err
 	}
 	if l.Job.OutputDir != "" {

@@ -32,7 +32,7 @@ func findUploads(s *source.Session, d *source.Draft, wanted []graph.Upload) (fil
 		at := d.At(u.Step, "inputs", u.Item)
 		step := &d.Job.Steps[u.Step]
 		names, err := f.match(u, len(step.Inputs[u.Item].Steps) > 0)
-		for i := 0; err == nil && i < len(names); i++ {
+		for i := 0; err == nil && !u.InPlace && i < len(names); i++ {
 			err = f.add(names[i], nil)
 		}
 		if err != nil {

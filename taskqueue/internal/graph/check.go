@@ -145,6 +145,12 @@ func (c *compiler) checkStep(s *step) *Error {
 		return s.errorf("run", -1, "there is no command to run")
 	case len(s.Shell) > maxShell:
 		return s.errorf("run", -1, "the script is longer than 128 KiB: put it in a file and list that under inputs")
+	case len(s.Setup) > maxShell:
+		return s.errorf("setup", -1, "it is longer than 128 KiB: put it in a file, and read that with source")
+	case s.Here && s.Dir == "":
+		return s.errorf("here", -1, "the step needs a dir to run in")
+	case !s.Here && slices.ContainsFunc(s.Inputs, func(in api.Input) bool { return in.InPlace }):
+		return s.errorf("inputs", -1, "only a step with here has inputs in place")
 	case len(s.Inputs) > api.MaxFilesPerTask:
 		return s.errorf("inputs", -1, "a task takes at most %d", api.MaxFilesPerTask)
 	case len(s.Outputs) > api.MaxFilesPerTask:
@@ -190,6 +196,7 @@ func (c *compiler) checkTexts(s *step) *Error {
 	check("stdin", -1, s.Stdin)
 	check("stdout", -1, s.Stdout)
 	check("stderr", -1, s.Stderr)
+	check("setup", -1, s.Setup)
 	check("dir", -1, s.Dir)
 	check("container", -1, s.Container)
 	check("after", -1, s.After...)

@@ -31,6 +31,10 @@ type Graph struct {
 	size   int
 	shape  uint64
 	files  []api.File // sorted by name
+	// environment is the submitter's, or nil. It is not among files, so no input matches it.
+	environment *api.File
+	// isLate says that this is the graph of one task of a growing step, whose files are a producer's.
+	isLate bool
 
 	producers, consumers table // by gate
 	needs, feeds         table // by task
@@ -67,6 +71,7 @@ type Upload struct {
 	Name       string // as spelled, which may also be the name of a real file
 	Glob       string // the doublestar pattern, if the input is one
 	Optional   bool   // a task may make it instead
+	InPlace    bool   // it must exist, but is not to be sent
 }
 
 // Uploads lists the inputs of a job without Files that no step is sure to make.
@@ -116,7 +121,7 @@ type compiler struct {
 
 func newCompiler(m mode) *compiler {
 	c := &compiler{
-		Graph: &Graph{byName: map[string]int{}}, mode: m, work: maxCompileWork,
+		Graph: &Graph{byName: map[string]int{}, isLate: m == lateTask}, mode: m, work: maxCompileWork,
 		expressions: map[string]bool{}, shared: map[string]int32{}, asked: map[string]int{},
 	}
 	if m == stored {

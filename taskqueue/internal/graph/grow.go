@@ -324,6 +324,7 @@ func (g *Graph) lateTask(parent, index int, values map[string]string, files []ap
 		}
 	}
 	t.ID.Index = index
+	t.Environment = g.environmentOf(s)
 	t.Inputs = box.inputs
 	return t, cmp.Or(err, box.checkFolders())
 }

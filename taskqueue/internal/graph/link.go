@@ -95,7 +95,7 @@ func (c *compiler) link(s *step, item, index int, private map[string]int32) (int
 		}
 		return noGate, nil
 	}
-	key := sel.key()
+	key := in.key(&sel)
 	if gate, ok := private[key]; ok {
 		return gate, nil
 	}
@@ -116,7 +116,7 @@ func (c *compiler) link(s *step, item, index int, private map[string]int32) (int
 		}
 		gate = int32(c.producers.rows())
 		c.producers.set(int(gate), producers)
-	case c.mode.needsFiles():
+	case c.mode.needsFiles() && !in.inPlace:
 		return noGate, fmt.Errorf("%q is not an output of another step, an uploaded file or a URL", sel.name)
 	}
 	if own {
@@ -144,6 +144,14 @@ func (s *selector) key() string {
 		key += "/"
 	}
 	return key
+}
+
+// key is the same for inputs that match the same outputs and need the same uploads.
+func (in *input) key(sel *selector) string {
+	if in.inPlace {
+		return "\x00" + sel.key()
+	}
+	return sel.key()
 }
 
 // findProducers lists the tasks of other steps that can make what sel matches,
@@ -183,9 +191,10 @@ func (c *compiler) ask(s *step, item int, sel *selector, optional bool) {
 	if c.mode != survey {
 		return
 	}
-	upload := Upload{Step: s.number, Item: item, Name: sel.name, Glob: sel.glob, Optional: optional}
-	if at, ok := c.asked[sel.key()]; !ok {
-		c.asked[sel.key()] = len(c.uploads)
+	in := &s.inputs[item]
+	upload := Upload{Step: s.number, Item: item, Name: sel.name, Glob: sel.glob, Optional: optional, InPlace: in.inPlace && !optional}
+	if at, ok := c.asked[in.key(sel)]; !ok {
+		c.asked[in.key(sel)] = len(c.uploads)
 		c.uploads = append(c.uploads, upload)
 	} else if c.uploads[at].Optional && !optional {
 		c.uploads[at] = upload

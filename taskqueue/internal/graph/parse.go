@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/gaggle-sched/gaggle/internal/environ"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -20,6 +21,9 @@ func (c *compiler) parseJob(job *api.Job) *Error {
 		}
 	}
 	c.files = slices.Clone(job.Files)
+	if err := c.takeEnvironment(job); err != nil {
+		return err
+	}
 	slices.SortFunc(c.files, func(a, b api.File) int { return cmp.Compare(a.Name, b.Name) })
 	c.steps = make([]step, len(job.Steps))
 	for i := range job.Steps {
@@ -36,6 +40,23 @@ func (c *compiler) parseJob(job *api.Job) *Error {
 			return err
 		}
 	}
+	return nil
+}
+
+// takeEnvironment moves the submitter's environment out of the job's tree.
+func (c *compiler) takeEnvironment(job *api.Job) *Error {
+	if job.Environment == "" {
+		return nil
+	}
+	at := slices.IndexFunc(job.Files, func(f api.File) bool { return f.Name == job.Environment && !f.Folder })
+	if at < 0 {
+		return jobError("environment", -1, "the environment %.200q is not among the job's files", job.Environment)
+	}
+	if c.mode.checksRules() && job.Files[at].Size > environ.MaxBytes {
+		return jobError("environment", -1, "the environment is larger than %d MiB", environ.MaxBytes>>20)
+	}
+	c.environment = &job.Files[at]
+	c.files = slices.Delete(c.files, at, at+1)
 	return nil
 }
 

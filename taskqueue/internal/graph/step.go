@@ -40,8 +40,9 @@ type setting struct {
 
 type input struct {
 	transfer
-	steps []int
-	gates []int32 // none if no task has one, else one for all tasks or one for each
+	inPlace bool
+	steps   []int
+	gates   []int32 // none if no task has one, else one for all tasks or one for each
 }
 
 func (in *input) gate(index int) int32 {
@@ -137,7 +138,7 @@ func axisLength(axis *api.Axis, maxTasks int) (int, error) {
 
 // parseTemplates returns the most that a task's command and environment can take.
 func (s *step) parseTemplates(vars map[string]*variable) (textBytes int) {
-	size := len(s.Shell)
+	size := len(s.Shell) + len(s.Setup)
 	parse := func(text string) template {
 		t := parseTemplate(text, vars)
 		size += 1 + t.longest
@@ -160,7 +161,7 @@ func (s *step) parseTemplates(vars map[string]*variable) (textBytes int) {
 		s.checkpoint = append(s.checkpoint, parse(name))
 	}
 	for _, in := range s.Inputs {
-		s.inputs = append(s.inputs, input{transfer: parseTransfer(in.From, in.As, vars)})
+		s.inputs = append(s.inputs, input{transfer: parseTransfer(in.From, in.As, vars), inPlace: in.InPlace})
 	}
 	for item, out := range s.Outputs {
 		if out != NoOutputs {

@@ -25,6 +25,9 @@ func (g *Graph) Task(task int, made func(task int) ([]api.File, api.PilotID)) (a
 	s := &g.steps[g.StepOf(task)]
 	index := task - s.first
 	t := api.Task{ID: api.TaskID{Step: s.Name, Index: index}, Container: s.Container, Dir: s.dir.expand(index)}
+	t.Here = s.Here
+	t.Setup = s.Setup
+	t.Environment = g.environmentOf(s)
 	if s.Shell != "" {
 		t.Argv = []string{"/bin/sh", "-c", s.Shell}
 	}
@@ -65,6 +68,14 @@ func (g *Graph) Task(task int, made func(task int) ([]api.File, api.PilotID)) (a
 	}
 	t.Inputs = box.inputs
 	return t, box.checkFolders()
+}
+
+// environmentOf returns the submitter's environment if a step runs with it. A container brings its own.
+func (g *Graph) environmentOf(s *step) *api.File {
+	if !s.Here || s.Container != "" {
+		return nil
+	}
+	return g.environment
 }
 
 // Reads says whether a task, or any that a growing step's task stands for, may read one of these files of other tasks.
@@ -206,6 +217,10 @@ func (b *sandbox) add(in *input) error {
 		return err
 	}
 	gate := in.gate(b.index)
+	fromTasks := gate != noGate || len(in.steps) > 0
+	if in.inPlace && !fromTasks && !b.isLate {
+		return nil
+	}
 	found := false
 	for m := range b.matches(in, &sel, gate) {
 		found = true
@@ -228,7 +243,7 @@ func (b *sandbox) add(in *input) error {
 			as = path.Base(sel.name)
 		}
 		return b.put(api.TaskInput{File: api.File{Name: sel.place(sel.name, sel.name, as)}})
-	case sel.glob != "":
+	case sel.glob != "", in.inPlace && gate == noGate:
 		return nil
 	case gate != noGate:
 		return fmt.Errorf("input %q was not made by task %s", sel.name, b.taskName(b.Producers(gate)[0]))

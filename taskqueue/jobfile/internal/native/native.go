@@ -20,7 +20,7 @@ var (
 	stepKeys = append([]string{
 		"run", "for", "inputs", "outputs", "after", "env", "cpus", "memory", "disk", "gpus", "time", "requirements", "rank",
 		"sites", "priority", "retries", "max_running", "not_before", "container",
-		"stdin", "stdout", "stderr", "collect", "dir", "attributes", "group",
+		"stdin", "stdout", "stderr", "collect", "dir", "attributes", "group", "here", "setup",
 	}, adaptKeys...)
 )
 
@@ -146,6 +146,10 @@ func (r *reader) stepKey(s *api.Step, p pair, places *source.Places) {
 		if s.Outputs == nil && r.Resolve(p.Value).Kind == yaml.SequenceNode {
 			s.Outputs = []api.Output{graph.NoOutputs}
 		}
+	case "here":
+		s.Here = r.boolean(p)
+	case "setup":
+		s.Setup = strings.Join(r.texts(p.Name, p.Value), "\n")
 	case "after":
 		s.After = r.texts(p.Name, p.Value)
 	case "sites":

@@ -125,6 +125,10 @@ func stepNode(s *api.Step) *yaml.Node {
 	if len(s.For) > 0 || s.Each != nil {
 		m.set("for", axesNode(s.For, s.Each))
 	}
+	if s.Here {
+		m.plain("here", "true")
+	}
+	m.text("setup", s.Setup)
 	m.text("run", s.Shell)
 	m.texts("run", s.Args)
 	m.texts("after", s.After)

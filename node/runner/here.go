@@ -1,0 +1,133 @@
+package runner
+
+import (
+	"bytes"
+	"cmp"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path"
+	"path/filepath"
+
+	"github.com/bmatcuk/doublestar/v4"
+
+	"github.com/gaggle-sched/gaggle/taskqueue/api"
+)
+
+// prepareFolder readies the folder that a task runs in, or returns the result of a task that cannot start there.
+func (s *Sandbox) prepareFolder(task *api.Task) *Result {
+	if task.Here {
+		if err := cmp.Or(s.shareInputs(task), s.shareStreams(task)); err != nil {
+			return failure(TaskFault, "%v", err)
+		}
+	}
+	for _, output := range task.Outputs {
+		parent := path.Dir(path.Clean(output.Name))
+		if output.Glob {
+			parent, _ = doublestar.SplitPattern(output.Name)
+		}
+		if parent == "." || !isLocal(parent) {
+			continue
+		}
+		// If this fails, then so will the task, which can say more about it.
+		_ = os.MkdirAll(filepath.Join(cmp.Or(task.Dir, s.folder.work.path), parent), 0o777)
+	}
+	return nil
+}
+
+// shareInputs copies the inputs that were staged in the sandbox to the user's folder, unless they are there.
+func (s *Sandbox) shareInputs(task *api.Task) error {
+	for _, input := range task.Inputs {
+		if input.Restored {
+			continue
+		}
+		target := filepath.Join(task.Dir, input.Name)
+		var err error
+		if input.Folder {
+			err = os.MkdirAll(target, 0o777)
+		} else {
+			err = shareFile(filepath.Join(s.folder.work.path, input.Name), target)
+		}
+		if err != nil {
+			return fmt.Errorf("cannot put the input %q in %s: %w", input.Name, task.Dir, err)
+		}
+	}
+	return nil
+}
+
+// shareFile gives target the content of staged. It never replaces a file, and other tasks never see a part of one.
+func shareFile(staged, target string) error {
+	if _, err := os.Lstat(target); errors.Is(err, fs.ErrNotExist) {
+		if err := copyToNewName(staged, target); !errors.Is(err, fs.ErrExist) {
+			return err
+		}
+	}
+	wanted, err := hashFile(staged)
+	if err != nil {
+		return err
+	}
+	if found, err := hashFile(target); err != nil || !bytes.Equal(found, wanted) {
+		return errors.New("a different file has that name: move it away, or give the input another name with as")
+	}
+	return nil
+}
+
+// copyToNewName fails with fs.ErrExist if the target exists.
+func copyToNewName(source, target string) error {
+	from, err := os.Open(source)
+	if err != nil {
+		return err
+	}
+	defer from.Close()
+	info, err := from.Stat()
+	if err != nil {
+		return err
+	}
+	if err := os.MkdirAll(filepath.Dir(target), 0o777); err != nil {
+		return err
+	}
+	to, err := os.CreateTemp(filepath.Dir(target), ".gaggle-input-")
+	if err != nil {
+		return err
+	}
+	defer os.Remove(to.Name())
+	_, err = io.Copy(to, from)
+	if err := cmp.Or(err, to.Chmod(info.Mode().Perm()), to.Close()); err != nil {
+		return err
+	}
+	return os.Link(to.Name(), target)
+}
+
+func hashFile(name string) ([]byte, error) {
+	if info, err := os.Stat(name); err != nil || !info.Mode().IsRegular() {
+		return nil, cmp.Or(err, fs.ErrInvalid)
+	}
+	f, err := os.Open(name)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	hash := sha256.New()
+	_, err = io.Copy(hash, f)
+	return hash.Sum(nil), err
+}
+
+// shareStreams makes the task's stdout and stderr files in the user's folder, as a shell's > would.
+func (s *Sandbox) shareStreams(task *api.Task) error {
+	for _, name := range s.streamFiles(task) {
+		if name == "" {
+			continue
+		}
+		err := os.MkdirAll(filepath.Dir(name), 0o777)
+		if err == nil {
+			err = os.WriteFile(name, nil, 0o666)
+		}
+		if err != nil {
+			return fmt.Errorf("cannot write the task's output stream: %w", err)
+		}
+	}
+	return nil
+}

@@ -119,6 +119,9 @@ func TestAnUpgradeUnderLoad(t *testing.T) {
 		}
 		advance(1)
 	}
+	const needsLevel2 = "here: true\nsetup: export MADE=yes\nrun: echo $MADE > made-here"
+	p.write("here.yaml", needsLevel2)
+	p.fails(3, "this needs level 2, and the pool has level 1", "submit", "here.yaml")
 	replaceReplica(2)
 	eventually(t, "the level has risen", func() bool { return p.queueStatus().Level == version.Level })
 	advance(version.Level)
@@ -136,10 +139,19 @@ func TestAnUpgradeUnderLoad(t *testing.T) {
 	}
 	p.prints(`(?m)^\S+ +east .* `+fmt.Sprint(version.Level)+` +\S+$`, "pilots")
 	p.prints(fmt.Sprint("The pool has level ", version.Level), "queue", "status")
+	// A pilot of the release would run such a step without its folder and setup, so it never gets one.
+	oldOnly := p.submit(needsLevel2 + "\nrequirements: GaggleLevel =?= undefined")
+	anyPilot := p.submit(needsLevel2)
 	// The old master goes second, so that an old worker also serves a new one.
 	for _, i := range []int{1, 3, 2} {
 		replacePilot(oldPilots[i])
 		advance(version.Level)
+	}
+
+	p.finish(anyPilot)
+	p.wantFile("made-here", "yes\n")
+	if task := p.tasks(oldOnly)[0]; task.Attempts != 0 {
+		t.Errorf("a pilot of the release got a task with here: %+v", task)
 	}
 
 	old.until(workflow, "only the held task is left", func(c api.Counts) bool { return c.Held == 1 && c.Done == 2*stages })

@@ -14,6 +14,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/diagnose"
 	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/tasklog"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
@@ -185,13 +186,13 @@ func describeFailures(ctx context.Context, w io.Writer, queue *api.Client, job a
 			var log bytes.Buffer
 			// The cause has been given, so a log that cannot be read is no further error.
 			reader := tasklog.Reader{Queue: queue, Task: failure.Sample, Stderr: true, Out: &log, Say: sayText, Warn: warnText}
-			if err := reader.Copy(ctx, false); err != nil || log.Len() == 0 {
-				continue
+			if err := reader.Copy(ctx, false); err == nil && log.Len() > 0 {
+				lines := strings.Split(strings.TrimRight(log.String(), "\n"), "\n")
+				for _, line := range lines[max(0, len(lines)-stderrLinesShown):] {
+					fmt.Fprintf(w, "    | %.200s\n", printableLines(line))
+				}
 			}
-			lines := strings.Split(strings.TrimRight(log.String(), "\n"), "\n")
-			for _, line := range lines[max(0, len(lines)-stderrLinesShown):] {
-				fmt.Fprintf(w, "    | %.200s\n", printableLines(line))
-			}
+			fmt.Fprint(w, diagnose.SandboxHint(ctx, step, failure.Reason, log.String()))
 		}
 	}
 }

@@ -45,26 +45,11 @@ func (s *Sandbox) command(ctx context.Context, spec *Spec) (*keeper.Command, *Re
 	path := env.get("PATH")
 	c.Path = findProgram(argv[0], path, c.Dir, work)
 	if c.Path == "" {
-		refusal := failure(TaskFault, "the program %q was not found %s", argv[0], searchedPlaces(task, argv[0], path))
+		refusal := failure(TaskFault, "%s", notFound(task, argv[0], path))
 		refusal.ExitCode = exitNotFound
 		return nil, refusal
 	}
 	return c, nil
-}
-
-// searchedPlaces says where a missing program was looked for.
-func searchedPlaces(task *api.Task, program, path string) string {
-	switch hasFolder := strings.Contains(program, "/"); {
-	case filepath.IsAbs(program):
-		return "on this node"
-	case task.Here && hasFolder:
-		return "in " + task.Dir
-	case task.Here:
-		return "in " + task.Dir + " or on the PATH " + path
-	case hasFolder:
-		return "in the sandbox: list it among the inputs"
-	}
-	return "in the sandbox or on the PATH " + path
 }
 
 func checkCommand(task *api.Task) *Result {

@@ -9,10 +9,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
-	"path"
 	"path/filepath"
-
-	"github.com/bmatcuk/doublestar/v4"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
@@ -24,17 +21,7 @@ func (s *Sandbox) prepareFolder(task *api.Task) *Result {
 			return failure(TaskFault, "%v", err)
 		}
 	}
-	for _, output := range task.Outputs {
-		parent := path.Dir(path.Clean(output.Name))
-		if output.Glob {
-			parent, _ = doublestar.SplitPattern(output.Name)
-		}
-		if parent == "." || !isLocal(parent) {
-			continue
-		}
-		// If this fails, then so will the task, which can say more about it.
-		_ = os.MkdirAll(filepath.Join(cmp.Or(task.Dir, s.folder.work.path), parent), 0o777)
-	}
+	s.makeOutputFolders(task)
 	return nil
 }
 

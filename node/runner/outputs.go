@@ -68,6 +68,7 @@ func (s *Sandbox) Outputs(task api.Task) ([]Found, error) {
 	if err != nil {
 		c.found = c.found[:streams]
 	} else if !failed {
+		s.removeEmptyOutputFolders(&task)
 		c.findLeftovers(&task, s.placed)
 		s.mu.Lock()
 		s.unreturned = c.unreturned

@@ -2,6 +2,7 @@ package runner
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"io"
 	"os"
@@ -12,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/gaggle-sched/gaggle/node/runner/internal/keeper"
+	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
 const (
@@ -49,7 +51,7 @@ func (s *Sandbox) classifyExit(spec *Spec, command *keeper.Command, o *keeper.Ou
 		} else if r.ExitCode == exitPodman && command.Path == s.runner.containers.podman {
 			r.Reason += ", which Podman gives when it cannot start the container: see the task's stderr"
 		} else {
-			s.blameSetup(&spec.Task, r, o.Logs[Stderr].From(0).Data)
+			s.explainExit(&spec.Task, command, r, o)
 		}
 	case keeper.Stopped:
 		r.Fault = Cancelled
@@ -79,6 +81,18 @@ func (s *Sandbox) classifyExit(spec *Spec, command *keeper.Command, o *keeper.Ou
 		r.Reason = fmt.Sprintf("%d of the task's processes cannot be killed", o.Survivors)
 	}
 	return r
+}
+
+// explainExit improves the reason of a task whose setup failed, or whose shell could not start a program.
+func (s *Sandbox) explainExit(task *api.Task, command *keeper.Command, r *Result, o *keeper.Outcome) {
+	stream := Stderr
+	if command.Copies[Stderr] != "" && command.Copies[Stderr] == command.Copies[Stdout] {
+		stream = Stdout
+	}
+	log := o.Logs[stream].From(0).Data
+	if !s.blameSetup(task, r, log) {
+		r.Reason = cmp.Or(explainShell(task, command, r.ExitCode, log), r.Reason)
+	}
 }
 
 func size(bytes int64) string { return humanize.IBytes(uint64(bytes)) }
@@ -137,14 +151,19 @@ func execFailure(command *keeper.Command, errno syscall.Errno) *Result {
 	return r
 }
 
-func missingInterpreter(program string) string {
+// interpreterLine returns what follows the #! on a script's first line.
+func interpreterLine(program string) (line []byte, isScript bool) {
 	var head []byte
 	if f, err := os.Open(program); err == nil {
 		head, _ = io.ReadAll(io.LimitReader(f, 256))
 		_ = f.Close()
 	}
-	line, _, _ := bytes.Cut(head, []byte("\n"))
-	line, isScript := bytes.CutPrefix(line, []byte("#!"))
+	line, _, _ = bytes.Cut(head, []byte("\n"))
+	return bytes.CutPrefix(line, []byte("#!"))
+}
+
+func missingInterpreter(program string) string {
+	line, isScript := interpreterLine(program)
 	switch {
 	case !isScript:
 		return "the dynamic loader that it needs is not on this node"

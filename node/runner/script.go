@@ -118,20 +118,20 @@ func interpreterOf(script string) []string {
 	return []string{line}
 }
 
-// blameSetup rewrites the result of a task that ended by itself, if its command never started.
-func (s *Sandbox) blameSetup(task *api.Task, r *Result, stderr []byte) {
+// blameSetup rewrites the result of a task that ended by itself, if its command never started, and says whether it did so.
+func (s *Sandbox) blameSetup(task *api.Task, r *Result, stderr []byte) bool {
 	if task.Setup == "" {
-		return
+		return false
 	}
 	data, err := os.ReadFile(s.folder.path + setupEndFile)
 	end := string(bytes.TrimSpace(data))
 	if err != nil || end == "done" {
-		return
+		return false
 	}
 	if r.Fault == NoFault {
 		r.Fault = TaskFault
 		r.Reason = "its setup ended the shell before the command could start: remove exit or exec from it"
-		return
+		return true
 	}
 	where := ""
 	lines := strings.Split(task.Setup, "\n")
@@ -142,6 +142,7 @@ func (s *Sandbox) blameSetup(task *api.Task, r *Result, stderr []byte) {
 	if said := lastLine(stderr); said != "" {
 		r.Reason += fmt.Sprintf(": %.300s", strings.TrimPrefix(said, s.folder.path+"/"))
 	}
+	return true
 }
 
 func lastLine(log []byte) string {

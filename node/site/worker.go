@@ -50,6 +50,7 @@ type run struct {
 	lease  api.LeaseID
 	needs  api.Needs
 	folder folderKey
+	task   api.TaskID
 	exited bool            // its resources are free, and it only stores its outputs
 	stop   *Stop           // the last that was asked of the caller
 	saved  *api.Checkpoint // its latest
@@ -254,7 +255,7 @@ func (w *worker) accept(a *Assignment) {
 		return
 	}
 	w.free = w.free.Minus(matcher.Taken(c.Needs))
-	w.runs = append(w.runs, &run{lease: a.Lease, needs: c.Needs, folder: c.folder()})
+	w.runs = append(w.runs, &run{lease: a.Lease, needs: c.Needs, folder: c.folder(), task: a.Task.ID})
 	w.pilot.out.Runs = append(w.pilot.out.Runs, Run{Assignment: *a, Owner: c.Owner, Needs: c.Needs})
 }
 
@@ -325,7 +326,7 @@ func (p *Pilot) Finished(now time.Time, outcome api.Outcome) {
 	}
 	w.runs = slices.DeleteFunc(w.runs, func(other *run) bool { return other == r })
 	w.idleSince = now
-	w.noteFolder(r.folder, &outcome)
+	w.noteFolder(r, &outcome)
 	switch outcome.End {
 	case api.Succeeded:
 		w.backoffs = 0

@@ -114,6 +114,7 @@ const (
 // StepStatus is a step's progress.
 type StepStatus struct {
 	Name  string `json:"name"`
+	Here  bool   `json:"here,omitempty"` // its tasks run in the submitter's folder
 	Tasks Counts `json:"tasks"`
 	// After names the steps that it waits for, wholly or by file.
 	After []string `json:"after,omitempty"`
@@ -366,6 +367,7 @@ const (
 	CauseStartTime  Cause = "not_before"
 	CauseMaxRunning Cause = "max_running"
 	CausePaused     Cause = "paused"
+	CauseFolder     Cause = "folder"
 	CauseRunning    Cause = "running"
 	CauseEnded      Cause = "ended"
 	CausePilot      Cause = "pilot"

@@ -184,7 +184,7 @@ type Outcome struct {
 
 // NoFolder says that a pilot gave a task back because it cannot see the task's folder.
 type NoFolder struct {
-	// For is how long the pilot has been giving back tasks of that folder, with none run in between.
+	// For is how long the pilot has been giving back tasks of that step, with none run in between.
 	For time.Duration `cbor:"1,keyasint,omitempty"`
 }
 

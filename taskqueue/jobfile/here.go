@@ -13,6 +13,7 @@ import (
 	"github.com/gaggle-sched/gaggle/internal/environ"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/graph"
+	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/native"
 	"github.com/gaggle-sched/gaggle/taskqueue/jobfile/internal/source"
 )
 
@@ -23,17 +24,13 @@ const environmentName = ".gaggle-environment"
 // with Here has its folder. The given draft stays as it was written, for `gaggle convert`.
 func resolveFolders(s *source.Session, written *source.Draft) (*source.Draft, error) {
 	d := *written
-	d.Folders = map[string]string{}
-	for name, folder := range written.Folders {
-		d.Folders[name] = expandHome(s, folder)
-	}
 	d.Job.Steps = slices.Clone(written.Job.Steps)
 	for i := range d.Job.Steps {
 		step := &d.Job.Steps[i]
 		if step.Dir == "" && !step.Here {
 			continue
 		}
-		step.Dir = expandHome(s, step.Dir)
+		step.Dir = native.ExpandHome(s, step.Dir)
 		if strings.HasPrefix(step.Dir, "~") {
 			return nil, d.At(i, "dir", -1).Errorf("step %s: dir: cannot tell which home folder %q means: write the whole path", step.Name, step.Dir)
 		}
@@ -48,15 +45,6 @@ func resolveFolders(s *source.Session, written *source.Draft) (*source.Draft, er
 		}
 	}
 	return &d, nil
-}
-
-// expandHome replaces the ~ of ~ or ~/path by the submitter's home folder, if that is known.
-func expandHome(s *source.Session, path string) string {
-	home, _ := s.Getenv("HOME")
-	if home != "" && (path == "~" || strings.HasPrefix(path, "~/")) {
-		return filepath.Join(home, path[1:])
-	}
-	return path
 }
 
 // startsWithAbsoluteValue says whether a step's Dir starts with a variable whose first value is an absolute path.

@@ -58,6 +58,7 @@ steps:
     stdout: so
     stderr: se
     dir: /shared
+    setup: [module load a, module load b]
     container: img
     after: first
     cpus: 2
@@ -76,7 +77,7 @@ steps:
     not_before: 2027-01-31T18:00:00+01:00
 `, nil)
 	step := reflect.ValueOf(l.Job.Steps[1])
-	elsewhere := []string{"Shell", "Each", "Split", "Adapt"} // in the first step, and in TestAdaptiveKeys
+	elsewhere := []string{"Shell", "Each", "Split", "Adapt", "Here"} // in the first step, in TestAdaptiveKeys and in here_test.go
 	for i := range step.NumField() {
 		if name := step.Type().Field(i).Name; step.Field(i).IsZero() && !slices.Contains(elsewhere, name) {
 			t.Errorf("no key sets %s", name)

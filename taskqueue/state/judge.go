@@ -182,6 +182,7 @@ func (g *judge) judgeEnd(l *lease, o *api.Outcome, pilotLeft bool) {
 	} else if o.End != api.Succeeded {
 		g.judgeLosses(l, o, &v)
 	}
+	g.judgeNoFolder(l, o, &v)
 	j.noteEnd(l, &v)
 	if o.End == api.Succeeded {
 		v.Health = g.review.Succeeded(j, l.Task, o.Pilot)

@@ -30,6 +30,8 @@ type verdict struct {
 	Unpin  []int32 `cbor:"13,keyasint,omitempty"`
 
 	Health *health.Changes `cbor:"14,keyasint,omitempty"`
+	// FailStep, beside Fail, ends the ready tasks of the same step too.
+	FailStep bool `cbor:"30,keyasint,omitempty" level:"2"`
 }
 
 type verdictKey struct {
@@ -62,6 +64,7 @@ func settle(j *job, l *lease, o *api.Outcome) {
 			r.Outputs = o.Outputs
 		}
 		j.fail(l.Task)
+		s.failStep()
 	default:
 		s.remakeTempFiles()
 		j.requeue(l.Task)

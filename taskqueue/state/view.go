@@ -60,6 +60,7 @@ func (s *State) Job(id int64) (api.JobStatus, error) {
 	status := j.summary()
 	for _, st := range j.steps {
 		shown := api.StepStatus{Name: st.spec.Name, Tasks: shownCounts(&st.counts), Failures: slices.Clone(st.failures), Unreturned: st.Unreturned}
+		shown.Here = st.spec.Here
 		slices.SortFunc(shown.Failures, func(a, b api.Failure) int {
 			return cmp.Or(cmp.Compare(b.Count, a.Count), cmp.Compare(a.Reason, b.Reason))
 		})

@@ -80,6 +80,8 @@ func (s *State) why(j *job, task int32, now time.Time) api.Wait {
 		return because(api.CauseStartTime, "it may not start before %s", st.spec.NotBefore.Format(time.RFC3339))
 	case p == ready && st.atLimit():
 		return because(api.CauseMaxRunning, "max_running is %d, and that many are running or about to", st.limit.most)
+	case j.lacksFolder(task):
+		return because(api.CauseFolder, "%s; it waits for a pilot that can", j.records[task].last().Reason)
 	}
 	wait := because(api.CausePilot, "it waits for a pilot")
 	if j.phases[task] == ready {

@@ -60,8 +60,7 @@ func (t *Target) script(tag string) string {
 			// The batch system's clock has run during the set-up.
 			command += fmt.Sprintf(` --walltime=$((%d + gaggle_began - $(date +%%s)))s`, seconds)
 		}
-		// Commands such as `module` exist only in a login shell.
-		command = `"$(command -v bash || echo /bin/sh)" -l -c ` + quote("set -e\n"+s.Setup+"\nexec "+command)
+		command = afterLogin(s.Setup, command)
 	}
 	return fmt.Sprintf(scriptFrame, spool, prepare+command)
 }

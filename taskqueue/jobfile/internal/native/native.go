@@ -3,6 +3,7 @@ package native
 
 import (
 	"maps"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -87,8 +88,18 @@ func (r *reader) folders(p pair, places *source.Places) map[string]string {
 		if badName || folders[name] == "" {
 			r.Keep(places.At(p.Name, item).Errorf("folders takes a name without slashes and a path, as in ref: /data/reference"))
 		}
+		folders[name] = ExpandHome(r.session, folders[name])
 	}
 	return folders
+}
+
+// ExpandHome replaces the ~ of ~ or ~/path by the submitter's home folder, if that is known.
+func ExpandHome(s *source.Session, path string) string {
+	home, _ := s.Getenv("HOME")
+	if home != "" && (path == "~" || strings.HasPrefix(path, "~/")) {
+		return filepath.Join(home, path[1:])
+	}
+	return path
 }
 
 func (r *reader) step(d *source.Draft, name string, start *yaml.Node, entries []pair) {

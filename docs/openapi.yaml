@@ -567,10 +567,11 @@ components:
         finished: {type: string, format: date-time, nullable: true}
         cpu_s: {type: number}
         peak_memory_bytes: {type: integer, format: int64}
+        host: {type: string, description: "Host is its pilot's. A pool of level 1 knows it only while that pilot lives."}
         stdout: {type: string, description: "Stdout and Stderr are the CIDs of its logs, if it printed anything."}
         stderr: {type: string}
         stopping: {type: boolean, description: "Stopping says that the queue has ended the attempt, and that its pilot has yet to deliver the logs."}
-      required: [exit_code, reason, site, pilot, started, finished]
+      required: [exit_code, reason, site, pilot, started, finished, host]
     Axis:
       description: "Axis gives values to variables: either one variable that counts through Range, or several that take their values from each of Rows in turn."
       type: object
@@ -589,7 +590,7 @@ components:
     Cause:
       description: "Cause is the kind of reason in a Wait."
       type: string
-      enum: ["input", "step", "hold", "not_before", "max_running", "paused", "running", "ended", "pilot", "no_pilots", "resources", "requirements", "ban", "share", "priority", "busy"]
+      enum: ["input", "step", "hold", "not_before", "max_running", "paused", "folder", "running", "ended", "pilot", "no_pilots", "resources", "requirements", "ban", "share", "priority", "busy"]
     Changed:
       description: "Changed says how many things a request changed."
       type: object
@@ -608,6 +609,7 @@ components:
         attributes: {type: object, additionalProperties: {type: string}}
         container: {type: boolean}
         split: {type: string, description: "Split names the step, if the tasks are chunks. A master measures its pilots' rates for each such class."}
+        dir: {type: string, description: "Dir is that of a step with Here. A pilot that cannot see it declines the class for a while."}
       required: [id, owner, needs]
     Control:
       description: "Control changes some tasks. Retry of named indexes reruns done tasks too."
@@ -661,6 +663,14 @@ components:
       properties:
         error: {type: string}
       required: [error]
+    FactoryReport:
+      description: "FactoryReport is what a factory tells the queue in each round. It replaces that factory's last report."
+      type: object
+      properties:
+        id: {type: string, description: "ID sets the factory apart from others that have the same token."}
+        sites: {type: array, items: {$ref: '#/components/schemas/SiteReport'}}
+        stopped: {type: boolean, description: "Stopped says that the factory is ending."}
+      required: [id, sites]
     Failure:
       description: "Failure groups the failed tasks of a step that have one cause."
       type: object
@@ -699,6 +709,7 @@ components:
         from: {type: string, description: "From (a template) is a URL, or a file, folder or glob in the job's tree. If other steps declare outputs that match, the task waits for those tasks and gets their files. Otherwise it gets the matching uploaded files."}
         as: {type: string, description: "As (a template) is the place in the sandbox: the new name of a file or folder (\".\" spills a folder's contents), or the folder that receives a glob's matches under their last path elements. Empty keeps the names."}
         steps: {type: array, items: {type: string}, description: "Steps, if set, replaces the search among declared outputs: the task waits for all of these steps and takes whichever matching files they made, a later step's before an earlier one's, and uploaded files last."}
+        in_place: {type: boolean, description: "InPlace says that the step's Dir holds the input already, unless a task makes it. So it is not uploaded."}
       required: [from]
     Job:
       description: "Job is what a user submits. Job files of every format are turned into it. A job has one tree of file names, shared by the files uploaded with it and the outputs of its tasks. Names use slashes and never leave that tree."
@@ -707,6 +718,7 @@ components:
         name: {type: string}
         steps: {type: array, items: {$ref: '#/components/schemas/Step'}}
         files: {type: array, items: {$ref: '#/components/schemas/File'}, description: "Files were put in the queue's store before the job was submitted."}
+        environment: {type: string, description: "Environment names the one of Files that holds the submitter's environment, with a NUL byte after each NAME=VALUE. Steps with Here run with it. It is not part of the job's tree."}
         output_dir: {type: string, description: "OutputDir is where the job's owner wants its outputs unless told otherwise."}
       required: [steps]
     JobState:
@@ -794,7 +806,8 @@ components:
         joined: {type: string, format: date-time}
         version: {type: string, description: "Version names its build, and Level is the highest that it speaks. A build of level 1 gives no name."}
         level: {type: integer, format: int64}
-      required: [id, site, host, pid, addrs, cpus, memory_bytes, disk_bytes, gpus, master, running, busy_cpus, joined, version, level]
+        batch_job: {type: string, description: "BatchJob is the id of the batch job that it runs in, or is empty."}
+      required: [id, site, host, pid, addrs, cpus, memory_bytes, disk_bytes, gpus, master, running, busy_cpus, joined, version, level, batch_job]
     QueueStatus:
       description: "QueueStatus describes the replicas."
       type: object
@@ -806,6 +819,14 @@ components:
         dispatch_paused: {type: boolean}
         intake_paused: {type: boolean}
       required: [leader, replicas, requests, level, dispatch_paused, intake_paused]
+    QueuedPilot:
+      description: "QueuedPilot is a batch job that waits to become a pilot."
+      type: object
+      properties:
+        batch_job: {type: string}
+        submitted: {type: string, format: date-time}
+        reason: {type: string, description: "Reason is the batch system's own word on why it waits."}
+      required: [batch_job, submitted]
     Range:
       description: "Range counts from First up to Last, both included, padding with zeros to Width digits."
       type: object
@@ -852,8 +873,18 @@ components:
         weight: {type: number}
         core_hours: {type: number, description: "CoreHours is their past use, which counts half as much with each day."}
       required: [user, weight, core_hours]
+    SiteReport:
+      description: "SiteReport is a factory's part of a SiteStatus."
+      type: object
+      properties:
+        name: {type: string}
+        queued_pilots: {type: integer, format: int64}
+        queued: {type: array, items: {$ref: '#/components/schemas/QueuedPilot'}}
+        problem: {type: string}
+        limit: {type: string}
+      required: [name]
     SiteStatus:
-      description: "SiteStatus sums up a site that has live pilots or is banned or set aside."
+      description: "SiteStatus sums up a site that has live pilots or a factory, or is banned or set aside."
       type: object
       properties:
         name: {type: string}
@@ -867,7 +898,12 @@ components:
         leased: {type: integer, format: int64, description: "Leased counts the tasks that wait at the site for a free pilot."}
         banned: {type: boolean}
         aside_until: {type: string, format: date-time, description: "AsideUntil is set while the site is set aside: it gets no tasks because many of its pilots were set aside."}
-      required: [name, master, masters, epoch, pilots, cpus, running, busy_cpus, leased]
+        queued_pilots: {type: integer, format: int64, description: "QueuedPilots counts the pilots that a factory has submitted and that have not joined the pool. Queued lists the oldest."}
+        queued: {type: array, items: {$ref: '#/components/schemas/QueuedPilot'}}
+        problem: {type: string, description: "Problem says what has gone wrong with the site's factory or with its pilots, or is empty."}
+        limit: {type: string, description: "Limit says why the factory submits no more pilots although tasks wait, or is empty."}
+        reported: {type: string, format: date-time, description: "Reported is when a factory last reported on the site. It is not set for a site with no factory."}
+      required: [name, master, masters, epoch, pilots, cpus, running, busy_cpus, leased, queued_pilots, problem]
     Split:
       description: "Split cuts a range into chunks that take each pilot about Target. A task gets its chunk's ends, both included, as the variables first and last."
       type: object
@@ -896,7 +932,7 @@ components:
       type: object
       properties:
         name: {type: string}
-        shell: {type: string, description: "Shell is a script for sh -c. Variables reach it through the environment only."}
+        shell: {type: string, description: "Shell is a script for sh -c, or for the program on its #! line. Variables reach it through the environment only."}
         args: {type: array, items: {type: string}, description: "Args (templates) is a program and its arguments, run with no shell. A step has either Shell or Args."}
         for: {type: array, items: {$ref: '#/components/schemas/Axis'}, description: "For lists the axes. The last one varies fastest."}
         each: {allOf: [{$ref: '#/components/schemas/Each'}], description: "Each and Split make the step's tasks while the job runs, for each combination of For. A step has at most one of them."}
@@ -910,6 +946,8 @@ components:
         stderr: {type: string}
         dir: {type: string, description: "Dir (a template) is an absolute folder on a shared file system to run in, instead of the sandbox."}
         container: {type: string, description: "Container is the Apptainer or Podman image to run in."}
+        here: {type: boolean, description: "Here runs the tasks in Dir with the submitter's environment."}
+        setup: {type: string, description: "Setup holds lines for a login shell, which run before the command and pass it what they export."}
         after: {type: array, items: {type: string}, description: "After names steps that must be wholly done first."}
         needs: {$ref: '#/components/schemas/Needs'}
         requirements: {type: string, description: "Requirements and Rank are ClassAd expressions: MY is the task, TARGET the pilot."}
@@ -928,6 +966,7 @@ components:
       type: object
       properties:
         name: {type: string}
+        here: {type: boolean, description: "its tasks run in the submitter's folder"}
         tasks: {$ref: '#/components/schemas/Counts'}
         after: {type: array, items: {type: string}, description: "After names the steps that it waits for, wholly or by file."}
         growing: {type: boolean, description: "Growing says that the step may yet get more tasks."}
@@ -936,6 +975,9 @@ components:
         rate: {type: number, description: "Rate is its recent tasks per second; zero if it is not known."}
         failures: {type: array, items: {$ref: '#/components/schemas/Failure'}}
         unreturned: {type: array, items: {$ref: '#/components/schemas/Unreturned'}, description: "Unreturned holds the first ten names that its tasks left behind."}
+        needs: {allOf: [{$ref: '#/components/schemas/Needs'}], description: "Needs is what each of its tasks asks for."}
+        peak_memory_bytes: {type: integer, format: int64, description: "PeakMemoryBytes is the most that any of its ended attempts used."}
+        peak_cpus: {type: number, description: "PeakCpus is the most cores that any of its ended attempts kept busy, as a mean over that attempt."}
       required: [name, tasks, rate]
     Storage:
       description: "Storage is a place that inputs are read from, and outputs perhaps written to. Its files are on the node that uses it, and secrets are read from them at each use."
@@ -985,6 +1027,26 @@ components:
         id: {type: integer, format: int64}
         repeat: {type: boolean}
       required: [id]
+    TaskAttempt:
+      description: "TaskAttempt is an attempt, with the task that it is of."
+      type: object
+      properties:
+        task: {type: string, pattern: '^\d+/[^/]+/\d+$'}
+        attempt: {type: integer, format: int64}
+        end: {$ref: '#/components/schemas/End'}
+        exit_code: {type: integer, format: int64, nullable: true}
+        reason: {type: string}
+        site: {type: string}
+        pilot: {type: string}
+        started: {type: string, format: date-time, nullable: true}
+        finished: {type: string, format: date-time, nullable: true}
+        cpu_s: {type: number}
+        peak_memory_bytes: {type: integer, format: int64}
+        host: {type: string, description: "Host is its pilot's. A pool of level 1 knows it only while that pilot lives."}
+        stdout: {type: string, description: "Stdout and Stderr are the CIDs of its logs, if it printed anything."}
+        stderr: {type: string}
+        stopping: {type: boolean, description: "Stopping says that the queue has ended the attempt, and that its pilot has yet to deliver the logs."}
+      required: [task, exit_code, reason, site, pilot, started, finished, host]
     TaskPage:
       description: "TaskPage is a page of tasks. Next is zero on the last."
       type: object
@@ -1016,15 +1078,25 @@ components:
         finished: {type: string, format: date-time, nullable: true}
         cpu_s: {type: number}
         peak_memory_bytes: {type: integer, format: int64}
+        host: {type: string, description: "Host is its pilot's. A pool of level 1 knows it only while that pilot lives."}
         stdout: {type: string, description: "Stdout and Stderr are the CIDs of its logs, if it printed anything."}
         stderr: {type: string}
         stopping: {type: boolean, description: "Stopping says that the queue has ended the attempt, and that its pilot has yet to deliver the logs."}
+        vars: {type: object, additionalProperties: {type: string}, description: "Vars holds its variables. For anyone but its owner, one that goes into the step's env has the value \"(hidden)\"."}
+        argv: {type: array, items: {type: string}, description: "Argv is its program and arguments."}
         file: {type: string, description: "File is what a task of a step with Each works on, and Chunk what one of a split step does."}
         chunk: {$ref: '#/components/schemas/Range'}
         outputs: {type: array, items: {$ref: '#/components/schemas/File'}}
         checkpoint: {type: array, items: {$ref: '#/components/schemas/File'}, description: "Checkpoint holds the files from which its next attempt would start."}
         earlier: {type: array, items: {$ref: '#/components/schemas/Attempt'}, description: "Earlier holds the latest of the attempts before the last."}
-      required: [id, step, index, state, priority, attempts, exit_code, reason, site, pilot, started, finished]
+      required: [id, step, index, state, priority, attempts, exit_code, reason, site, pilot, started, finished, host]
+    Timeline:
+      description: "Timeline holds up to 1,000 of the latest attempts of a job or a pilot, in the order of their starts."
+      type: object
+      properties:
+        attempts: {type: array, items: {$ref: '#/components/schemas/TaskAttempt'}}
+        partial: {type: boolean, description: "Partial says that there may be others."}
+      required: [attempts]
     Unreturned:
       description: "Unreturned is a new file, folder or link that a task left in its sandbox and that was not returned."
       type: object
@@ -1065,4 +1137,6 @@ components:
         class: {allOf: [{$ref: '#/components/schemas/Class'}], description: "If only a pilot is lacking, Class and Sites say which would do, and Behind what goes first."}
         sites: {type: array, items: {type: string}}
         behind: {$ref: '#/components/schemas/Behind'}
+        unserved: {type: string, description: "Unserved is a factory's reason why none of its sites' pilots could run them."}
+        problem: {type: string, description: "Problem is that of a site at which they could run. matcher.Explain sets it, and Detail holds it too."}
       required: [task, count, state, cause, detail]

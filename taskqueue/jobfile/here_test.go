@@ -16,14 +16,6 @@ func loadWith(t *testing.T, text string, environ ...string) *Loaded {
 	return l
 }
 
-func workingFolder(t *testing.T) string {
-	dir, err := os.Getwd()
-	must(t, err)
-	dir, err = filepath.EvalSymlinks(dir)
-	must(t, err)
-	return dir
-}
-
 func TestTheEnvironmentIsAFileThatOnlyStepsWithHereGet(t *testing.T) {
 	enter(t, files{"data": ""})
 	l := loadWith(t, `steps:
@@ -31,7 +23,7 @@ func TestTheEnvironmentIsAFileThatOnlyStepsWithHereGet(t *testing.T) {
   chunks: {here: true, run: a, split: {over: 1..9, target: 1m}}
   boxed: {run: [b], inputs: ["*a*"]}
   image: {here: true, run: c, container: img}`, "KEY=hunter2", "GAGGLE_TOKEN_FILE=/token", "SLURM_JOB_ID=7")
-	checkEqual(t, l.Job.Steps[0].Dir, workingFolder(t))
+	checkEqual(t, l.Job.Steps[0].Dir, currentFolder(t))
 	checkWarnings(t, l, "step image runs in your folder, but with its container's environment")
 	last := len(l.Paths) - 1
 	checkEqual(t, l.Job.Files[last].Name, l.Job.Environment)
@@ -78,7 +70,7 @@ steps:
 
 func TestFoldersMayBeRelativeOrInTheHome(t *testing.T) {
 	enter(t, files{"home/ref/g.fa": ""})
-	dir := workingFolder(t)
+	dir := currentFolder(t)
 	home := "HOME=" + dir + "/home"
 	for written, want := range map[string]string{
 		"sub/$i": dir + "/sub/$i", "..": filepath.Dir(dir), "~/runs": dir + "/home/runs", "'~'": dir + "/home", "/abs": "/abs", "$d/x": "$d/x", "$i": dir + "/$i",

@@ -173,7 +173,9 @@ func describeEnd(ctx context.Context, w io.Writer, queue *api.Client, job api.Jo
 func describeDetails(ctx context.Context, w io.Writer, queue *api.Client, job api.JobStatus) {
 	describeFailures(ctx, w, queue, job)
 	describeUnreturned(w, job)
-	fmt.Fprintln(w, "Input reads: "+readsText(job.Reads))
+	if job.Reads != (api.Reads{}) {
+		fmt.Fprintln(w, "Input reads: "+readsText(job.Reads))
+	}
 }
 
 // describeFailures prints each cause of failure, with the end of one such task's stderr.

@@ -108,7 +108,7 @@ func reportPool(pool personal.Pool, status personal.Status, state string) error 
 	if !status.Settings.Networked {
 		say("It listens on loopback, so only this machine can reach it.")
 	} else if hostaddr.IsLoopback(status.Addresses[0]) {
-		warn("%s has no address but loopback, so pilots on other nodes cannot reach the pool", status.Host)
+		warn("%s has no address but loopback, so pilots on other nodes cannot reach the pool: run gaggle up on a login node that they can reach", status.Host)
 	}
 	return pool.InstallToken()
 }

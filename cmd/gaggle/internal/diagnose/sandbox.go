@@ -21,7 +21,7 @@ const (
 	// interpreterTimeout bounds all questions to the user's Python or R for one hint.
 	interpreterTimeout = 5 * time.Second
 
-	offerHere = "add --here (in a job file, here: true) to run in this folder with your environment"
+	offerHere = "use --here instead (in a job file, here: true), to run in this folder with your environment"
 )
 
 // A finder looks on this machine for what a task has missed. It returns a hint, or "" if that is not here either.

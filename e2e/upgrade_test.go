@@ -106,6 +106,8 @@ func TestAnUpgradeUnderLoad(t *testing.T) {
 	advance(1)
 	replaceReplica(1)
 	advance(1)
+	const needsLevel2 = "here: true\nsetup: export MADE=yes\nrun: echo $MADE > made-here"
+	p.write("here.yaml", needsLevel2)
 	// A new leader keeps to level 1 for the old replica, which can still lead after it.
 	for _, wantOld := range []bool{false, true} {
 		for leader := p.leader(); (leader == 2) != wantOld; leader = p.leader() {
@@ -118,10 +120,14 @@ func TestAnUpgradeUnderLoad(t *testing.T) {
 			}
 		}
 		advance(1)
+		refusal := "this needs level 2, and the pool has level 1"
+		if wantOld {
+			refusal = `unknown field "here"`
+		}
+		if r := p.try("submit", "here.yaml"); r.status == 0 || !strings.Contains(r.stderr, refusal) {
+			t.Errorf("a pool of level 1 answers a step with here with %+v, want %q", r, refusal)
+		}
 	}
-	const needsLevel2 = "here: true\nsetup: export MADE=yes\nrun: echo $MADE > made-here"
-	p.write("here.yaml", needsLevel2)
-	p.fails(3, "this needs level 2, and the pool has level 1", "submit", "here.yaml")
 	replaceReplica(2)
 	eventually(t, "the level has risen", func() bool { return p.queueStatus().Level == version.Level })
 	advance(version.Level)

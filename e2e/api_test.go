@@ -59,7 +59,7 @@ func TestTheShellCompletesIDs(t *testing.T) {
 	p.submit("name: first\nsteps:\n  make: {for: {n: 1..2}, run: 'true'}\n  use: {run: 'true'}")
 	p.submit(`{name: second, run: 'true'}`)
 	for line, want := range map[string]string{
-		"wait ": "2\tactive second\n1\tactive first", "cancel 1/m": "1/make\t2 ready", "logs 1": "1/\tactive first",
+		"wait ": "2\tactive second\n1\tactive first", "cancel 1/m": "1/make\t2 ready", "logs 1": "1\tactive first",
 		"logs 1/make/": "1/make/0\tready\n1/make/1\tready", "get 1/": "", "why 9/": "", "priority 1 ": "",
 	} {
 		out := p.gaggle(append([]string{"__complete"}, strings.Split(line, " ")...)...)

@@ -143,7 +143,7 @@ func TestAnUpgradeUnderLoad(t *testing.T) {
 	if slices.Sort(levels); !slices.Equal(levels, []int{1, 1, 1, version.Level}) {
 		t.Errorf("the pilots have the levels %v", levels)
 	}
-	p.prints(`(?m)^\S+ +east .* `+fmt.Sprint(version.Level)+` +\S+$`, "pilots")
+	p.prints(`(?m)^\S+ +east .* `+fmt.Sprint(version.Level)+` +\S+ +-$`, "pilots")
 	p.prints(fmt.Sprint("The pool has level ", version.Level), "queue", "status")
 	// A pilot of the release would run such a step without its folder and setup, so it never gets one.
 	oldOnly := p.submit(needsLevel2 + "\nrequirements: GaggleLevel =?= undefined")

@@ -25,11 +25,9 @@ func addCompletions(root *cobra.Command) {
 		first, _, _ := strings.Cut(arguments, " ")
 		switch strings.Trim(first, "[].") {
 		case "JOB":
-			cmd.ValidArgsFunction = completeID(1, 1)
+			cmd.ValidArgsFunction = completeID(1)
 		case "ID":
-			cmd.ValidArgsFunction = completeID(1, 3)
-		case "TASK":
-			cmd.ValidArgsFunction = completeID(3, 3)
+			cmd.ValidArgsFunction = completeID(3)
 		default:
 			continue
 		}
@@ -37,8 +35,8 @@ func addCompletions(root *cobra.Command) {
 	}
 }
 
-// completeID completes an id that has between leastParts and mostParts of JOB/STEP/INDEX.
-func completeID(leastParts, mostParts int) cobra.CompletionFunc {
+// completeID completes an id that has at most so many parts of JOB/STEP/INDEX.
+func completeID(mostParts int) cobra.CompletionFunc {
 	return func(cmd *cobra.Command, args []string, typed string) (ids []string, directive cobra.ShellCompDirective) {
 		directive = cobra.ShellCompDirectiveNoFileComp | cobra.ShellCompDirectiveKeepOrder
 		parts := strings.Count(typed, "/") + 1
@@ -46,14 +44,9 @@ func completeID(leastParts, mostParts int) cobra.CompletionFunc {
 		if !takesAnother || parts > mostParts {
 			return nil, directive
 		}
-		end := ""
-		if parts < leastParts {
-			end = "/"
-			directive |= cobra.ShellCompDirectiveNoSpace
-		}
 		offer := func(id, note string) {
 			if strings.HasPrefix(id, typed) && len(ids) < maxCompletions {
-				ids = append(ids, cobra.CompletionWithDesc(id+end, printable(note)))
+				ids = append(ids, cobra.CompletionWithDesc(id, printable(note)))
 			}
 		}
 		list := withQueue(func(ctx context.Context, queue *api.Client, _ []string) error {

@@ -81,6 +81,11 @@ func (s *Store) deleteIfOlder(found entry, cutoff time.Time) (bool, error) {
 	}
 	defer s.disk.lock(found.key)()
 	info, err := os.Lstat(path)
+	if errors.Is(err, fs.ErrNotExist) && !found.damaged {
+		// It may have been found damaged since it was listed.
+		path += damagedSuffix
+		info, err = os.Lstat(path)
+	}
 	if errors.Is(err, fs.ErrNotExist) {
 		return false, nil
 	}

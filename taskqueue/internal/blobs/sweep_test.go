@@ -39,6 +39,21 @@ func TestAReplicaWithASlowClockSparesWhatTheLeaderAskedFor(t *testing.T) {
 	nodes[1].wantSpared(f, leaderNow.Add(-time.Minute))
 }
 
+func TestASweepDeletesAFileThatIsFoundDamagedMeanwhile(t *testing.T) {
+	t.Parallel()
+	n := startNodes(t, 1)[0]
+	f := n.putNew(10)[0]
+	n.makeOld(f)
+	path := n.disk.path(f.key)
+	renameAsDamaged := func(string, string) bool {
+		expect(t, os.Rename(path, path+damagedSuffix), nil)
+		return false
+	}
+	must(n.Sweep(t.Context(), renameAsDamaged, time.Minute))
+	_, err := os.Lstat(path + damagedSuffix)
+	expect(t, err, os.ErrNotExist)
+}
+
 func TestAHoldWithoutATimeCountsAsNow(t *testing.T) {
 	t.Parallel()
 	nodes := startNodes(t, 2)

@@ -60,9 +60,10 @@ func TestOnlyExpectedSkipsPass(t *testing.T) {
 
 func TestASkipIsUnexpectedWhereItsTestCouldRun(t *testing.T) {
 	for reason, couldRun := range map[string]setting{
-		"set GAGGLE_LONG=1 to run it":                       {long: true},
-		"network namespaces, nftables and mounts need root": {root: true},
-		"set GAGGLE_CLASSAD_SUITE to the path":              {classAdSuite: true},
+		"set GAGGLE_LONG=1 to run it":                        {long: true},
+		"network namespaces, nftables and mounts need root":  {root: true},
+		"podman cannot run containers here: exit status 126": {hybridCgroups: true},
+		"set GAGGLE_CLASSAD_SUITE to the path":               {classAdSuite: true},
 	} {
 		if couldRun.expects(reason) {
 			t.Errorf("%+v expects %q", couldRun, reason)

@@ -60,10 +60,9 @@ func TestOnlyExpectedSkipsPass(t *testing.T) {
 
 func TestASkipIsUnexpectedWhereItsTestCouldRun(t *testing.T) {
 	for reason, couldRun := range map[string]setting{
-		"set GAGGLE_LONG=1 to run it":                        {long: true},
-		"network namespaces, nftables and mounts need root":  {root: true},
-		"podman cannot run containers here: exit status 126": {hybridCgroups: true},
-		"set GAGGLE_CLASSAD_SUITE to the path":               {classAdSuite: true},
+		"set GAGGLE_LONG=1 to run it":                       {long: true},
+		"network namespaces, nftables and mounts need root": {root: true},
+		"set GAGGLE_CLASSAD_SUITE to the path":              {classAdSuite: true},
 	} {
 		if couldRun.expects(reason) {
 			t.Errorf("%+v expects %q", couldRun, reason)
@@ -71,6 +70,13 @@ func TestASkipIsUnexpectedWhereItsTestCouldRun(t *testing.T) {
 		if !(setting{}).expects(reason) {
 			t.Errorf("%q is never expected", reason)
 		}
+	}
+}
+
+func TestPodmanMaySkipOnlyUnderHybridCgroups(t *testing.T) {
+	const reason = "podman cannot run containers here: exit status 126"
+	if (setting{}).expects(reason) || !(setting{hybridCgroups: true}).expects(reason) {
+		t.Error("whether the skip is expected does not follow the cgroups")
 	}
 }
 

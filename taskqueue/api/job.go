@@ -198,6 +198,8 @@ type Needs struct {
 	GPUs        int   `json:"gpus,omitempty"`
 	// Time is both the task's limit and the time that its pilot must have left.
 	Time time.Duration `json:"time_ns,omitempty"`
+	// Nodes, unless zero, is how many whole pilots the task takes. Each must offer all of the above.
+	Nodes int `json:"nodes,omitempty" level:"2"`
 }
 
 // File is a named piece of content, or an empty folder.

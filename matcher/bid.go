@@ -16,11 +16,21 @@ type Resources struct {
 	GPUs        int
 	MemoryBytes int64
 	DiskBytes   int64
+
+	// gpuShare adds parts of a device to GPUs. A task takes either whole devices or such a share.
+	gpuShare int
+	// devices are those from which a running task takes its GPUs. Sums have none.
+	devices GPUSet
 }
 
 // Taken returns the resources that a task with these needs takes.
 func Taken(needs api.Needs) Resources {
-	return Resources{Cpus: max(needs.Cpus, 1), GPUs: needs.GPUs, MemoryBytes: needs.MemoryBytes, DiskBytes: needs.DiskBytes}
+	r := Resources{Cpus: max(needs.Cpus, 1), GPUs: needs.GPUs, MemoryBytes: needs.MemoryBytes, DiskBytes: needs.DiskBytes}
+	if needs.GPUShare > 0 {
+		r.GPUs = 0
+		r.gpuShare = shareParts(needs.GPUShare)
+	}
+	return r
 }
 
 // Offered returns all the resources of a pilot.
@@ -30,7 +40,7 @@ func Offered(p *api.Pilot) Resources {
 
 // Covers says whether r holds at least other.
 func (r Resources) Covers(other Resources) bool {
-	if r.Cpus < other.Cpus || r.GPUs < other.GPUs {
+	if r.Cpus < other.Cpus || r.gpuParts() < other.gpuParts() {
 		return false
 	}
 	return r.MemoryBytes >= other.MemoryBytes && r.DiskBytes >= other.DiskBytes
@@ -38,19 +48,25 @@ func (r Resources) Covers(other Resources) bool {
 
 // Plus adds two amounts.
 func (r Resources) Plus(other Resources) Resources {
-	return Resources{r.Cpus + other.Cpus, r.GPUs + other.GPUs, r.MemoryBytes + other.MemoryBytes, r.DiskBytes + other.DiskBytes}
+	return Resources{
+		Cpus: r.Cpus + other.Cpus, GPUs: r.GPUs + other.GPUs, gpuShare: r.gpuShare + other.gpuShare,
+		MemoryBytes: r.MemoryBytes + other.MemoryBytes, DiskBytes: r.DiskBytes + other.DiskBytes,
+	}
 }
 
 // Minus takes other from r.
 func (r Resources) Minus(other Resources) Resources {
-	return Resources{r.Cpus - other.Cpus, r.GPUs - other.GPUs, r.MemoryBytes - other.MemoryBytes, r.DiskBytes - other.DiskBytes}
+	return Resources{
+		Cpus: r.Cpus - other.Cpus, GPUs: r.GPUs - other.GPUs, gpuShare: r.gpuShare - other.gpuShare,
+		MemoryBytes: r.MemoryBytes - other.MemoryBytes, DiskBytes: r.DiskBytes - other.DiskBytes,
+	}
 }
 
 // countFitting says how many tasks of a size fit in r.
 func (r Resources) countFitting(size Resources) int {
 	n := int64(r.Cpus / size.Cpus)
-	if size.GPUs > 0 {
-		n = min(n, int64(r.GPUs/size.GPUs))
+	if size.gpuParts() > 0 {
+		n = min(n, int64(r.gpuParts()/size.gpuParts()))
 	}
 	if size.MemoryBytes > 0 {
 		n = min(n, r.MemoryBytes/size.MemoryBytes)
@@ -84,6 +100,7 @@ type Class struct {
 	api.Class
 	ad                 classad.Ad
 	requirements, rank *classad.Expr
+	requireGPUs        *classad.Expr
 	unreadable         bool // one of its expressions does not parse
 }
 
@@ -103,6 +120,7 @@ func Compile(class api.Class) *Class {
 	}
 	c.requirements = parse(class.Requirements)
 	c.rank = parse(class.Rank)
+	c.requireGPUs = parse(class.RequireGPUs)
 	for name, source := range class.Attributes {
 		if expr := parse(source); expr != nil {
 			c.ad.SetExpr(name, expr)
@@ -114,6 +132,9 @@ func Compile(class api.Class) *Class {
 	c.ad.Set("RequestMemory", classad.Int((class.Needs.MemoryBytes+1<<20-1)>>20))
 	c.ad.Set("RequestDisk", classad.Int((class.Needs.DiskBytes+1<<10-1)>>10))
 	c.ad.Set("RequestGPUs", classad.Int(int64(class.Needs.GPUs)))
+	if class.Needs.GPUShare > 0 {
+		c.ad.Set("RequestGPUs", classad.Real(class.Needs.GPUShare))
+	}
 	c.ad.Set("RequestTime", classad.Int(int64(class.Needs.Time/time.Second)))
 	return c
 }
@@ -166,7 +187,7 @@ func (b *Bidder) Timely(c *Class) bool {
 }
 
 // Lacks names what the pilot has too little of for a class even when idle: cpus,
-// memory, disk, gpus, time or container; or version, if it cannot read the class.
+// memory, disk, gpus, time, container or require_gpus; or version, if it cannot read the class.
 // It returns "" if nothing is lacking. It also brings the ad's clock up to date.
 func (b *Bidder) Lacks(c *Class, now time.Time) string {
 	left := forever * time.Second
@@ -185,12 +206,14 @@ func (b *Bidder) Lacks(c *Class, now time.Time) string {
 		return "memory"
 	case b.Resources.DiskBytes < needs.DiskBytes:
 		return "disk"
-	case b.Resources.GPUs < needs.GPUs:
+	case b.Resources.GPUs < c.Needs.GPUs:
 		return "gpus"
 	case left <= 0 || left < c.Needs.Time:
 		return "time"
 	case c.Container && !b.Containers:
 		return "container"
+	case c.requireGPUs != nil && b.suitableGPUs(c) < c.Needs.GPUs:
+		return "require_gpus"
 	}
 	return ""
 }

@@ -26,6 +26,8 @@ type Board struct {
 	rows  []*row
 	rowOf map[rowKey]*row
 	turns map[string][]float64 // each user's, ascending, one for each waiting task
+
+	assignedGPUs map[api.LeaseID]GPUSet // by the last Assign
 }
 
 // Task is a task that waits on a Board.
@@ -47,6 +49,7 @@ type pilot struct {
 	total     Resources
 	free      Resources   // total less all of taken
 	taken     []Resources // one for each running task
+	gpus      GPUs        // what taken holds of each device
 	bids      []Bid       // by the class's column; it declines those beyond the end
 	local     []*task     // those on which it has a local bid
 	savedRows []*row      // the wide tasks for which it saves room
@@ -58,6 +61,8 @@ type class struct {
 	owner  string
 	needs  Resources
 	column int // its index in each pilot's bids
+	// compiled is set if only some GPUs suit it.
+	compiled *Class
 	// The bidders are the pilots that do not decline it. They could run slots of its
 	// tasks at once, and biddersHash is equal for classes with the same bidders.
 	bidders, slots int
@@ -103,7 +108,7 @@ type rowKey struct {
 func NewBoard() *Board {
 	return &Board{
 		pilots: map[api.PilotID]*pilot{}, classes: map[api.ClassID]*class{}, tasks: map[api.LeaseID]*task{},
-		rowOf: map[rowKey]*row{}, turns: map[string][]float64{},
+		rowOf: map[rowKey]*row{}, turns: map[string][]float64{}, assignedGPUs: map[api.LeaseID]GPUSet{},
 	}
 }
 
@@ -115,6 +120,9 @@ func (b *Board) AddClass(c *api.Class) {
 		b.spareColumns = b.spareColumns[:n-1]
 	}
 	b.classes[c.ID] = &class{id: c.ID, owner: c.Owner, needs: Taken(c.Needs), column: column}
+	if c.RequireGPUs != "" {
+		b.classes[c.ID].compiled = Compile(*c)
+	}
 }
 
 // DropClass forgets a class that has no task on the board.
@@ -132,7 +140,7 @@ func (b *Board) DropClass(id api.ClassID) {
 // AddPilot adds an idle pilot with no bids.
 func (b *Board) AddPilot(id api.PilotID, total Resources) {
 	b.lastSerial++
-	p := &pilot{id: id, serial: b.lastSerial, total: total, free: total}
+	p := &pilot{id: id, serial: b.lastSerial, total: total, free: total, gpus: describedGPUs(total.GPUs, nil)}
 	b.pilots[id] = p
 	b.markChanged(p)
 }
@@ -190,7 +198,7 @@ func (c *class) setBid(p *pilot, bid Bid) {
 	count := func(bid Bid, sign int) {
 		if bid.Verdict != Declines {
 			c.bidders += sign
-			c.slots += sign * p.total.countFitting(c.needs)
+			c.slots += sign * p.slots(c, true)
 			c.biddersHash ^= mix(uint64(p.serial)<<2 | uint64(bid.Verdict))
 		}
 	}
@@ -220,6 +228,10 @@ func (b *Board) Take(id api.PilotID, r Resources) {
 }
 
 func (b *Board) take(p *pilot, r Resources) {
+	if r.devices == "" {
+		r.devices, _ = p.gpus.choose(r, nil)
+	}
+	p.gpus.Take(r)
 	p.free = p.free.Minus(r)
 	p.taken = append(p.taken, r)
 	if p.free.Cpus <= 0 {
@@ -233,7 +245,9 @@ func (b *Board) Free(id api.PilotID, r Resources) {
 	if p == nil {
 		return
 	}
-	if i := slices.Index(p.taken, r); i >= 0 {
+	// If r names no devices, any will do.
+	if i := slices.IndexFunc(p.taken, func(taken Resources) bool { return taken == r || taken.On("") == r }); i >= 0 {
+		p.gpus.Free(p.taken[i])
 		p.free = p.free.Plus(r)
 		p.taken = slices.Delete(p.taken, i, i+1)
 		b.markChanged(p)

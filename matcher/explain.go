@@ -135,7 +135,7 @@ func findMismatch(c *Class, p *api.PilotStatus, now time.Time) *mismatch {
 	}
 	who := fmt.Sprintf("the closest pilot, on %s at %s,", p.Host, p.Site)
 	if lack := b.Lacks(c, now); lack != "" {
-		return resourceMismatch(lack, Taken(c.Needs), c.Needs.Time, b, now, who)
+		return resourceMismatch(lack, c, b, now, who)
 	}
 	m := &mismatch{cause: api.CauseRequirements, detail: "no pilot meets its requirements", passed: len(resourceOrder)}
 	failed := false
@@ -163,9 +163,10 @@ func findMismatch(c *Class, p *api.PilotStatus, now time.Time) *mismatch {
 }
 
 // resourceOrder is the order in which Lacks looks.
-var resourceOrder = []string{"version", "cpus", "memory", "disk", "gpus", "time", "container"}
+var resourceOrder = []string{"version", "cpus", "memory", "disk", "gpus", "time", "container", "require_gpus"}
 
-func resourceMismatch(lack string, needs Resources, needsTime time.Duration, b *Bidder, now time.Time, who string) *mismatch {
+func resourceMismatch(lack string, c *Class, b *Bidder, now time.Time, who string) *mismatch {
+	needs := Taken(c.Needs)
 	m := &mismatch{cause: api.CauseResources, passed: slices.Index(resourceOrder, lack)}
 	amount := func(need, have int64, show func(int64) string) {
 		m.offer = float64(have) / float64(max(need, 1))
@@ -176,13 +177,20 @@ func resourceMismatch(lack string, needs Resources, needsTime time.Duration, b *
 	case "cpus":
 		amount(int64(needs.Cpus), int64(b.Resources.Cpus), humanize.Comma)
 	case "gpus":
-		amount(int64(needs.GPUs), int64(b.Resources.GPUs), humanize.Comma)
+		m.offer = float64(b.Resources.GPUs) / float64(c.Needs.GPUs)
+		m.detail = fmt.Sprintf("it needs gpus: %s, and %s offers %d", c.Needs.GPUsText(), who, b.Resources.GPUs)
+	case "require_gpus":
+		suitable := b.suitableGPUs(c)
+		m.cause = api.CauseRequirements
+		m.offer = float64(suitable) / float64(c.Needs.GPUs)
+		m.detail = fmt.Sprintf("it needs gpus: %s that meet %.200s, and %s has %d such: its %s is %.400s",
+			c.Needs.GPUsText(), c.requireGPUs, who, suitable, api.GPUsAttribute, availableGPUs.Eval(b.Ad, nil))
 	case "memory":
 		amount(needs.MemoryBytes, b.Resources.MemoryBytes, bytes)
 	case "disk":
 		amount(needs.DiskBytes, b.Resources.DiskBytes, bytes)
 	case "time":
-		amount(int64(needsTime), int64(b.Ends.Sub(now)), func(n int64) string { return time.Duration(n).Round(time.Second).String() })
+		amount(int64(c.Needs.Time), int64(b.Ends.Sub(now)), func(n int64) string { return time.Duration(n).Round(time.Second).String() })
 	case "container":
 		m.detail = "it needs a container, and " + who + " has neither Apptainer nor Podman"
 	default:

@@ -84,6 +84,7 @@ type source struct {
 // changed since are looked at. Within a call a source's best cell can only get
 // worse, so the heap may hold stale ones and refresh them as they reach the top.
 func (b *Board) Assign() []Assignment {
+	clear(b.assignedGPUs)
 	sources := b.sources()
 	heap.Init(&sources)
 	var made []Assignment
@@ -100,7 +101,7 @@ func (b *Board) Assign() []Assignment {
 		}
 		c := was.task.row.class
 		made = append(made, Assignment{Task: was.task.ID, Pilot: was.pilot.id, Rank: was.rank})
-		b.take(was.pilot, c.needs)
+		b.takeFor(was.pilot, was.task)
 		b.Remove(was.task.ID)
 		if c.saver != nil {
 			b.markChanged(c.saver)
@@ -161,12 +162,13 @@ func (r *row) offers(pilots []*pilot) (offers []offer) {
 				continue
 			}
 		}
-		if bid := p.bid(r.class); bid.Verdict == Accepts && p.free.Covers(r.class.needs) {
+		if bid := p.bid(r.class); bid.Verdict == Accepts && p.fits(r.class) {
 			offers = append(offers, offer{p, bid.Rank})
 		}
 	}
 	slices.SortFunc(offers, func(a, b offer) int {
-		return cmp.Or(cmp.Compare(b.rank, a.rank), cmp.Compare(a.pilot.serial, b.pilot.serial))
+		packing := a.pilot.idleGPUsOpened(r.class) - b.pilot.idleGPUsOpened(r.class)
+		return cmp.Or(cmp.Compare(b.rank, a.rank), packing, cmp.Compare(a.pilot.serial, b.pilot.serial))
 	})
 	return offers
 }
@@ -186,7 +188,7 @@ func (b *Board) refresh(s *source) bool {
 		return false // it has been assigned
 	}
 	for ; len(s.offers) > 0; s.offers = s.offers[1:] {
-		if p := s.offers[0].pilot; p.free.Covers(t.row.class.needs) && !b.mustRefuse(p, t) {
+		if p := s.offers[0].pilot; p.fits(t.row.class) && !b.mustRefuse(p, t) {
 			s.best = cell{b.urgency(t.row), s.offers[0], near, t}
 			return true
 		}

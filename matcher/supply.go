@@ -20,7 +20,7 @@ type Crowd struct {
 func (b *Board) Supply(id api.ClassID) (crowd Crowd, slots int) {
 	c := b.classes[id]
 	return Crowd{
-		bidders: c.biddersHash, owner: c.owner, cpus: c.needs.Cpus, gpus: c.needs.GPUs,
+		bidders: c.biddersHash, owner: c.owner, cpus: c.needs.Cpus, gpus: c.needs.gpuParts(),
 		memory: bits.Len64(uint64(c.needs.MemoryBytes)), disk: bits.Len64(uint64(c.needs.DiskBytes)),
 	}, c.slots
 }
@@ -56,8 +56,8 @@ func (b *Board) Level() bool {
 func (b *Board) IdleSlots(id api.ClassID, visit func(pilot api.PilotID, slots int, rank float64)) {
 	c := b.classes[id]
 	b.free.Scan(func(_ int, p *pilot) bool {
-		if bid := p.bid(c); bid.Verdict == Accepts && p.free.Covers(c.needs) && !p.savesAgainst(c) {
-			visit(p.id, p.free.countFitting(c.needs), bid.Rank)
+		if bid := p.bid(c); bid.Verdict == Accepts && p.fits(c) && !p.savesAgainst(c) {
+			visit(p.id, p.slots(c, false), bid.Rank)
 		}
 		return true
 	})

@@ -55,19 +55,16 @@ func (b *Board) mustRefuse(p *pilot, t *task) bool {
 		}
 		wide, _ := r.open.Min()
 		wideIsAhead := cmp.Or(b.urgency(r).compare(b.urgency(t.row)), cmp.Compare(wide.ID, t.ID)) <= 0
-		if wideIsAhead && wouldDelay(p.free, t.row.class.needs, r.class.needs) {
+		if wideIsAhead && (wouldDelay(p.free, t.row.class.needs, r.class.needs) || p.wouldDelayOnGPUs(t.row.class, r.class)) {
 			return true
 		}
 	}
 	return false
 }
 
-// wouldDelay says whether a small task would leave too little for a wide one, of some resource that it takes itself.
+// wouldDelay says whether a small task would leave too little for a wide one, of the cores, memory or disk that it takes itself.
 func wouldDelay(free, small, wide Resources) bool {
 	left := free.Minus(small)
-	if small.GPUs > 0 && left.GPUs < wide.GPUs {
-		return true
-	}
 	if small.MemoryBytes > 0 && left.MemoryBytes < wide.MemoryBytes {
 		return true
 	}
@@ -84,13 +81,12 @@ func (p *pilot) savesAgainst(c *class) bool {
 
 // savesFor says whether p keeps room for a row's tasks.
 func (p *pilot) savesFor(r *row) bool {
-	needs := r.class.needs
 	if r.class.saver != p || r.open.Len() == 0 {
 		return false
 	}
-	if p.free.Covers(needs) {
+	if p.fits(r.class) {
 		return false // one fits now, so it competes like any other task
 	}
 	// If a task as wide is running, that one's end makes room.
-	return !slices.ContainsFunc(p.taken, func(taken Resources) bool { return taken.Covers(needs) })
+	return !slices.ContainsFunc(p.taken, func(taken Resources) bool { return p.makesRoom(taken, r.class) })
 }

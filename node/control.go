@@ -202,7 +202,7 @@ func parseNeeds(needs api.Needs, text string) (_ *api.Needs, err error) {
 		case "cpus":
 			needs.Cpus, err = strconv.Atoi(value)
 		case "gpus":
-			needs.GPUs, err = strconv.Atoi(value)
+			err = needs.SetGPUs(value)
 		case "memory":
 			needs.MemoryBytes, err = units.Size(value, 0)
 		case "disk":

@@ -53,6 +53,7 @@ type pilot struct {
 	overlay *dht.Overlay
 	cache   *cache.Cache
 	runner  *runner.Runner
+	gpus    []string
 
 	// ctx ends when the core is done; workers owns every goroutine.
 	ctx                        context.Context
@@ -79,7 +80,6 @@ type pilot struct {
 	// dropSync abandons the sync in flight.
 	dropSync     context.CancelFunc
 	runs         map[api.LeaseID]*task
-	freeGPUs     []string
 	overlayEpoch api.Epoch     // of the master through which it last joined the overlay; zero to join again
 	contacts     []api.Contact // to join the overlay by, beside the master
 	joining      bool          // a join of the overlay waits for its time
@@ -125,7 +125,7 @@ func Run(ctx context.Context, config Config) error {
 		log: config.Log, info: share.pilot, queue: api.NewClient(config.Token),
 		cacheWanted: newMilestone(), overlayJoined: newMilestone(),
 		idleGoroutines: make(chan func()), storing: storing{count: attempt.NewStoring(share.pilot.Cpus)},
-		runs: map[api.LeaseID]*task{}, freeGPUs: share.gpus, dropSync: func() {},
+		runs: map[api.LeaseID]*task{}, gpus: share.gpus, dropSync: func() {},
 		cacheBytes: share.cacheBytes, temps: temps{pinned: map[tempFile]func(){}, overLimitSignal: make(chan struct{}, 1), limit: share.cacheBytes / 2},
 	}
 	defer p.queue.Close()

@@ -21,7 +21,6 @@ type task struct {
 	// ctx ends when the attempt is to stop. leaseCtx ends when only its logs are still of use: see resultUnwanted.
 	ctx, leaseCtx    context.Context
 	cancel, endLease context.CancelFunc
-	gpus             []string
 	outcome          api.Outcome
 	slotFreed        bool
 	// streams are its stdout and stderr files, as far as they are stored.
@@ -49,8 +48,6 @@ func (p *pilot) startTask(run site.Run) {
 	t := &task{Run: run, pilot: p, outcome: api.Outcome{Lease: run.Lease, End: api.Succeeded}}
 	t.leaseCtx, t.endLease = context.WithCancel(p.ctx)
 	t.ctx, t.cancel = context.WithCancel(t.leaseCtx)
-	t.gpus = slices.Clone(p.freeGPUs[:run.Needs.GPUs])
-	p.freeGPUs = p.freeGPUs[run.Needs.GPUs:]
 	if p.suspended {
 		t.suspensions = 1
 	}
@@ -63,7 +60,6 @@ func (p *pilot) startTask(run site.Run) {
 			if isRefusedForGood(err) {
 				p.heardFromQueue(now, err)
 			}
-			t.releaseGPUs()
 			delete(p.runs, run.Lease)
 			p.core.Finished(now, t.outcome)
 		})
@@ -137,13 +133,6 @@ func (t *task) setSandbox(sandbox *runner.Sandbox) {
 	}
 }
 
-func (t *task) releaseGPUs() {
-	if len(t.gpus) > 0 {
-		t.pilot.freeGPUs = slices.Concat(t.pilot.freeGPUs, t.gpus)
-		t.gpus = nil
-	}
-}
-
 // freeSlot lets the next task start while this one, whose processes are gone, is not yet reported.
 func (t *task) freeSlot() {
 	if t.slotFreed {
@@ -151,7 +140,6 @@ func (t *task) freeSlot() {
 	}
 	t.slotFreed = true
 	t.pilot.event(func(now time.Time) {
-		t.releaseGPUs()
 		t.pilot.core.Exited(now, t.Lease)
 	})
 }
@@ -267,11 +255,14 @@ func (t *task) execute(sandbox *runner.Sandbox) runner.Result {
 	p := t.pilot
 	adapt := &t.Task.Adapt
 	spec := runner.Spec{
-		Task: t.Task, Needs: t.Needs, Attempt: t.Attempt, Site: p.info.Site, Pilot: string(p.info.ID), GPUs: t.gpus,
+		Task: t.Task, Needs: t.Needs, Attempt: t.Attempt, Site: p.info.Site, Pilot: string(p.info.ID),
 		Environment: t.environment, Started: func() { t.setSandbox(sandbox) },
 	}
 	if len(adapt.Checkpoint) > 0 {
 		spec.Grace = attempt.CheckpointGrace
+	}
+	for _, position := range t.GPUs.Positions() {
+		spec.GPUs = append(spec.GPUs, p.gpus[position])
 	}
 	control := watchControl(t, sandbox)
 	defer control.changes.Close()

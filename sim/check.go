@@ -139,14 +139,13 @@ func (c *checker) fits(x *execution) {
 	for _, run := range p.runs {
 		if needs := run.step.Needs; !run.exited {
 			used.Cpus += max(needs.Cpus, 1)
-			used.GPUs += needs.GPUs
 			used.MemoryBytes += max(needs.MemoryBytes, run.detail.Needs.MemoryBytes) // it may have been doubled
 			used.DiskBytes += needs.DiskBytes
 		}
 	}
-	tooManyProcessors := used.Cpus > p.site.Cpus || used.GPUs > p.site.GPUs
+	c.fitsGPUs(x)
 	tooManyBytes := used.MemoryBytes > p.site.MemoryBytes || used.DiskBytes > p.site.DiskBytes
-	if tooManyProcessors || tooManyBytes {
+	if used.Cpus > p.site.Cpus || tooManyBytes {
 		c.violate("fits", "%s overfills %s", x.id(), p.info.ID)
 	}
 	if left := p.info.Ends.Sub(p.now()); !p.info.Ends.IsZero() && left < step.Needs.Time {
@@ -165,7 +164,7 @@ func (p *pilot) meets(step *stepModel) bool {
 	if len(step.Sites) > 0 && !slices.Contains(step.Sites, p.site.Name) {
 		return false
 	}
-	if step.Requirements == "" {
+	if step.Requirements == "" && step.RequireGPUs == "" {
 		return true
 	}
 	bidder := matcher.Bidder{Resources: matcher.Offered(&p.info), Ends: p.info.Ends, Containers: true, Ad: p.ad()}

@@ -91,6 +91,12 @@ func (w *world) startPilot(s *siteModel, job *batchJob) {
 		p.info.Host = string(p.info.ID)
 		p.info.Attributes = map[string]string{"Speed": classad.Real(p.speed).String(), "Arch": `"X86_64"`, "OpSys": `"LINUX"`}
 	}
+	if gpus, ok := s.Attributes[api.GPUsAttribute]; ok { // the master chooses devices by it
+		if p.info.Attributes == nil {
+			p.info.Attributes = map[string]string{}
+		}
+		p.info.Attributes[api.GPUsAttribute] = gpus
+	}
 	if s.Lifetime > 0 {
 		p.info.Ends = p.now().Add(s.Lifetime)
 		w.after(s.Lifetime, func() { p.die(false) })

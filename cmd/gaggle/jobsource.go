@@ -28,7 +28,7 @@ func (s *jobSource) addFlags(cmd *cobra.Command) {
 	countFlag(cmd, &s.Needs.Cpus, maxTaskCpus, "task-cpus", "cores of each task (default: 1)")
 	sizeFlag(cmd, &s.Needs.MemoryBytes, "memory", "memory of each task, such as 2G")
 	sizeFlag(cmd, &s.Needs.DiskBytes, "disk", "disk space of each task")
-	numberFlag(cmd, &s.Needs.GPUs, 0, 1024, "gpus", "GPUs of each task")
+	flags.Func("gpus", "GPUs of each task: a whole number `N`, or a share of one such as 0.25", s.Needs.SetGPUs)
 	durationFlag(cmd, &s.Needs.Time, "time", "time limit of each task, such as 30m")
 	numberFlag(cmd, &s.Retries, 0, 1_000_000, "retries", "how often a task that fails runs again")
 	numberFlag(cmd, &s.Priority, math.MinInt32, math.MaxInt32, "priority", "among your own tasks, higher runs first")

@@ -126,6 +126,23 @@ func (v Value) Number() (float64, bool) {
 // Text returns the content of a string.
 func (v Value) Text() (string, bool) { return v.text, v.Kind() == KindString }
 
+// Ads returns an ad for each item of a list. That of an item which is no nested ad is empty.
+func (v Value) Ads() (ads []*Ad) {
+	if v.Kind() != KindList {
+		return nil
+	}
+	for _, item := range v.items {
+		ad := new(Ad)
+		if item.Kind() == KindClassAd {
+			for i, name := range item.names {
+				ad.Set(name, item.items[i])
+			}
+		}
+		ads = append(ads, ad)
+	}
+	return ads
+}
+
 // String returns v as ClassAd source text.
 func (v Value) String() string { return string(v.appendTo(nil)) }
 

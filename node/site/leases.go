@@ -196,6 +196,8 @@ func (t *leaseTable) assign() {
 		l := t.byID[a.Task]
 		w := t.members.byID[a.Pilot]
 		t.takeOffBoard(l)
+		gpus := t.board.AssignedGPUs(l.ID)
+		l.needs = l.needs.On(gpus)
 		l.assignedAt = t.pilot.now
 		t.migration.noteAssigned(l)
 		t.locality.noteAssigned(l, w)
@@ -205,6 +207,7 @@ func (t *leaseTable) assign() {
 			Class:     l.class.Number,
 			Attempt:   l.Attempt,
 			Feeds:     l.Feeds,
+			GPUs:      gpus,
 			Task:      l.Task,
 			Producers: t.locality.producers(&l.Task, w),
 		})
@@ -325,6 +328,7 @@ func (t *leaseTable) reconcile(w *member, hello *Hello) {
 	}
 	t.reservations.forget(w)
 	t.board.AddPilot(w.peer.ID, matcher.Offered(&hello.Pilot))
+	t.board.DescribeGPUs(&hello.Pilot)
 	for _, l := range w.leases {
 		if l.stage == running {
 			t.board.Take(w.peer.ID, l.needs)
@@ -338,7 +342,7 @@ func (t *leaseTable) reconcileRun(w *member, l *lease, run RunState) {
 		// It has been given up, but uses the worker's resources until it has stopped.
 		*l = lease{Lease: api.Lease{ID: run.Lease}, stage: inherited, stopping: true}
 	}
-	l.needs = matcher.Taken(run.Needs)
+	l.needs = matcher.Taken(run.Needs).On(run.GPUs)
 	if l.stage == inherited {
 		t.start(l, w)
 	}

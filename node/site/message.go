@@ -57,6 +57,7 @@ type RunState struct {
 	Needs  api.Needs       `cbor:"Needs"`
 	Exited bool            `cbor:"Exited"` // it is only storing its outputs
 	Saved  *api.Checkpoint `cbor:"Saved"`
+	GPUs   matcher.GPUSet  `cbor:"GPUs,omitempty"`
 }
 
 // Update is a worker's news.
@@ -134,6 +135,8 @@ type Assignment struct {
 	Producers []dht.Peer `cbor:"5,keyasint,omitempty"`
 	// Feeds says that other tasks wait for its files.
 	Feeds bool `cbor:"6,keyasint,omitempty"`
+	// GPUs are the devices that the task is to use.
+	GPUs matcher.GPUSet `cbor:"16,keyasint,omitempty"`
 }
 
 // Question asks a worker that may hold some of a task's inputs for its bid on that task.

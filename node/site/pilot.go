@@ -121,6 +121,7 @@ func New(config Config, now time.Time, masters []api.Contact) *Pilot {
 			Accept:     config.Owner.Accept,
 		},
 		free:      matcher.Offered(&config.Pilot),
+		gpus:      matcher.NewGPUs(&config.Pilot),
 		started:   now,
 		idleSince: now,
 	}

@@ -21,6 +21,7 @@ type worker struct {
 	pilot    *Pilot
 	bidder   matcher.Bidder
 	free     matcher.Resources // what no run is using
+	gpus     matcher.GPUs
 	runs     []*run
 	outcomes []api.Outcome // not known to be acknowledged by the queue
 
@@ -54,6 +55,7 @@ type run struct {
 	task     *api.Task
 	assigned time.Time
 	needs    api.Needs
+	gpus     matcher.GPUSet
 	folder   folderKey
 	exited   bool            // its resources are free, and it only stores its outputs
 	stop     *Stop           // the last that was asked of the caller
@@ -91,7 +93,7 @@ func (w *worker) run(lease api.LeaseID) *run {
 func (w *worker) hello() *Hello {
 	hello := &Hello{Pilot: w.pilot.config.Pilot, Outcomes: slices.Clone(w.outcomes)}
 	for _, r := range w.runs {
-		hello.Runs = append(hello.Runs, RunState{Lease: r.lease, Needs: r.needs, Exited: r.exited, Saved: r.saved})
+		hello.Runs = append(hello.Runs, RunState{Lease: r.lease, Needs: r.needs, Exited: r.exited, Saved: r.saved, GPUs: r.gpus})
 	}
 	return hello
 }
@@ -253,23 +255,29 @@ func (w *worker) cachedBytes(keys []string) (bytes int64, holdsAny bool) {
 // may be a moment old, so this is where requirements and resources are binding.
 func (w *worker) accept(a *Assignment) {
 	c := w.class(a.Class)
-	if c == nil || !w.canRun(c, &a.Task) {
+	if c == nil || !w.canRun(c, a) {
 		w.bidsStale = true
 		w.report(api.Outcome{Lease: a.Lease, End: api.Returned})
 		return
 	}
+	started := *a
+	started.GPUs, _ = w.gpus.Place(c.Class, a.GPUs)
+	w.gpus.Take(matcher.Taken(c.Needs).On(started.GPUs))
 	w.free = w.free.Minus(matcher.Taken(c.Needs))
-	w.runs = append(w.runs, &run{lease: a.Lease, task: &a.Task, assigned: w.pilot.now, needs: c.Needs, folder: c.folder()})
-	w.pilot.out.Runs = append(w.pilot.out.Runs, Run{Assignment: *a, Owner: c.Owner, Needs: c.Needs})
+	w.runs = append(w.runs, &run{lease: a.Lease, task: &a.Task, assigned: w.pilot.now, needs: c.Needs, gpus: started.GPUs, folder: c.folder()})
+	w.pilot.out.Runs = append(w.pilot.out.Runs, Run{Assignment: started, Owner: c.Owner, Needs: c.Needs})
 }
 
-func (w *worker) canRun(c *workerClass, task *api.Task) bool {
+func (w *worker) canRun(c *workerClass, a *Assignment) bool {
+	if _, fits := w.gpus.Place(c.Class, a.GPUs); !fits {
+		return false
+	}
 	if !w.free.Covers(matcher.Taken(c.Needs)) {
 		return false
 	}
 	var localBytes int64
 	if c.Requirements != "" {
-		localBytes, _ = w.cachedBytes(inputKeys(task, len(task.Inputs)))
+		localBytes, _ = w.cachedBytes(inputKeys(&a.Task, len(a.Task.Inputs)))
 	}
 	return w.bid(c, localBytes).Verdict == matcher.Accepts
 }
@@ -314,6 +322,7 @@ func (p *Pilot) Exited(now time.Time, lease api.LeaseID) {
 
 func (w *worker) freeResources(r *run) {
 	r.exited = true
+	w.gpus.Free(matcher.Taken(r.needs).On(r.gpus))
 	w.free = w.free.Plus(matcher.Taken(r.needs))
 }
 

@@ -77,7 +77,7 @@ func (o *Outcome) Check() error {
 }
 
 func (n *Needs) inRange() bool {
-	if n.Cpus < 0 || n.Cpus > maxCpus {
+	if n.Cpus < 0 || n.Cpus > maxCpus || n.CheckGPUShare() != nil {
 		return false
 	}
 	return min(int64(n.GPUs), n.MemoryBytes, n.DiskBytes, int64(n.Time)) >= 0

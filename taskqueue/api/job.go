@@ -82,6 +82,8 @@ type Step struct {
 	// Requirements and Rank are ClassAd expressions: MY is the task, TARGET the pilot.
 	Requirements string `json:"requirements,omitempty"`
 	Rank         string `json:"rank,omitempty"`
+	// RequireGPUs is a ClassAd expression that each of a task's GPUs must meet: MY is the task, TARGET the device.
+	RequireGPUs string `json:"require_gpus,omitempty" level:"2"`
 	// Attributes are ClassAd expressions added to MY.
 	Attributes map[string]string `json:"attributes,omitempty"`
 	// Sites limits where the tasks run. Empty means anywhere.
@@ -101,6 +103,7 @@ type Step struct {
 // Class returns what the step's tasks are matched by, without its ID.
 func (s *Step) Class(owner string) Class {
 	class := Class{Owner: owner, Needs: s.Needs, Requirements: s.Requirements, Rank: s.Rank, Attributes: s.Attributes, Container: s.Container != ""}
+	class.RequireGPUs = s.RequireGPUs
 	if s.Here {
 		class.Dir = s.Dir
 	}
@@ -196,6 +199,8 @@ type Needs struct {
 	MemoryBytes int64 `json:"memory_bytes,omitempty"`
 	DiskBytes   int64 `json:"disk_bytes,omitempty"`
 	GPUs        int   `json:"gpus,omitempty"`
+	// GPUShare, unless zero, is the fraction of its one GPU that the task takes. Other tasks may have the rest.
+	GPUShare float64 `json:"gpu_share,omitempty" level:"2"`
 	// Time is both the task's limit and the time that its pilot must have left.
 	Time time.Duration `json:"time_ns,omitempty"`
 	// Nodes, unless zero, is how many whole pilots the task takes. Each must offer all of the above.

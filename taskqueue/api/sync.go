@@ -27,6 +27,7 @@ type Class struct {
 	Rank         string            `json:"rank,omitempty"`
 	Attributes   map[string]string `json:"attributes,omitempty"`
 	Container    bool              `json:"container,omitempty"`
+	RequireGPUs  string            `json:"require_gpus,omitempty" level:"2"`
 	// Split names the step, if the tasks are chunks. A master measures its pilots' rates for each such class.
 	Split string `json:"split,omitempty"`
 	// Dir is that of a step with Here. A pilot that cannot see it declines the class for a while.

@@ -65,6 +65,7 @@ steps:
     memory: 1.5 GiB
     disk: 3K
     gpus: 1
+    require_gpus: Capability >= 8
     time: 02:30:00
     requirements: Memory > 1
     rank: Speed

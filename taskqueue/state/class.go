@@ -76,7 +76,7 @@ func (x *classIndex) acquire(st *step, needs api.Needs) *class {
 	spec := st.spec
 	c := spec.Class(st.job.Owner)
 	c.Needs = needs
-	level := stepLevel(spec)
+	level := max(stepLevel(spec), version.LevelNeeded(&needs))
 	c.Requirements = requireLevel(c.Requirements, level)
 	c.Needs.Cpus = max(c.Needs.Cpus, 1)
 	if spec.Split != nil {

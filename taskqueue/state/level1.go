@@ -72,6 +72,11 @@ func (s level1) reduce(schedule *Schedule) {
 		for k := range report.Outcomes {
 			report.Outcomes[k].Unreturned = nil
 			report.Outcomes[k].Outlasted = 0
+			if needs := report.Outcomes[k].Needs; needs != nil {
+				whole := *needs // the task gets all of the GPU of which it asked a share
+				whole.GPUShare = 0
+				report.Outcomes[k].Needs = &whole
+			}
 		}
 	}
 }

@@ -56,7 +56,7 @@ func (st *step) definition(user string) api.Step {
 		Name: s.Name, Shell: s.Shell, Args: s.Args, For: s.For, Each: s.Each, Split: s.Split, Env: s.Env,
 		Inputs: s.Inputs, Outputs: s.Outputs, Collect: s.Collect, Stdin: s.Stdin, Stdout: s.Stdout, Stderr: s.Stderr,
 		Dir: s.Dir, Container: s.Container, Here: s.Here, Setup: s.Setup, After: s.After,
-		Needs: s.Needs, Requirements: s.Requirements, Rank: s.Rank, Attributes: s.Attributes, Sites: s.Sites,
+		Needs: s.Needs, Requirements: s.Requirements, Rank: s.Rank, RequireGPUs: s.RequireGPUs, Attributes: s.Attributes, Sites: s.Sites,
 		Priority: s.Priority, Retries: s.Retries, MaxRunning: s.MaxRunning, Group: s.Group, NotBefore: s.NotBefore, Adapt: s.Adapt,
 	}
 	if user == st.job.Owner {

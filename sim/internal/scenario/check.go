@@ -121,7 +121,7 @@ func (s *Site) whyCannotRun(class *matcher.Class, step *api.Step, work *Work) st
 	const wallMargin = 30 * time.Second // the most by which a pilot leaves early
 	now := time.Unix(0, 0)
 	life := s.Lifetime - min(s.Lifetime/10, wallMargin)
-	bidder := matcher.Bidder{Resources: matcher.Resources{Cpus: s.Cpus, GPUs: s.GPUs, MemoryBytes: s.MemoryBytes, DiskBytes: s.DiskBytes}, Containers: true, Ad: new(classad.Ad)}
+	bidder := matcher.Bidder{Resources: matcher.Resources{Cpus: s.Cpus, GPUs: s.GPUs, MemoryBytes: s.MemoryBytes, DiskBytes: s.DiskBytes}, Containers: true, Ad: s.Ad("pilot", s.Fastest)}
 	if life > 0 {
 		bidder.Ends = now.Add(life)
 	}
@@ -135,6 +135,8 @@ func (s *Site) whyCannotRun(class *matcher.Class, step *api.Step, work *Work) st
 		return "the pilots are broken"
 	case len(step.Sites) > 0 && !slices.Contains(step.Sites, s.Name):
 		return "the step's `sites` keeps it out"
+	case lacking == "require_gpus":
+		return "too few of a pilot's GPUs meet `require_gpus` (a site's `attributes` can describe them in " + api.GPUsAttribute + ")"
 	case lacking != "":
 		return "a pilot lacks the " + lacking
 	case life > 0 && took >= life && len(step.Adapt.Checkpoint) == 0:

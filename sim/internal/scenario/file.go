@@ -145,6 +145,7 @@ func (r *reader) plainJob(s *Scenario, f field) {
 		maps.Copy(known, keys{
 			"workflow": func(f field) { workflow = r.choice(f, slices.Sorted(maps.Keys(Shapes))...) }, "tasks": r.count(&tasks, 1, MaxTasks),
 			"cpus": r.count(&asked.Needs.Cpus, 1, 1<<20), "memory": r.size(&asked.Needs.MemoryBytes), "time": r.duration(&asked.Needs.Time, time.Second, longest),
+			"gpus":     r.gpus(&asked.Needs),
 			"priority": r.count(&asked.Priority, -1000, 1000), "retries": r.count(&asked.Retries, 0, 1000),
 		})
 	}

@@ -55,7 +55,10 @@ func varyStep(r *rand.Rand, job *Job, index int, site *Site) {
 	for _, vary := range []func(){
 		func() { step.Needs.Cpus = 1 + r.IntN(site.Cpus) },
 		func() { step.Needs.Cpus = site.Cpus },
-		func() { step.Needs.GPUs = min(site.GPUs, 1) },
+		func() {
+			step.Needs.GPUs = min(site.GPUs, 1)
+			step.Needs.GPUShare = float64(step.Needs.GPUs) * []float64{0.25, 0, 0.6}[index%3]
+		},
 		func() { step.Needs.MemoryBytes = site.MemoryBytes / int64(1+r.IntN(3)) },
 		func() { step.Needs.Time = 2*job.Steps[index].Longest() + time.Second },
 		func() { step.Requirements = "TARGET.Rack == " + site.Attributes["Rack"] },

@@ -12,6 +12,7 @@ import (
 
 	"github.com/gaggle-sched/gaggle/internal/units"
 	"github.com/gaggle-sched/gaggle/internal/yamlfile"
+	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
 var scenarioFile = yamlfile.Kind{
@@ -114,6 +115,14 @@ func (r *reader) count(into *int, least, most int) func(field) {
 
 func (r *reader) number(into *float64, least, most float64) func(field) {
 	return func(f field) { *into = parsed(r, f, r.text(f), least, most, parseFloat) }
+}
+
+func (r *reader) gpus(into *api.Needs) func(field) {
+	return func(f field) {
+		if err := into.SetGPUs(r.text(f)); err != nil {
+			r.Fail(f.Node, "gpus: %v", err)
+		}
+	}
 }
 
 func (r *reader) size(into *int64) func(field) {

@@ -97,7 +97,7 @@ func shareIdle(now time.Time, pilots []api.PilotStatus, backlogs []*backlog) {
 				offered = *matcher.Describe(&pilot.Pilot)
 			}
 			if offered.Bid(b.class, now, 0).Verdict == matcher.Accepts {
-				b.idle += slots(offered.Resources, b.class.Needs)
+				b.idle += offered.Slots(b.class)
 				break
 			}
 		}

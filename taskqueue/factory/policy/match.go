@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -17,6 +18,10 @@ import (
 
 // maxWallMargin bounds the last tenth of its wall time, in which a pilot is leaving.
 const maxWallMargin = 30 * time.Second
+
+// gpuAttributes are those in which a pilot describes the GPUs that it has found.
+var gpuAttributes = strings.Fields(api.GPUsAttribute + ` GPUs_DeviceName GPUs_GlobalMemoryMb GPUs_Capability GPUs_DriverVersion
+	GPUs_MaxSupportedVersion CUDADeviceName CUDAGlobalMemoryMb CUDACapability CUDADriverVersion CUDAMaxSupportedVersion`)
 
 // offer is a pilot that a site may be expected to start.
 type offer struct {
@@ -79,24 +84,12 @@ func (s *site) match(now time.Time, b *backlog) fit {
 	for _, o := range s.expected() {
 		pilot := o.startedAt(now)
 		if bid := pilot.Bid(b.class, now, 0); bid.Verdict == matcher.Accepts && (best.slots == 0 || bid.Rank > best.rank) {
-			best.slots = slots(pilot.Resources, b.class.Needs)
+			best.slots = pilot.Slots(b.class)
 			best.rank = max(min(bid.Rank, 1e300), -1e300)
 		}
 	}
 	best.maybe = best.slots == 0 && len(s.Samples) == 0 && s.lacks(now, b) == ""
 	return best
-}
-
-// slots says how many tasks fit in a pilot at once.
-func slots(have matcher.Resources, needs api.Needs) int {
-	size := matcher.Taken(needs)
-	n := int64(have.Cpus / size.Cpus)
-	for _, pair := range [][2]int64{{int64(have.GPUs), int64(size.GPUs)}, {have.MemoryBytes, size.MemoryBytes}, {have.DiskBytes, size.DiskBytes}} {
-		if pair[1] > 0 {
-			n = min(n, pair[0]/pair[1])
-		}
-	}
-	return int(n)
 }
 
 // lacks says why a site's latest pilot cannot run a class. Until a site has shown
@@ -108,6 +101,9 @@ func (s *site) lacks(now time.Time, b *backlog) string {
 	var unknown []string
 	if len(s.Samples) == 0 {
 		unknown = []string{"Name", "Machine", "Arch", "OpSys", "LoadAvg", "Speed"}
+		if s.Pilot.GPUs > 0 {
+			unknown = append(unknown, gpuAttributes...)
+		}
 		pilot.Containers = true
 		if s.Pilot.Cpus == 0 {
 			unknown = append(unknown, "Cpus")
@@ -130,7 +126,11 @@ func (s *site) lacks(now time.Time, b *backlog) string {
 	case "cpus":
 		return fmt.Sprintf("a task needs %d cpus and a pilot has %d", needs.Cpus, have.Cpus)
 	case "gpus":
-		return fmt.Sprintf("a task needs %d gpus and a pilot has %d", needs.GPUs, have.GPUs)
+		return fmt.Sprintf("a task needs %s gpus and a pilot has %d", needs.GPUsText(), have.GPUs)
+	case "require_gpus":
+		if len(s.Samples) > 0 {
+			return fmt.Sprintf("too few of a pilot's GPUs meet %.200s", b.class.RequireGPUs)
+		}
 	case "memory":
 		return fmt.Sprintf("a task needs %s of memory and a pilot has %s", size(needs.MemoryBytes), size(have.MemoryBytes))
 	case "disk":
@@ -164,6 +164,7 @@ func (b *backlog) clauses() []clause {
 		for _, expr := range whole.Clauses() {
 			class := b.class.Class
 			class.Requirements = expr.String()
+			class.RequireGPUs = ""
 			b.split = append(b.split, clause{expr, matcher.Compile(class)})
 		}
 	}

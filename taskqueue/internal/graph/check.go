@@ -226,6 +226,12 @@ func checkNumbers(s *step) *Error {
 			return s.errorf(n.key, -1, "is too large")
 		}
 	}
+	if err := s.Needs.CheckGPUShare(); err != nil {
+		return s.errorf("gpus", -1, "%v", err)
+	}
+	if s.RequireGPUs != "" && s.Needs.GPUs == 0 {
+		return s.errorf("require_gpus", -1, "the step asks for no GPU: add gpus: 1")
+	}
 	if int(int32(s.Priority)) != s.Priority {
 		return s.errorf("priority", -1, "must lie within about two billion of zero")
 	}
@@ -236,7 +242,7 @@ func checkNumbers(s *step) *Error {
 }
 
 func (c *compiler) checkExpressions(s *step) *Error {
-	for _, e := range [][2]string{{"requirements", s.Requirements}, {"rank", s.Rank}} {
+	for _, e := range [][2]string{{"requirements", s.Requirements}, {"rank", s.Rank}, {"require_gpus", s.RequireGPUs}} {
 		if e[1] == "" {
 			continue
 		}

@@ -27,9 +27,13 @@ func Fit(job *api.Job, pilots, cpus, sites int) (Shape, error) {
 	var names []string
 	widest := 1
 	memory := int64(0)
+	most := usualPilots
 	for _, step := range job.Steps {
 		widest = max(widest, step.Needs.Cpus)
 		memory = max(memory, step.Needs.MemoryBytes)
+		if step.Needs.GPUs > 0 && cpus == 0 {
+			most = 1 // the first pilot has all the GPUs, and needs the cores to keep them busy
+		}
 		if len(step.Sites) > 0 && !slices.ContainsFunc(step.Sites, func(site string) bool { return slices.Contains(names, site) }) {
 			names = append(names, step.Sites[0])
 		}
@@ -41,7 +45,7 @@ func Fit(job *api.Job, pilots, cpus, sites int) (Shape, error) {
 		}
 	}
 	cores := runtime.GOMAXPROCS(0)
-	s := Shape{Pilots: cmp.Or(pilots, max(sites, min(usualPilots, cores/cmp.Or(cpus, widest)))), Sites: names[:sites]}
+	s := Shape{Pilots: cmp.Or(pilots, max(sites, min(most, cores/cmp.Or(cpus, widest)))), Sites: names[:sites]}
 	if s.Pilots < sites {
 		return s, fmt.Errorf("%d sites need at least %[1]d pilots, and --pilots is %d", sites, s.Pilots)
 	}

@@ -58,7 +58,9 @@ func Rewrite(text string, change func(scope, name, original string) string) stri
 }
 
 var provided = strings.Fields(`name site machine arch opsys cpus memory disk gpus timeleft loadavg speed localbytes currenttime
-	requestcpus requestmemory requestdisk requestgpus requesttime`)
+	requestcpus requestmemory requestdisk requestgpus requesttime availablegpus
+	gpus_devicename gpus_globalmemorymb gpus_capability gpus_driverversion gpus_maxsupportedversion
+	cudadevicename cudaglobalmemorymb cudacapability cudadriverversion cudamaxsupportedversion`)
 
 // WarnOfUnknown names the attributes in an expression that neither pilots nor the task have.
 func WarnOfUnknown(s *source.Session, at source.Pos, key, text string, own map[string]string) {

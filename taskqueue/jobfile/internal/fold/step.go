@@ -26,6 +26,7 @@ func sameShape(a, b *Task) bool {
 type shape struct {
 	needs                                         api.Needs
 	container, requirements, rank, group          string
+	requireGPUs                                   string
 	priority, retries, maxRunning, checkpointExit int
 	// A template can vary the text of these, but not how many there are or whether there is one.
 	args, checkpoints                   int
@@ -34,7 +35,7 @@ type shape struct {
 
 func shapeOf(t *Task) shape {
 	return shape{
-		needs: t.Needs, container: t.Container, requirements: t.Requirements, rank: t.Rank, group: t.Group,
+		needs: t.Needs, container: t.Container, requirements: t.Requirements, rank: t.Rank, group: t.Group, requireGPUs: t.RequireGPUs,
 		priority: t.Priority, retries: t.Retries, maxRunning: t.MaxRunning, checkpointExit: t.Adapt.CheckpointExit,
 		args: len(t.Args), checkpoints: len(t.Adapt.Checkpoint),
 		collect: t.Collect != "", stdin: t.Stdin != "", stdout: t.Stdout != "", stderr: t.Stderr != "", dir: t.Dir != "",

@@ -19,7 +19,7 @@ import (
 var (
 	jobKeys  = []string{"name", "steps", "output_dir", "folders"}
 	stepKeys = append([]string{
-		"run", "for", "inputs", "outputs", "after", "env", "cpus", "memory", "disk", "gpus", "time", "requirements", "rank",
+		"run", "for", "inputs", "outputs", "after", "env", "cpus", "memory", "disk", "gpus", "require_gpus", "time", "requirements", "rank",
 		"sites", "priority", "retries", "max_running", "not_before", "container",
 		"stdin", "stdout", "stderr", "collect", "dir", "attributes", "group", "here", "setup",
 	}, adaptKeys...)
@@ -175,7 +175,9 @@ func (r *reader) stepKey(s *api.Step, p pair, places *source.Places) {
 			r.Fail(p.Value, "cpus must be at least 1")
 		}
 	case "gpus":
-		s.Needs.GPUs = r.integer(p)
+		if err := s.Needs.SetGPUs(r.Text(p.Name, p.Value)); err != nil {
+			r.Fail(p.Value, "gpus: %v", err)
+		}
 	case "memory":
 		s.Needs.MemoryBytes = r.bytes(p)
 	case "disk":
@@ -200,6 +202,8 @@ func textField(s *api.Step, key string) *string {
 	switch key {
 	case "requirements":
 		return &s.Requirements
+	case "require_gpus":
+		return &s.RequireGPUs
 	case "rank":
 		return &s.Rank
 	case "container":

@@ -161,7 +161,10 @@ func stepNode(s *api.Step) *yaml.Node {
 	m.integer("cpus", s.Needs.Cpus)
 	m.size("memory", s.Needs.MemoryBytes)
 	m.size("disk", s.Needs.DiskBytes)
-	m.integer("gpus", s.Needs.GPUs)
+	if s.Needs.GPUs != 0 {
+		m.plain("gpus", s.Needs.GPUsText())
+	}
+	m.text("require_gpus", s.RequireGPUs)
 	if s.Needs.Time != 0 {
 		m.plain("time", units.FormatDuration(s.Needs.Time))
 	}

@@ -45,6 +45,7 @@ func (o Overrides) Parse(s *source.Session, file source.File) (*source.Draft, er
 		return nil, file.At(1).Errorf("the script cannot run in the current folder: %w", source.Cause(err))
 	}
 	step := api.Step{Name: "main", Here: true, Dir: source.Join(submitDir, r.chdir), Needs: r.needs(), Priority: r.priority}
+	step.Needs.GPUShare = o.Needs.GPUShare
 	if info, err := os.Stat(step.Dir); err != nil || !info.IsDir() {
 		if err := s.Missing(places["chdir"], "--chdir: there is no folder %s", step.Dir); err != nil {
 			return nil, err

@@ -112,6 +112,7 @@ func (b *builder) resources() {
 	b.Needs.GPUs = b.integer("request_gpus")
 	b.Needs.MemoryBytes = b.size("request_memory", 1<<20)
 	b.Needs.DiskBytes = b.size("request_disk", 1<<10)
+	b.requireGPUs()
 	b.wallTime()
 	b.image()
 }

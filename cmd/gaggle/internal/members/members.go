@@ -5,13 +5,13 @@ package members
 
 import (
 	"crypto/sha256"
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 
+	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/privatefile"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -53,13 +53,5 @@ func Remember(token api.Token, queue *api.Client) {
 	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return
 	}
-	file, err := os.CreateTemp(filepath.Dir(path), ".new-")
-	if err != nil {
-		return
-	}
-	defer os.Remove(file.Name())
-	_, err = file.WriteString(strings.Join(added, "\n") + "\n")
-	if errors.Join(err, file.Sync(), file.Close()) == nil {
-		_ = os.Rename(file.Name(), path)
-	}
+	_ = privatefile.Replace(path, []byte(strings.Join(added, "\n")+"\n"))
 }

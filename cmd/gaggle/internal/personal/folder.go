@@ -15,6 +15,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/privatefile"
 	"github.com/gaggle-sched/gaggle/taskqueue/factory"
 )
 
@@ -127,28 +128,5 @@ func writeJSON[T Settings | Status](path string, value T) error {
 	if err != nil {
 		return err
 	}
-	return replaceFile(path, append(data, '\n'))
-}
-
-// replaceFile writes a private file whole, or not at all.
-func replaceFile(path string, data []byte) error {
-	temporary, err := writeTemporary(filepath.Dir(path), data)
-	if err != nil {
-		return err
-	}
-	defer os.Remove(temporary)
-	return os.Rename(temporary, path)
-}
-
-func writeTemporary(dir string, data []byte) (path string, err error) {
-	file, err := os.CreateTemp(dir, ".new-")
-	if err != nil {
-		return "", err
-	}
-	_, err = file.Write(data)
-	if err := errors.Join(err, file.Sync(), file.Close()); err != nil {
-		os.Remove(file.Name())
-		return "", err
-	}
-	return file.Name(), nil
+	return privatefile.Replace(path, append(data, '\n'))
 }

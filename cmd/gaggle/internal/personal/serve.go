@@ -8,6 +8,7 @@ import (
 	"os"
 	"slices"
 
+	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/privatefile"
 	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/internal/folderlock"
 	"github.com/gaggle-sched/gaggle/taskqueue"
@@ -145,7 +146,7 @@ func (s *server) apply(ctx context.Context, settings Settings) error {
 	if s.strandsPilots(settings) {
 		s.cancelPilots(ctx, "the settings have changed")
 	}
-	if err := replaceFile(s.path(appliedFile), []byte(settings.Factory)); err != nil {
+	if err := privatefile.Replace(s.path(appliedFile), []byte(settings.Factory)); err != nil {
 		return err
 	}
 	options := s.factoryOptions()
@@ -166,7 +167,7 @@ func (s *server) strandsPilots(settings Settings) bool {
 		return false
 	}
 	before, _ := factory.Places(s.path(appliedFile)) // a new pool has no such file
-	file, err := writeTemporary(s.Dir, []byte(settings.Factory))
+	file, err := privatefile.WriteTemporary(s.Dir, []byte(settings.Factory))
 	if err != nil {
 		return false // apply fails to write too
 	}
@@ -215,7 +216,7 @@ func (s *server) trimLog() {
 		return
 	}
 	if text, err := os.ReadFile(s.LogPath()); err == nil {
-		_ = replaceFile(s.LogPath()+".1", text) // on a full disk the old lines are lost
+		_ = privatefile.Replace(s.LogPath()+".1", text) // on a full disk the old lines are lost
 	}
 	_ = os.Truncate(s.LogPath(), 0) // the next round tries again
 }

@@ -5,6 +5,7 @@ import (
 	"os"
 	"path/filepath"
 
+	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/privatefile"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -20,7 +21,7 @@ func (p Pool) readdressTokens(addresses []string) error {
 			token.Personal = true
 			token.Folder = p.Dir
 		}
-		if err := replaceFile(p.path(name), token.File()); err != nil {
+		if err := privatefile.Replace(p.path(name), token.File()); err != nil {
 			return err
 		}
 	}
@@ -73,5 +74,5 @@ func install(own api.Token) (path string, err error) {
 	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return path, err
 	}
-	return path, replaceFile(path, own.File())
+	return path, privatefile.Replace(path, own.File())
 }

@@ -12,6 +12,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/privatefile"
 	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/internal/folderlock"
 	"github.com/gaggle-sched/gaggle/taskqueue/factory"
@@ -83,7 +84,7 @@ func needsAnotherPort(status Status, settings Settings) bool {
 
 // check asks the batch systems whether they would take pilots of these settings.
 func (p Pool) check(ctx context.Context, settings Settings) error {
-	file, err := writeTemporary(p.Dir, []byte(settings.Factory))
+	file, err := privatefile.WriteTemporary(p.Dir, []byte(settings.Factory))
 	if err != nil {
 		return err
 	}

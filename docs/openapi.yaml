@@ -431,6 +431,62 @@ paths:
           description: It is revoked
           content: {application/json: {schema: {$ref: '#/components/schemas/Changed'}}}
         default: {$ref: '#/components/responses/Refusal'}
+  /v1/issuers:
+    post:
+      operationId: addIssuer
+      summary: Accept an issuer's access tokens, or replace its settings
+      x-roles: [admin]
+      parameters:
+        - {$ref: '#/components/parameters/key'}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: '#/components/schemas/Issuer'}}}
+      responses:
+        "200":
+          description: The issuer, with its name and its URL as its tokens spell it
+          content: {application/json: {schema: {$ref: '#/components/schemas/Issuer'}}}
+        default: {$ref: '#/components/responses/Refusal'}
+    get:
+      operationId: listIssuers
+      summary: List the issuers
+      x-roles: [admin]
+      responses:
+        "200":
+          description: The issuers
+          content: {application/json: {schema: {type: array, items: {$ref: '#/components/schemas/IssuerStatus'}}}}
+        default: {$ref: '#/components/responses/Refusal'}
+    delete:
+      operationId: removeIssuer
+      summary: Refuse an issuer's access tokens from now on
+      x-roles: [admin]
+      parameters:
+        - {name: issuer, in: query, required: true, schema: {type: string}, description: "Its name or URL"}
+        - {$ref: '#/components/parameters/key'}
+      responses:
+        "200":
+          description: It is removed
+          content: {application/json: {schema: {$ref: '#/components/schemas/Changed'}}}
+        default: {$ref: '#/components/responses/Refusal'}
+  /v1/identities:
+    get:
+      operationId: listIdentities
+      summary: List the issuer and subject of each user who has come with an access token
+      x-roles: [admin]
+      responses:
+        "200":
+          description: The identities, in the order of their first request
+          content: {application/json: {schema: {type: array, items: {$ref: '#/components/schemas/Identity'}}}}
+        default: {$ref: '#/components/responses/Refusal'}
+  /v1/login:
+    get:
+      operationId: loginIssuers
+      summary: Say where to get an access token
+      security: []
+      responses:
+        "200":
+          description: The issuers, without their groups
+          content: {application/json: {schema: {type: array, items: {$ref: '#/components/schemas/Issuer'}}}}
+        default: {$ref: '#/components/responses/Refusal'}
   /v1/pilot/join:
     post:
       operationId: pilotJoin
@@ -702,6 +758,14 @@ components:
         created: {type: string, format: date-time}
         expires: {type: string, format: date-time}
       required: [name, role, created]
+    Identity:
+      description: "Identity is a person or service that an issuer knows, and its name in the pool, which never changes."
+      type: object
+      properties:
+        user: {type: string}
+        issuer: {type: string}
+        subject: {type: string}
+      required: [user, issuer, subject]
     Input:
       description: "Input says what to place in a task's sandbox."
       type: object
@@ -711,6 +775,30 @@ components:
         steps: {type: array, items: {type: string}, description: "Steps, if set, replaces the search among declared outputs: the task waits for all of these steps and takes whichever matching files they made, a later step's before an earlier one's, and uploaded files last."}
         in_place: {type: boolean, description: "InPlace says that the step's Dir holds the input already, unless a task makes it. So it is not uploaded."}
       required: [from]
+    Issuer:
+      description: "Issuer is an OpenID Connect provider whose access tokens the pool accepts."
+      type: object
+      properties:
+        url: {type: string, description: "URL is the iss claim of its tokens."}
+        name: {type: string, description: "Name follows the @ in the names of its users. It is made from the URL's host if it is left out."}
+        audience: {type: string, description: "Audience is the aud claim that stands for this pool."}
+        client_id: {type: string, description: "ClientID names the public client as which `gaggle login` calls the issuer. It is gaggle if it is left out."}
+        groups: {type: array, items: {type: string}, description: "If there are Groups, a token must name one of them or of AdminGroups."}
+        admin_groups: {type: array, items: {type: string}, description: "AdminGroups are those whose members are admins."}
+      required: [url, audience]
+    IssuerStatus:
+      description: "IssuerStatus is an issuer, and how current the pool's copy of its keys is."
+      type: object
+      properties:
+        url: {type: string, description: "URL is the iss claim of its tokens."}
+        name: {type: string, description: "Name follows the @ in the names of its users. It is made from the URL's host if it is left out."}
+        audience: {type: string, description: "Audience is the aud claim that stands for this pool."}
+        client_id: {type: string, description: "ClientID names the public client as which `gaggle login` calls the issuer. It is gaggle if it is left out."}
+        groups: {type: array, items: {type: string}, description: "If there are Groups, a token must name one of them or of AdminGroups."}
+        admin_groups: {type: array, items: {type: string}, description: "AdminGroups are those whose members are admins."}
+        keys_fetched: {type: string, format: date-time}
+        problem: {type: string, description: "Problem says why the leader's last try to fetch the keys failed."}
+      required: [url, audience, keys_fetched]
     Job:
       description: "Job is what a user submits. Job files of every format are turned into it. A job has one tree of file names, shared by the files uploaded with it and the outputs of its tasks. Names use slashes and never leave that tree."
       type: object

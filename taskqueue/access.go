@@ -2,7 +2,6 @@ package taskqueue
 
 import (
 	"context"
-	"crypto/sha256"
 	"net/http"
 	"slices"
 	"strings"
@@ -38,7 +37,8 @@ var (
 )
 
 // routes says who may call what. In addition, a user reaches only their own jobs and files
-// (call.job, call.fileOwner), and a pilot token only its own site (call.site).
+// (call.job, call.fileOwner), and a pilot token only its own site (call.site). An access token
+// also needs a scope (routeScopes).
 var routes = []route{
 	{"POST /v1/jobs", people, leaderOnly, (*server).submit},
 	{"GET /v1/jobs", people, leaderOnly, (*server).listJobs},
@@ -76,6 +76,10 @@ var routes = []route{
 	{"POST /v1/tokens", admins, leaderOnly, (*server).createToken},
 	{"GET /v1/tokens", admins, leaderOnly, (*server).listTokens},
 	{"DELETE /v1/tokens/{name}", admins, leaderOnly, (*server).revokeToken},
+	{"POST /v1/issuers", admins, leaderOnly, (*server).addIssuer},
+	{"GET /v1/issuers", admins, leaderOnly, (*server).listIssuers},
+	{"DELETE /v1/issuers", admins, leaderOnly, (*server).removeIssuer},
+	{"GET /v1/identities", admins, leaderOnly, (*server).listIdentities},
 
 	{"POST /v1/pilot/join", pilots, leaderOnly, (*server).join},
 	{"POST /v1/pilot/sync", pilots, leaderOnly, (*server).sync},
@@ -87,6 +91,7 @@ func (s *server) handler() http.Handler {
 	mux := http.NewServeMux()
 	mux.Handle("/peer/", s.files.Handler())
 	mux.HandleFunc("GET "+buildPath, s.serveBuild)
+	mux.HandleFunc("GET /v1/login", s.serveLogin)
 	// These two say yes or no and nothing else, so they need no token.
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusOK) })
 	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
@@ -118,12 +123,10 @@ func (s *server) handler() http.Handler {
 func (s *server) admit(c *call, r route) error {
 	secret, ok := strings.CutPrefix(c.request.Header.Get("Authorization"), "Bearer ")
 	if !ok || secret == "" {
-		return refuse(http.StatusUnauthorized, "no token: send a token file's secret as Authorization: Bearer SECRET")
+		return refuse(http.StatusUnauthorized, "no token: send a token file's secret, or an issuer's access token, as Authorization: Bearer SECRET")
 	}
 	c.scheduler = s.scheduler.Load()
-	var err error
-	check := func(st *state.State) { c.grant, err = st.Authenticate(sha256.Sum256([]byte(secret)), time.Now()) }
-	s.machine.read(check)
+	err := s.authenticate(c, secret)
 	if err != nil && c.scheduler == nil {
 		// This replica may not have heard of the token yet.
 		ctx, cancel := context.WithTimeout(c.ctx, time.Second)
@@ -131,11 +134,14 @@ func (s *server) admit(c *call, r route) error {
 		if s.replica.WaitCurrent(ctx) != nil {
 			return errNoLeader
 		}
-		s.machine.read(check)
+		err = s.authenticate(c, secret)
+	}
+	if err == nil {
+		err = c.mayCall(r)
 	}
 	switch {
 	case err != nil:
-		return refuse(http.StatusUnauthorized, "%v", err)
+		return err
 	case !slices.Contains(r.roles, c.grant.Role):
 		return refuse(http.StatusForbidden, "token %q has the role %s, and this takes one of %v", c.grant.Name, c.grant.Role, r.roles)
 	case r.where == leaderOnly && c.scheduler == nil:

@@ -39,6 +39,8 @@ type call struct {
 	request   *http.Request
 	ctx       context.Context
 	grant     api.Grant
+	// scopes are those of an access token. They are nil for a token file, which no scope limits.
+	scopes []string
 }
 
 func refuse(status int, format string, args ...any) error {

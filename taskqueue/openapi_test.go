@@ -159,6 +159,7 @@ func TestOpenAPISchemasAreThoseOfTheGoTypes(t *testing.T) {
 	w := newSchemaWriter(t)
 	for field := range reflect.TypeFor[func(api.Submission, api.Submitted, api.JobStatus, api.TaskPage, api.Control, api.Changed, api.Wait, api.LogPart,
 		api.Share, api.Usage, api.Grant, api.NewGrant, api.PilotStatus, api.SiteStatus, api.Demand, api.Unserved, api.FactoryReport,
+		api.Issuer, api.IssuerStatus, api.Identity,
 		api.QueueStatus, api.Steer, api.Storage, api.Error, api.Timeline)]().Ins() {
 		w.inline(field)
 	}
@@ -323,6 +324,12 @@ func TestOpenAPIDescribesRealResponses(t *testing.T) {
 	c.say(200, "GET /v1/jobs/{job}", "", "1")
 	c.say(200, "DELETE /v1/jobs/{job}", "", "1")
 	c.say(200, "DELETE /v1/tokens/{name}", "", "bo")
+	issuer := newStandInIssuer(t)
+	c.say(200, "POST /v1/issuers", `{"url": "`+issuer.URL+`", "name": "cms", "audience": "`+testAudience+`", "admin_groups": ["/ops"]}`)
+	c.wantAnswer(t, issuer.token(nil), "GET /v1/whoami", "", 200, "ann@cms")
+	for _, line := range []string{"GET /v1/issuers", "GET /v1/identities", "GET /v1/login", "DELETE /v1/issuers?issuer=cms"} {
+		c.say(200, line, "")
+	}
 	c.say(200, "PUT /v1/queue/replicas/{address}", "", c.address)
 	c.say(409, "DELETE /v1/queue/replicas/{address}", "", c.address)
 

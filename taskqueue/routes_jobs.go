@@ -169,6 +169,9 @@ func (s *server) control(c *call) error {
 	if err != nil {
 		return err
 	}
+	if err := c.mayControl(control.Action); err != nil {
+		return err
+	}
 	if err := c.job(control.Job); err != nil {
 		return err
 	}

@@ -49,6 +49,10 @@ type server struct {
 	tails    sync.Map
 	unserved unserved
 
+	keys *keyFetcher
+	// naming is held from choosing a name for an issuer or an identity until it is in the log.
+	naming sync.Mutex
+
 	storageMu      sync.Mutex
 	storageSet     *storage.Set
 	storageVersion int64
@@ -58,6 +62,7 @@ type server struct {
 // leader hands over before it stops.
 func Serve(ctx context.Context, folder string, options Options) error {
 	s := &server{log: options.Log, machine: newMachine()}
+	s.keys = &keyFetcher{server: s, sources: map[string]*keySource{}}
 	if s.log == nil {
 		s.log = slog.New(slog.DiscardHandler)
 	}
@@ -125,6 +130,7 @@ func (s *server) followLeadership(ctx context.Context) {
 		var running sync.WaitGroup
 		running.Go(func() { sched.run(term) })
 		running.Go(func() { sched.raiseLevel(term) })
+		running.Go(func() { s.keys.run(term) })
 		s.scheduler.Store(sched)
 		stop = func() {
 			s.scheduler.Store(nil)

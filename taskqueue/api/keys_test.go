@@ -35,6 +35,8 @@ func TestKeysAreThoseThatWerePinned(t *testing.T) {
 		keytest.Format{Name: "factory", Type: reflect.TypeFor[FactoryReport](), JSON: true},
 		keytest.Format{Name: "storage", Type: reflect.TypeFor[Storage](), JSON: true},
 		keytest.Format{Name: "grant", Type: reflect.TypeFor[NewGrant](), JSON: true},
+		keytest.Format{Name: "issuer", Type: reflect.TypeFor[IssuerStatus](), JSON: true},
+		keytest.Format{Name: "identity", Type: reflect.TypeFor[Identity](), JSON: true},
 		keytest.Format{Name: "error", Type: reflect.TypeFor[Error](), JSON: true},
 	)
 }

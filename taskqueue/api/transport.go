@@ -2,6 +2,7 @@ package api
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/json"
@@ -46,6 +47,8 @@ func (e *Error) Error() string { return e.Message }
 type Client struct {
 	// Patience is how long a call keeps trying while no replica serves it. Set it before the first call.
 	Patience time.Duration
+	// AccessToken, if set before the first call, gives what is sent in place of the token's secret.
+	AccessToken AccessTokenSource
 
 	token Token
 	http  *http.Client
@@ -98,6 +101,8 @@ type request struct {
 	// body gives the content afresh for each try.
 	body func() (io.Reader, error)
 	size int64
+	// accessToken, if set, replaces the token's secret.
+	accessToken string
 }
 
 // do sends a request until a replica serves it, and has read take in the response.
@@ -108,7 +113,7 @@ func (c *Client) do(ctx context.Context, r request, read func(*http.Response) er
 	full := map[string]bool{}
 	for try := 1; ; try++ {
 		address, known := c.replica()
-		leader, err := c.try(ctx, address, id, r, read)
+		leader, err := c.tryWithAccessToken(ctx, address, id, r, read)
 		if ctx.Err() != nil && err != nil {
 			return context.Cause(ctx)
 		}
@@ -131,6 +136,9 @@ func (c *Client) do(ctx context.Context, r request, read func(*http.Response) er
 		wrongPool := errors.Is(err, ErrWrongPool) && !c.isFormerReplica(address)
 		givingUp := wrongPool || time.Since(failingSince) >= c.Patience
 		if try > known && givingUp {
+			if errors.Is(err, ErrUnreachable) {
+				return errors.Unwrap(err) // it is the access token's issuer that is away
+			}
 			return fmt.Errorf("%w: %s: %w", ErrUnreachable, address, errors.Unwrap(err))
 		}
 		// It pauses once it has tried every replica, but follows a few redirects at once.
@@ -165,7 +173,7 @@ func (c *Client) try(ctx context.Context, address, id string, r request, read fu
 		out.Header = r.header.Clone()
 	}
 	out.ContentLength = r.size
-	out.Header.Set("Authorization", "Bearer "+c.token.Secret)
+	out.Header.Set("Authorization", "Bearer "+cmp.Or(r.accessToken, c.token.Secret))
 	if r.method != http.MethodGet {
 		out.Header.Set("Idempotency-Key", id)
 	}

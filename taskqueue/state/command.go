@@ -29,6 +29,7 @@ type Command struct {
 	Storage     *api.StorageList `cbor:"10,keyasint,omitempty"`
 	Configure   *configure       `cbor:"11,keyasint,omitempty" level:"2"`
 	Sweep       *garbage.Change  `cbor:"12,keyasint,omitempty" level:"2"`
+	Login       *Login           `cbor:"20,keyasint,omitempty" level:"2"`
 
 	// Stamp identifies the state that its proposer had. State.Prepare sets it.
 	Stamp *stamp `cbor:"13,keyasint,omitempty" level:"2"`
@@ -41,6 +42,7 @@ func (c *Command) kinds() (count int) {
 	for _, isSet := range []bool{
 		c.Schedule != nil, c.Submit != nil, c.Control != nil, c.Purge != nil, c.AddToken != nil,
 		c.RevokeToken != nil, c.Steer != nil, c.Storage != nil, c.Configure != nil, c.Sweep != nil,
+		c.Login != nil,
 	} {
 		if isSet {
 			count++

@@ -209,6 +209,9 @@ func (s *State) restorePool(pool *poolImage) error {
 	for _, token := range pool.Tokens {
 		s.tokens[token.Hash] = token.Grant
 	}
+	for _, identity := range s.Identities {
+		s.identities.Add(identity)
+	}
 	for i := range pool.Shares {
 		s.shares[pool.Shares[i].User] = &pool.Shares[i]
 	}

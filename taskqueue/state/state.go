@@ -34,6 +34,9 @@ type State struct {
 	tokens   token.Table
 	garbage  *garbage.Ledger
 	requests requestLog
+
+	// identities is an index of the header's Identities.
+	identities token.Identities
 }
 
 // header is the part of the state that is plain values.
@@ -53,6 +56,7 @@ type header struct {
 	// Level says which rules are in force. A snapshot holds it in its first byte.
 	Level int `cbor:"-"`
 	level2Header
+	loginHeader
 }
 
 // New returns the state of a new pool. The secret must be random.
@@ -108,6 +112,8 @@ func (s *State) dispatch(c *Command) Result {
 		return s.addToken(c.AddToken)
 	case c.RevokeToken != nil:
 		return s.revokeToken(*c.RevokeToken)
+	case c.Login != nil:
+		return s.login(c.Login)
 	}
 	return refuse(Invalid, "the command is empty")
 }

@@ -25,6 +25,9 @@ func (s *State) addToken(c *AddToken) Result {
 	if known, ok := s.tokens[c.Hash]; ok {
 		return Result{Name: known.Name}
 	}
+	if s.identities.HasUser(c.Grant.User) {
+		return refuse(Conflict, "%q is the name of someone who logs in through an issuer: choose another", c.Grant.User)
+	}
 	if len(s.tokens) >= s.settings().MaxTokens {
 		return refuse(Conflict, "the pool has %d tokens, which is the limit: revoke some", len(s.tokens))
 	}

@@ -81,7 +81,7 @@ func TestTheDocsNameOnlyCommandsFlagsAndPagesThatExist(t *testing.T) {
 	t.Parallel()
 	s := newShell(t)
 	help := map[string]string{}
-	command := regexp.MustCompile("(?m)(?:^|`|\\$\\()gaggle ((?:queue |token )?[a-z]+)([^`\n|&;#)]*)")
+	command := regexp.MustCompile("(?m)(?:^|`|\\$\\()gaggle ((?:queue issuer |queue |token )?[a-z]+)([^`\n|&;#)]*)")
 	flag := regexp.MustCompile(` --[a-z][a-z-]*`)
 	link := regexp.MustCompile(`\]\(([^):#]+)[#)]`)
 	for _, page := range pages(t) {

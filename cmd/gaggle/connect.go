@@ -5,13 +5,14 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/login"
 	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/members"
 	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/personal"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
 func addTokenFlag(root *cobra.Command) {
-	root.PersistentFlags().String("token", "", "token `FILE` (default: $GAGGLE_TOKEN_FILE, else gaggle/token in your config folder)")
+	root.PersistentFlags().String("token", "", "token `FILE` (default: $GAGGLE_TOKEN_FILE, else gaggle/token in your config folder, else your login)")
 }
 
 // loadToken reads the file that --token names, or else the usual one.
@@ -19,10 +20,15 @@ func loadToken(cmd *cobra.Command) (api.Token, error) {
 	return api.LoadToken(cmd.Flag("token").Value.String())
 }
 
+// loadCredentials is loadToken for the commands that a login serves too.
+func loadCredentials(cmd *cobra.Command) (api.Token, api.AccessTokenSource, error) {
+	return login.Credentials(cmd.Flag("token").Value.String())
+}
+
 // withQueue makes a command's body out of a function that needs the queue.
 func withQueue(body func(ctx context.Context, queue *api.Client, args []string) error) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
-		token, err := loadToken(cmd)
+		token, accessToken, err := loadCredentials(cmd)
 		if err != nil {
 			return err
 		}
@@ -30,6 +36,7 @@ func withQueue(body func(ctx context.Context, queue *api.Client, args []string) 
 			return exitError{exitQueue, err.Error()}
 		}
 		queue := api.NewClient(members.AddRemembered(token))
+		queue.AccessToken = accessToken
 		defer queue.Close()
 		defer members.Remember(token, queue)
 		return body(cmd.Context(), queue, args)

@@ -36,7 +36,11 @@ func Job(script string, sites, env []string) (api.Job, error) {
 	if err != nil {
 		return api.Job{}, err
 	}
-	step := api.Step{Name: "main", Args: []string{script}, Dir: dir, Sites: sites, Needs: p.needs(), Env: map[string]string{}}
+	argv, err := shareScript(script, dir)
+	if err != nil {
+		return api.Job{}, err
+	}
+	step := api.Step{Name: "main", Args: argv, Dir: dir, Sites: sites, Needs: p.needs(), Env: map[string]string{}}
 	for _, name := range slices.Concat(env, []string{"PATH", "HOME"}) {
 		if value, ok := os.LookupEnv(name); ok {
 			step.Env[name] = value
@@ -47,9 +51,13 @@ func Job(script string, sites, env []string) (api.Job, error) {
 
 // properties is what a job script says of itself, in a comment.
 type properties struct {
+	Type      string                     `json:"type"`
+	Input     []string                   `json:"input"`
 	Rule      string                     `json:"rule"`
 	Threads   int                        `json:"threads"`
 	Resources map[string]json.RawMessage `json:"resources"`
+	// command is the rest of the script.
+	command string
 }
 
 // amount returns a resource in some unit. One that is no number, such as "<TBD>", counts as not given.
@@ -63,8 +71,8 @@ func (p *properties) needs() api.Needs {
 	return api.Needs{
 		Cpus:        p.Threads,
 		GPUs:        int(max(p.amount("gpu", 1), p.amount("gpus", 1), p.amount("nvidia_gpu", 1))),
-		MemoryBytes: p.amount("mem_mb", 1<<20),
-		DiskBytes:   p.amount("disk_mb", 1<<20),
+		MemoryBytes: p.declared("mem_mb"),
+		DiskBytes:   p.declared("disk_mb"),
 		Time:        time.Duration(p.amount("runtime", int64(time.Minute))),
 	}
 }
@@ -83,7 +91,7 @@ func readProperties(script string) (p properties, err error) {
 	if !found {
 		return p, fmt.Errorf("%s is no job script of Snakemake's: it lacks the line `# properties = {properties}`", script)
 	}
-	line, _, _ = strings.Cut(line, "\n")
+	line, p.command, _ = strings.Cut(line, "\n")
 	if err := json.Unmarshal([]byte(line), &p); err != nil {
 		return p, fmt.Errorf("the properties in %s cannot be read: %w", script, err)
 	}

@@ -154,13 +154,14 @@ func (p *pool) secretIsHidden(tokenFile string, folders ...string) {
 func fromNoneToNone(t *testing.T, b batchSystem, tasks, seconds int, walltime string) {
 	p := newPool(t, 1)
 	p.shell = p.with(b.env...)
+	// Slurm's node has no TmpDisk, as by default, so it would refuse a request for disk.
 	p.write("it's 100% odd/factory.yaml", fmt.Sprintf(`sites:
   - name: campus
     backend: %s
     max_pilots: 3
     poll: 1s
     min_work: 1s
-    pilot: {cpus: 2, memory: 512M, walltime: %s, idle_exit: 3s}
+    pilot: {cpus: 2, memory: 512M, disk: 100M, walltime: %s, idle_exit: 3s}
     attributes: {Note: "it's\n#$ -q none\n$(false)"}
 `, b.backend, walltime))
 	factory := p.start("factory", "--token", "pool/pilot.token", "it's 100% odd/factory.yaml")

@@ -10,6 +10,7 @@ import (
 
 	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/admin"
 	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/members"
+	"github.com/gaggle-sched/gaggle/internal/environ"
 	"github.com/gaggle-sched/gaggle/node"
 )
 
@@ -51,6 +52,7 @@ func pilotCommand() *cobra.Command {
 		if config.Token, err = loadToken(cmd); err != nil {
 			return err
 		}
+		environ.EnsurePath()
 		config.Token = members.AddRemembered(config.Token)
 		config.Log = newLog(slog.LevelInfo)
 		if len(config.Listen) == 0 {

@@ -2,6 +2,7 @@
 package environ
 
 import (
+	"os"
 	"slices"
 	"strings"
 )
@@ -9,6 +10,9 @@ import (
 // SetupVariable is set by a factory's batch script. It names, between spaces, the variables
 // that the site's setup has exported, which the pilot passes on to its tasks.
 const SetupVariable = "GAGGLE_SETUP_EXPORTS"
+
+// DefaultPath stands in for a PATH that is not set.
+const DefaultPath = "/usr/local/bin:/usr/bin:/bin"
 
 // MaxBytes bounds an encoded environment. Linux starts no program with much more.
 const MaxBytes = 1 << 20
@@ -73,6 +77,13 @@ func Get(entries []string, name string) string {
 		}
 	}
 	return ""
+}
+
+// EnsurePath gives this process a PATH if it has none, as in a job of HTCondor's.
+func EnsurePath() {
+	if os.Getenv("PATH") == "" {
+		_ = os.Setenv("PATH", DefaultPath) // it fails only for a malformed name
+	}
 }
 
 // Encode ends each entry with a NUL byte, as env -0 does.

@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	defaultPath     = "/usr/local/bin:/usr/bin:/bin"
+	defaultPath     = environ.DefaultPath
 	controlVariable = "GAGGLE_CONTROL"
 )
 

@@ -216,6 +216,9 @@ func (h *host) submit(ctx context.Context, now time.Time, count int) {
 			h.factory.notices.raise(h.trouble("submit"), err.Error(), "cannot submit a pilot; trying again after growing pauses", h.attrs...)
 			return
 		}
+		if why := h.Unasked(); why != "" {
+			h.factory.notices.raise(h.trouble("request"), why, "a request was left out", h.attrs...)
+		}
 		j.answer = answer
 		h.jobs[j.Tag] = j
 		h.submitProblem = ""

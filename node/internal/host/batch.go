@@ -169,9 +169,13 @@ func (d *detector) lsf() {
 	if index := number(d.env("LSB_JOBINDEX")); index > 0 {
 		d.JobID += "[" + strconv.FormatInt(index, 10) + "]"
 	}
-	// The answer is HOURS:MINUTES and a letter, which is E if it is only the user's estimate.
-	if answer := strings.Fields(d.ask("bjobs", "-noheader", "-o", "time_left", d.JobID)); len(answer) == 2 && answer[1] != "E" {
-		if left, ok := clock(answer[0] + ":00"); ok {
+	// The answer is HOURS:MINUTES and a letter. That is L for a limit, and E or X for the user's estimate.
+	if answer := strings.Fields(d.ask("bjobs", "-noheader", "-o", "time_left", d.JobID)); len(answer) == 2 && answer[1] == "L" {
+		// A site with LSB_HMS_TIME_FORMAT=Y shows the seconds too.
+		if strings.Count(answer[0], ":") == 1 {
+			answer[0] += ":00"
+		}
+		if left, ok := clock(answer[0]); ok {
 			d.endBy(d.now.Add(left), "bjobs")
 		}
 	}

@@ -105,6 +105,11 @@ func TestShares(t *testing.T) {
 
 		{name: "LSF", want: "lsf|2 8192M [] 1h5m0s|0", env: texts{"LSB_JOBID": "7", "LSB_JOBINDEX": "3", "LSB_MCPU_HOSTS": "n2 4 n1 2 ", "LSB_DJOB_NUMPROC": "6"},
 			answers: texts{"bjobs -noheader -o time_left 7[3]": "1:5 L\n"}},
+		// The letters are those of `bjobs -WL`, and the seconds those of LSB_HMS_TIME_FORMAT, in the references of LSF 10.1.
+		{name: "LSF with seconds", want: "lsf|6 24576M [] 1h5m0s|0", env: texts{"LSB_JOBID": "7", "LSB_DJOB_NUMPROC": "6"},
+			answers: texts{"bjobs -noheader -o time_left 7": "01:05:00 L\n"}},
+		{name: "LSF past an estimate", want: "lsf|6 24576M [] -|0", env: texts{"LSB_JOBID": "7", "LSB_DJOB_NUMPROC": "6"},
+			answers: texts{"bjobs -noheader -o time_left 7": "0:5 X\n"}},
 		{name: "LSF with an estimate", want: "lsf|6 24576M [] -|0", env: texts{"LSB_JOBID": "7", "LSB_JOBINDEX": "0", "LSB_DJOB_NUMPROC": "6"},
 			answers: texts{"bjobs -noheader -o time_left 7": "1:5 E\n"}},
 

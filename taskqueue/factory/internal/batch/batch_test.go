@@ -55,6 +55,7 @@ func target(t *testing.T, site Site, program string) *Target {
 const hostile = "a'b\"c $(touch x) `touch y`;\\\n#BSUB -q z\n#$ -q z\n#PBS -q z\n"
 
 // The outputs are in the forms that each system's manual gives. A, B, C and D stand for tags.
+// LSF's /host is in "Resource management" of its release notes for 10.1.0.9, and under -gpu in bsub(1).
 var dialects = map[string]struct {
 	submit, request, list, output, cancel string
 	states                                []policy.State
@@ -100,6 +101,7 @@ func TestDialects(t *testing.T) {
 			site := target(t, Site{Site: policy.Site{Pilot: shape}, Backend: backend, Args: []string{hostile}}, "/bin/true")
 			tag := site.NewTag()
 			commands.add(d.submit, "echo 1")
+			commands.add("sinfo", "echo 'main* 4096'")
 			_, err := site.Submit(t.Context(), tag)
 			must(t, err)
 			want := strings.Fields(strings.ReplaceAll(d.request, "TAG", tag))

@@ -1,11 +1,32 @@
 package batch
 
 import (
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/factory/policy"
 )
+
+// A pilot asks for these many MiB for each core unless its site says otherwise. HTCondor's
+// own default is 128 MB of memory for the whole job, which it holds when it uses more.
+const (
+	condorMemoryPerCore = 2000
+	condorDiskPerCore   = 4000
+)
+
+// condorRequest returns the MiB of memory or disk to ask for, or zero if the site asks in its own way.
+func condorRequest(s *Site, resource string, bytes, perCore int64) int64 {
+	if bytes > 0 {
+		return divideUp(bytes, mebibyte)
+	}
+	// An assignment among condor_submit's arguments yields to one in the file.
+	args := strings.ToLower(strings.ReplaceAll(strings.Join(s.Args, " "), "_", ""))
+	if slices.Contains(s.Omit, resource) || strings.Contains(args, "request"+resource) {
+		return 0
+	}
+	return perCore * int64(max(s.Pilot.Cpus, 1))
+}
 
 var condor = system{
 	submit: func(s *Site, tag string) string {
@@ -20,8 +41,8 @@ var condor = system{
 			"notification = Never", "want_graceful_removal = true",
 		}
 		lines.amount("request_cpus = %d", int64(r.Cpus))
-		lines.amount("request_memory = %dMB", divideUp(r.MemoryBytes, mebibyte))
-		lines.amount("request_disk = %dMB", divideUp(r.DiskBytes, mebibyte))
+		lines.amount("request_memory = %dMB", condorRequest(s, "memory", r.MemoryBytes, condorMemoryPerCore))
+		lines.amount("request_disk = %dMB", condorRequest(s, "disk", r.DiskBytes, condorDiskPerCore))
 		lines.amount("request_gpus = %d", int64(r.GPUs))
 		// HTCondor has no wall time of its own, but many pools' policies read this.
 		lines.amount("+MaxRuntime = %d", divideUp(r.Walltime, time.Second))

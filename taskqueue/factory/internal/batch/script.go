@@ -16,7 +16,7 @@ const exitMark = "gaggle pilot exited with status "
 // SIGTERM on which a pilot hands back its tasks. SIGUSR1 only warns of a suspension.
 const scriptFrame = `#!/bin/sh
 exec 2>&1 </dev/null
-gaggle_began=$(date +%%s) gaggle_spool=%s
+` + completeEnvironment + `gaggle_began=$(date +%%s) gaggle_spool=%s
 export gaggle_began gaggle_spool
 trap 'signalled=1' USR1
 trap 'signalled=1; kill -TERM $! 2>/dev/null' HUP INT TERM USR2 XCPU

@@ -3,6 +3,7 @@
 package batch
 
 import (
+	"context"
 	"crypto/sha256"
 	"fmt"
 	"maps"
@@ -86,6 +87,8 @@ type system struct {
 	parse  func(output string) ([]Entry, error)
 	// reason, if set, prints why a queued or stuck job does not run, which list does not say.
 	reason func(Entry) string
+	// uncounted, if set, names the requests that this cluster would refuse because it does not count that resource.
+	uncounted func(context.Context, *Target) (omit []string, why string)
 	// harmless are the complaints of list that do not make its output wrong.
 	harmless []string
 	cancel   string // takes ids

@@ -48,6 +48,7 @@ var slurm = system{
 		argv.amount("--time=%d", divideUp(r.Walltime, time.Minute))
 		return argv.plus(s.Args...).plus("--job-name="+tag, "--output="+tag+".log", tag+".sh").String()
 	},
+	uncounted: slurmUncounted,
 	// A user's own defaults for squeue and scancel would hide jobs.
 	list: `unset SQUEUE_ACCOUNT SQUEUE_LICENSES SQUEUE_NAMES SQUEUE_PARTITION SQUEUE_QOS SQUEUE_FORMAT2
 squeue --noheader --all --states=all --user="$(id -u)" --format='%i|%j|%T|%r'`,

@@ -20,7 +20,6 @@ import (
 const (
 	tokenName   = "pilot.token"
 	programName = "gaggle"
-	logBytes    = 8 << 10
 	filesMark   = "gaggle factory files"
 )
 
@@ -56,6 +55,8 @@ type Target struct {
 	prepared   bool
 	// reasons holds the batch system's last word on the first job in each state.
 	reasons map[policy.State]askedReason
+	// uncounted holds the batch system's last word on what it cannot be asked for.
+	uncounted uncounted
 }
 
 // Targets returns a site's targets, of which there is at least one.
@@ -175,7 +176,7 @@ func (t *Target) Submit(ctx context.Context, tag string) (answer string, err err
 		t.prepared = true
 	}
 	output, err := t.inSpool(ctx, fmt.Sprintf("printf %%s %s >%s.sh && chmod 700 %[2]s.sh || exit\n%s",
-		quote(t.script(tag)), tag, t.system.submit(t.site, tag)))
+		quote(t.script(tag)), tag, t.system.submit(t.grantable(ctx), tag)))
 	if f, ok := errors.AsType[*failure](err); ok && strings.TrimSpace(f.stderr) == "" {
 		f.stderr = output
 	}
@@ -217,7 +218,7 @@ func (t *Target) Cancel(ctx context.Context, ids []string) error {
 // Logs returns a log for each tag. One that does not exist is empty.
 func (t *Target) Logs(ctx context.Context, tags []string) (map[string]Log, error) {
 	mark := rand.Text()
-	output, err := t.inSpool(ctx, fmt.Sprintf(`for tag in %s; do tail -c %d "$tag.log" 2>/dev/null; echo %s; done`, words(tags), logBytes, mark))
+	output, err := t.inSpool(ctx, fmt.Sprintf("for tag in %s; do %s; echo %s; done", words(tags), readLog, mark))
 	parts := strings.Split(output, mark+"\n")
 	if err != nil || len(parts) <= len(tags) {
 		return nil, errors.Join(err, errors.New("the pilots' logs cannot be read"))

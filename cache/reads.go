@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/gaggle-sched/gaggle/internal/backoff"
+	"github.com/gaggle-sched/gaggle/internal/retryafter"
 )
 
 const (
@@ -52,11 +53,11 @@ func (d *download) fromStorage(ctx context.Context) error {
 			return err
 		}
 	}
-	release, err := d.cache.awaitTurn(ctx, d.size >= 0 && d.size < smallFile)
-	if err != nil {
+	turn := &readTurn{cache: d.cache, small: d.size >= 0 && d.size < smallFile}
+	if err := turn.take(ctx); err != nil {
 		return err
 	}
-	defer release()
+	defer turn.leave()
 	if d.size >= 0 {
 		d.cache.reserve(d.name, d.size)
 	}
@@ -64,7 +65,7 @@ func (d *download) fromStorage(ctx context.Context) error {
 	furthest := d.written
 	fruitless := 0
 	for try := 1; ; try++ {
-		err := d.readStorage(ctx)
+		err := d.readStorage(ctx, turn)
 		if err == nil || isDiskError(err) {
 			return err
 		}
@@ -74,7 +75,11 @@ func (d *download) fromStorage(ctx context.Context) error {
 			fruitless = 1
 		}
 		permanent := errors.Is(err, fs.ErrNotExist) || errors.Is(err, fs.ErrPermission)
-		if permanent || fruitless == maxFruitless || try == maxTries {
+		// A busy server has been waited for already.
+		if permanent || errors.Is(err, retryafter.ErrBusy) {
+			return &StorageError{err}
+		}
+		if fruitless == maxFruitless || try == maxTries {
 			return &StorageError{err}
 		}
 		if errors.Is(err, ErrCorrupt) {
@@ -89,7 +94,7 @@ func (d *download) fromStorage(ctx context.Context) error {
 	}
 }
 
-func (d *download) readStorage(ctx context.Context) (err error) {
+func (d *download) readStorage(ctx context.Context, turn *readTurn) (err error) {
 	// A source can fail after its last byte, and servers refuse an empty range.
 	if d.written > 0 && d.written == d.size {
 		return d.check()
@@ -104,7 +109,18 @@ func (d *download) readStorage(ctx context.Context) (err error) {
 		}
 	}()
 
-	r, err := d.want.Storage(ctx, d.written)
+	// While a server has asked for a pause, reads from other servers can use the turn.
+	withoutTurn := func(wait func() error) error {
+		watchdog.Stop()
+		defer watchdog.Reset(10 * d.cache.storageStall)
+		d.cache.log.Debug("waiting, as storage has asked", "file", d.name)
+		turn.leave()
+		if err := wait(); err != nil {
+			return err
+		}
+		return turn.take(ctx)
+	}
+	r, err := d.want.Storage(retryafter.WithWaiter(ctx, withoutTurn), d.written)
 	if err != nil {
 		return err
 	}
@@ -120,6 +136,26 @@ func (d *download) readStorage(ctx context.Context) (err error) {
 		return err
 	}
 	return d.check()
+}
+
+// readTurn is one download's right to read from storage.
+type readTurn struct {
+	cache *Cache
+	small bool
+	// release is nil while the turn is not held.
+	release func()
+}
+
+func (t *readTurn) take(ctx context.Context) (err error) {
+	t.release, err = t.cache.awaitTurn(ctx, t.small)
+	return err
+}
+
+func (t *readTurn) leave() {
+	if t.release != nil {
+		t.release()
+		t.release = nil
+	}
 }
 
 // awaitTurn waits until this pilot may read from storage. The site's turns are

@@ -664,6 +664,7 @@ components:
         rank: {type: string}
         attributes: {type: object, additionalProperties: {type: string}}
         container: {type: boolean}
+        require_gpus: {type: string}
         split: {type: string, description: "Split names the step, if the tasks are chunks. A master measures its pilots' rates for each such class."}
         dir: {type: string, description: "Dir is that of a step with Here. A pilot that cannot see it declines the class for a while."}
       required: [id, owner, needs]
@@ -846,7 +847,9 @@ components:
         memory_bytes: {type: integer, format: int64}
         disk_bytes: {type: integer, format: int64}
         gpus: {type: integer, format: int64}
+        gpu_share: {type: number, description: "GPUShare, unless zero, is the fraction of its one GPU that the task takes. Other tasks may have the rest."}
         time_ns: {type: integer, format: int64, description: "Time is both the task's limit and the time that its pilot must have left."}
+        nodes: {type: integer, format: int64, description: "Nodes, unless zero, is how many whole pilots the task takes. Each must offer all of the above."}
     NewGrant:
       description: "NewGrant asks for a token whose secret has the given hash, in hex."
       type: object
@@ -1040,6 +1043,7 @@ components:
         needs: {$ref: '#/components/schemas/Needs'}
         requirements: {type: string, description: "Requirements and Rank are ClassAd expressions: MY is the task, TARGET the pilot."}
         rank: {type: string}
+        require_gpus: {type: string, description: "RequireGPUs is a ClassAd expression that each of a task's GPUs must meet: MY is the task, TARGET the device."}
         attributes: {type: object, additionalProperties: {type: string}, description: "Attributes are ClassAd expressions added to MY."}
         sites: {type: array, items: {type: string}, description: "Sites limits where the tasks run. Empty means anywhere."}
         priority: {type: integer, format: int64}
@@ -1077,8 +1081,12 @@ components:
         outputs: {type: boolean, description: "Outputs says that those sites' outputs go here."}
         token: {type: string, description: "Token is a bearer token, or the session token of temporary S3 keys."}
         token_file: {type: string}
-        ca_file: {type: string, description: "CAFile holds the certificates to trust besides the system's."}
-        trusted_hosts: {type: array, items: {type: string}, description: "TrustedHosts (HOST or *.DOMAIN) get the token too when the server redirects to them."}
+        discover_token: {type: boolean, description: "DiscoverToken takes the bearer token from where WLCG Bearer Token Discovery finds it on the node."}
+        cert_file: {type: string, description: "CertFile holds an X.509 client certificate and its chain. It also holds the key, as a proxy file does, unless KeyFile is set."}
+        key_file: {type: string}
+        discover_proxy: {type: boolean, description: "DiscoverProxy takes the client certificate from $X509_USER_PROXY or /tmp/x509up_uUID on the node."}
+        ca_file: {type: string, description: "CAFile is a file or a folder of the certificates to trust besides the system's."}
+        trusted_hosts: {type: array, items: {type: string}, description: "TrustedHosts (HOST or *.DOMAIN) get the credentials too when the server redirects to them."}
         endpoint: {type: string, description: "Endpoint is the http or https URL of an S3 service."}
         region: {type: string}
         access_key: {type: string}

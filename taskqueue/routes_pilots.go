@@ -52,6 +52,9 @@ func (s *server) join(c *call) error {
 		}
 		pilot.Site = request.Site
 	}
+	if err := s.checkStorageLevel(request); err != nil {
+		return err
+	}
 	answer, err := c.scheduler.ask(c.ctx, &pilotCall{join: request})
 	if err != nil {
 		return err

@@ -14,6 +14,7 @@ import (
 	"github.com/minio/minio-go/v7"
 	"github.com/minio/minio-go/v7/pkg/credentials"
 
+	"github.com/gaggle-sched/gaggle/internal/retryafter"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -21,12 +22,12 @@ import (
 type bucket struct {
 	config       api.Storage
 	name, prefix string
-	transport    transport
+	transport    *transport
 	client       func() (*minio.Core, error)
 }
 
-func newBucket(config api.Storage, prefix *url.URL) *bucket {
-	b := &bucket{config: config, name: prefix.Host, transport: transport{caFile: config.CAFile}}
+func newBucket(config api.Storage, prefix *url.URL, transport *transport) *bucket {
+	b := &bucket{config: config, name: prefix.Host, transport: transport}
 	b.prefix = strings.TrimPrefix(prefix.Path, "/")
 	if b.prefix != "" {
 		b.prefix = strings.TrimSuffix(b.prefix, "/") + "/"
@@ -49,11 +50,7 @@ func newBucket(config api.Storage, prefix *url.URL) *bucket {
 
 // RoundTrip implements http.RoundTripper.
 func (b *bucket) RoundTrip(r *http.Request) (*http.Response, error) {
-	transport, err := b.transport.get()
-	if err != nil {
-		return nil, err
-	}
-	return transport.RoundTrip(r)
+	return b.transport.roundTrip(r, nil)
 }
 
 // keys gives minio-go an entry's keys, afresh for each request, and looks nowhere else.
@@ -80,6 +77,10 @@ func (b *bucket) classify(err error) error {
 	if err == nil {
 		return nil
 	}
+	// The error around it names the request's URL.
+	if request, ok := errors.AsType[*url.Error](err); ok && errors.Is(err, retryafter.ErrBusy) {
+		return request.Err
+	}
 	k, _ := keys{b.config}.Retrieve()
 	text := quote(err.Error(), k.AccessKeyID, k.SecretAccessKey, k.SessionToken)
 	switch answer := minio.ToErrorResponse(err); {
@@ -90,7 +91,8 @@ func (b *bucket) classify(err error) error {
 	case answer.StatusCode == http.StatusNotFound || answer.Code == minio.XMinioInvalidObjectName:
 		return fmt.Errorf("%w (%s)", ErrNotFound, text)
 	case answer.StatusCode == http.StatusForbidden || answer.StatusCode == http.StatusUnauthorized:
-		return fmt.Errorf("%w (%s)", ErrDenied, text)
+		// Not every service calls expired temporary keys by the name that Amazon does.
+		return token{k.SessionToken, b.config.TokenFile}.refused(text)
 	}
 	return errors.New(text)
 }

@@ -15,6 +15,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/bearer"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -40,10 +41,13 @@ func newCommands(config api.Storage, prefix *url.URL) *commands {
 		Delete:   []string{"xrdfs", c.server, "rm", "{path}"},
 		Exists:   []string{"xrdfs", c.server, "stat", "{path}"},
 		NotFound: []string{"[3011]"},
-		Denied:   []string{"[3010]", "[3016]"},
+		Denied:   []string{"[3010]"},
 	}
 	return c
 }
+
+// xrootdIsFolder marks a failure that no token mends.
+const xrootdIsFolder = "[3016]"
 
 // xrootdSettings keep xrdcp from reading other files in place of one that is named
 // *.meta4, from buffering 32 MiB, from redialling for minutes, and from asking the
@@ -64,6 +68,7 @@ type process struct {
 	*exec.Cmd
 	commands *commands
 	stderr   head
+	token    token
 	secrets  []string
 }
 
@@ -73,7 +78,11 @@ func (c *commands) prepare(ctx context.Context, template []string, name, to stri
 	if len(template) == 0 {
 		return nil, fmt.Errorf("%w: the storage has no command for this", ErrDenied)
 	}
-	token, err := secret(c.config.Token, c.config.TokenFile)
+	token, err := readToken(c.config)
+	if err != nil {
+		return nil, err
+	}
+	cert, err := clientCertificate(c.config)
 	if err != nil {
 		return nil, err
 	}
@@ -84,11 +93,14 @@ func (c *commands) prepare(ctx context.Context, template []string, name, to stri
 	for _, arg := range template[1:] {
 		args = append(args, fill.Replace(arg))
 	}
-	p := &process{Cmd: exec.CommandContext(ctx, template[0], args...), commands: c, secrets: []string{token}}
+	p := &process{Cmd: exec.CommandContext(ctx, template[0], args...), commands: c, token: token, secrets: []string{token.value}}
 	inherited := slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "GAGGLE_") })
 	p.Env = slices.Concat(xrootdSettings(), inherited)
-	if token != "" {
-		p.Env = append(p.Env, "BEARER_TOKEN="+token)
+	if token.value != "" {
+		p.Env = append(p.Env, bearer.ValueVariable+"="+token.value)
+	}
+	if cert != nil {
+		p.Env = append(p.Env, proxyVariable+"="+cert.file)
 	}
 	for name, value := range c.config.Env {
 		p.Env = append(p.Env, name+"="+string(value))
@@ -118,8 +130,10 @@ func (p *process) classify(err error) error {
 	switch {
 	case slices.ContainsFunc(p.commands.NotFound, says):
 		return fmt.Errorf("%w (%s)", ErrNotFound, text)
-	case slices.ContainsFunc(p.commands.Denied, says):
+	case p.commands.config.Commands == nil && says(xrootdIsFolder):
 		return fmt.Errorf("%w (%s)", ErrDenied, text)
+	case slices.ContainsFunc(p.commands.Denied, says):
+		return p.token.denied(text)
 	}
 	return errors.New(text)
 }
@@ -226,7 +240,7 @@ func (c *commands) put(ctx context.Context, name string, content *io.SectionRead
 	if there, _ := c.has(ctx, name, content.Size()); there {
 		return nil
 	}
-	return err
+	return writeError(err)
 }
 
 func (c *commands) remove(ctx context.Context, name string) error {

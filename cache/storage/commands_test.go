@@ -3,6 +3,8 @@ package storage
 import (
 	"bytes"
 	"errors"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -59,4 +61,34 @@ func TestFailingCommands(t *testing.T) {
 	if err := s.Put(t.Context(), "a", "ann", cid, bytes.NewReader(data), int64(len(data))); err == nil {
 		t.Error("a command that read nothing stored the file")
 	}
+}
+
+// A redirector whose servers are away answers ENOENT, which is 3011: see Select in XRootD's src/XrdCms/XrdCmsCluster.cc.
+func TestAWriteOutlastsARedirectorWithoutServers(t *testing.T) {
+	bin := t.TempDir()
+	t.Setenv("PATH", bin+":"+os.Getenv("PATH"))
+	for name, body := range map[string]string{
+		"xrdcp": `[ -e "$0.up" ] && exec cat >/dev/null
+echo 'Run: [ERROR] Server responded with an error: [3011] No servers are available to write the file. (destination)' >&2; exit 54`,
+		"xrdfs": `[ "$2" = mv ]`,
+	} {
+		must(t, os.WriteFile(filepath.Join(bin, name), []byte("#!/bin/sh\n"+body), 0o700))
+	}
+	s := newSet(t, api.Storage{Name: "a", URL: "root://redirector.invalid//data"})
+	data, cid := content(1, 10)
+	put := func() error { return s.Put(t.Context(), "a", "ann", cid, bytes.NewReader(data), 10) }
+	if err := put(); err == nil || isLasting(err) || !strings.Contains(err.Error(), "No servers") {
+		t.Errorf("got %v", err)
+	}
+	write(t, filepath.Join(bin, "xrdcp.up"), nil)
+	must(t, put())
+}
+
+func TestACommandGetsTheDiscoveredToken(t *testing.T) {
+	file := filepath.Join(t.TempDir(), "token")
+	write(t, file, []byte("found\n"))
+	t.Setenv("BEARER_TOKEN", "")
+	t.Setenv("BEARER_TOKEN_FILE", file)
+	s := newSet(t, api.Storage{Name: "a", URL: "x://host", DiscoverToken: true, Commands: &api.StorageCommands{Read: script(`echo $BEARER_TOKEN`)}})
+	reads(t, []byte("found\n"))(s.OpenURL(t.Context(), "x://host/f", 0))
 }

@@ -1,13 +1,8 @@
 package storage
 
 import (
-	"crypto/tls"
-	"crypto/x509"
 	"fmt"
-	"net/http"
 	"strings"
-	"sync"
-	"time"
 	"unicode"
 
 	"github.com/gaggle-sched/gaggle/internal/textfile"
@@ -63,44 +58,4 @@ func quote(text string, secrets ...string) string {
 		}
 	}
 	return fmt.Sprintf("%.400s", strings.Join(words, " "))
-}
-
-// transport is an entry's connections, set up at the first request that finds its CA file.
-type transport struct {
-	caFile string
-	mu     sync.Mutex
-	ready  *http.Transport
-}
-
-func (t *transport) get() (*http.Transport, error) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if t.ready != nil {
-		return t.ready, nil
-	}
-	config := &tls.Config{MinVersion: tls.VersionTLS12}
-	if t.caFile != "" {
-		pem, err := readFile(t.caFile, 16<<20)
-		if err != nil {
-			return nil, err
-		}
-		if config.RootCAs, err = x509.SystemCertPool(); err != nil {
-			config.RootCAs = x509.NewCertPool()
-		}
-		if !config.RootCAs.AppendCertsFromPEM(pem) {
-			return nil, fmt.Errorf("%s holds no PEM certificate", t.caFile)
-		}
-	}
-	t.ready = &http.Transport{
-		Proxy:                  http.ProxyFromEnvironment,
-		TLSClientConfig:        config,
-		TLSHandshakeTimeout:    time.Minute,
-		DisableCompression:     true,
-		MaxIdleConns:           16,
-		MaxIdleConnsPerHost:    8,
-		IdleConnTimeout:        30 * time.Second,
-		ExpectContinueTimeout:  time.Second,
-		MaxResponseHeaderBytes: 256 << 10,
-	}
-	return t.ready, nil
 }

@@ -52,6 +52,15 @@ func TestLoadErrors(t *testing.T) {
 		entry + "---\n" + entry:               "4: a second document",
 		entry + "    commands: {read: cat x}": "4: read must be a list",
 
+		entry + "    cert_file: proxy":                        "2: storage a: cert_file must be an absolute path",
+		entry + "    key_file: /key":                          "2: storage a: key_file needs the cert_file",
+		entry + "    cert_file: /a\n    discover_proxy: true": "2: storage a: give cert_file or discover_proxy",
+		entry + "    token: S3CRET\n    discover_token: true": "2: storage a: give only one of",
+
+		entry + "  - {name: b, url: 'dav://host', discover_token: true}":  "4: storage b: a discovered token is never sent unencrypted",
+		entry + "  - {name: b, url: 'HTTP://host', discover_proxy: true}": "4: storage b: a client certificate needs TLS",
+		entry + "  - {name: b, url: 'file:///x', discover_proxy: true}":   "4: storage b: discover_proxy means nothing",
+
 		entry + "    env: {S3CRET: a, S3CRET: b}":             "4: (not shown) is given twice",
 		entry + "  - {name: a, url: 'file:///x'}":             "4: two storage entries are named a",
 		entry + "  - {name: b, url: 'https://u:S3CRET@host'}": "4: storage b: url:",

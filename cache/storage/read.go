@@ -39,14 +39,17 @@ type reader struct {
 	offset   int64
 	hash     maphash.Hash // of the bytes before offset
 	finished bool
+	// patience is how long the next byte may take. The first may take longer, and awaitsFirst says that it is yet to come.
+	patience    time.Duration
+	awaitsFirst bool
 }
 
 func (s *Set) read(ctx context.Context, b backend, at place, offset int64, label string) (io.ReadCloser, error) {
 	if offset < 0 {
 		return nil, fmt.Errorf("%s: the offset %d is negative", label, offset)
 	}
-	r := &reader{set: s, label: label, url: at.url}
-	r.ctx, r.watchdog = watch(ctx, s.stall)
+	r := &reader{set: s, label: label, url: at.url, patience: s.staging.patience(label, s.stall), awaitsFirst: true}
+	r.ctx, r.watchdog = watch(ctx, r.patience)
 	var err error
 	if at.url != "" && offset > 0 {
 		err = r.resume(b, at, offset)
@@ -68,7 +71,7 @@ func (r *reader) open(b backend, at place, offset int64) (err error) {
 	if r.stream != nil {
 		_ = r.stream.Close()
 	}
-	r.watchdog.expect(r.set.stall)
+	r.watchdog.expect(r.patience)
 	if r.stream, err = b.open(r.ctx, at, max(offset-1, 0)); err != nil {
 		return err
 	}
@@ -123,9 +126,14 @@ func (r *reader) resume(b backend, at place, offset int64) error {
 
 // next is watched only while it waits, so that a slow caller is no stall.
 func (r *reader) next(p []byte) (int, error) {
-	r.watchdog.expect(r.set.stall)
+	r.watchdog.expect(r.patience)
 	defer r.watchdog.suspend()
 	n, err := r.stream.Read(p)
+	if n > 0 && r.awaitsFirst {
+		r.awaitsFirst = false
+		r.patience = r.set.stall
+		r.set.staging.forget(r.label)
+	}
 	r.offset += int64(n)
 	_, _ = r.hash.Write(p[:n])
 	return n, err
@@ -146,6 +154,10 @@ func (r *reader) Close() error {
 	r.watchdog.end()
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	if r.awaitsFirst && errors.Is(context.Cause(r.ctx), errStalled) {
+		r.set.staging.noteSilence(r.label)
+	}
+	r.awaitsFirst = false
 	if r.stream == nil {
 		return nil
 	}

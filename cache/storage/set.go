@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/gaggle-sched/gaggle/internal/backoff"
+	"github.com/gaggle-sched/gaggle/internal/retryafter"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -61,6 +62,8 @@ type Set struct {
 	entries   []entry
 	anonymous entry
 	marks     bookmarks
+	staging   staging
+	pauses    retryafter.Pauses
 	// stall is how long a transfer may go without progress.
 	stall time.Duration
 	// writeBackOff spaces out the tries of a write or a deletion.
@@ -75,26 +78,28 @@ type entry struct {
 // New returns the storage of a list that has passed its Check. It touches no
 // file or server before that is needed.
 func New(list api.StorageList) *Set {
-	s := &Set{anonymous: newEntry(api.Storage{}), stall: time.Minute, writeBackOff: backoff.Doubling{First: 500 * time.Millisecond, Max: 2 * time.Second}}
+	s := &Set{stall: time.Minute, writeBackOff: backoff.Doubling{First: 500 * time.Millisecond, Max: 2 * time.Second}}
+	s.anonymous = s.newEntry(api.Storage{})
 	for _, config := range list {
-		s.entries = append(s.entries, newEntry(config))
+		s.entries = append(s.entries, s.newEntry(config))
 	}
 	return s
 }
 
-func newEntry(config api.Storage) entry {
+func (s *Set) newEntry(config api.Storage) entry {
 	return entry{config, sync.OnceValue(func() backend {
 		prefix, err := url.Parse(config.URL)
 		if err != nil {
 			prefix = &url.URL{}
 		}
+		connections := &transport{config: config, pauses: &s.pauses}
 		switch prefix.Scheme {
 		case "file":
 			return &folder{dir: prefix.Path}
 		case "", "http", "https", "dav", "davs":
-			return &web{config: config, prefix: prefix, transport: transport{caFile: config.CAFile}}
+			return &web{config: config, prefix: prefix, transport: connections}
 		case "s3":
-			return newBucket(config, prefix)
+			return newBucket(config, prefix, connections)
 		}
 		return newCommands(config, prefix)
 	})}
@@ -150,8 +155,12 @@ func (s *Set) Put(ctx context.Context, store, owner, cid string, content io.Read
 		return err
 	}
 	return s.retry(ctx, "storage "+store+": writing "+name, func(ctx context.Context, w *watchdog) error {
+		there, err := b.has(ctx, name, size)
+		if there {
+			return nil
+		}
 		// Credentials may allow writing but not looking.
-		if there, err := b.has(ctx, name, size); there || err != nil && !isLasting(err) {
+		if err != nil && !isLasting(err) && !errors.Is(err, errTokenRefused) {
 			return err
 		}
 		w.expect(s.stall)
@@ -194,13 +203,25 @@ func (s *Set) retry(ctx context.Context, label string, do func(context.Context, 
 		watched, w := watch(ctx, s.stall)
 		err := explain(watched, label, do(watched, w))
 		w.end()
-		if err == nil || isLasting(err) || try == tries {
+		if err == nil || isLasting(err) {
+			return err
+		}
+		if try == tries || errors.Is(err, retryafter.ErrBusy) {
 			return err
 		}
 		if backoff.Sleep(ctx, s.writeBackOff.Delay(try-1)) != nil {
 			return explain(ctx, label, err)
 		}
 	}
+}
+
+// writeError keeps a write from failing for good with ErrNotFound. The next try makes the
+// folders again, and it is also what an XRootD redirector says while its servers are away.
+func writeError(err error) error {
+	if errors.Is(err, ErrNotFound) {
+		return textOnly(err)
+	}
+	return err
 }
 
 // partName is where a file is written before it gets its name.

@@ -5,24 +5,51 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"sync"
 	"time"
+
+	"github.com/gaggle-sched/gaggle/internal/retryafter"
 )
 
 var errStalled = errors.New("the transfer made no progress and was broken off")
 
-// watchdog ends a context when progress does not come in time.
+// watchdog ends a context when progress does not come in time. A pause
+// that the server has asked for does not count.
 type watchdog struct {
-	timer  *time.Timer
 	cancel context.CancelCauseFunc
+
+	mu    sync.Mutex
+	timer *time.Timer
+	// limit is how long progress may take. It is zero while none is expected.
+	limit time.Duration
+	// paused counts the transfer's requests that wait out a pause. The timer runs only while none does.
+	paused int
 }
 
 func watch(ctx context.Context, limit time.Duration) (context.Context, *watchdog) {
 	ctx, cancel := context.WithCancelCause(ctx)
-	return ctx, &watchdog{time.AfterFunc(limit, func() { cancel(errStalled) }), cancel}
+	w := &watchdog{cancel: cancel, limit: limit, timer: time.AfterFunc(limit, func() { cancel(errStalled) })}
+	return retryafter.WithWaiter(ctx, func(wait func() error) error {
+		w.change(func() { w.paused++ })
+		defer w.change(func() { w.paused-- })
+		return wait()
+	}), w
 }
 
-func (w *watchdog) expect(limit time.Duration) { w.timer.Reset(limit) }
-func (w *watchdog) suspend()                   { w.timer.Stop() }
+// change applies a change, and starts the timer afresh if it is to run.
+func (w *watchdog) change(apply func()) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	apply()
+	if w.limit > 0 && w.paused == 0 {
+		w.timer.Reset(w.limit)
+	} else {
+		w.timer.Stop()
+	}
+}
+
+func (w *watchdog) expect(limit time.Duration) { w.change(func() { w.limit = limit }) }
+func (w *watchdog) suspend()                   { w.expect(0) }
 
 func (w *watchdog) end() {
 	w.suspend()

@@ -12,6 +12,7 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/gaggle-sched/gaggle/internal/retryafter"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -19,7 +20,7 @@ import (
 type web struct {
 	config    api.Storage
 	prefix    *url.URL
-	transport transport
+	transport *transport
 	// made holds the folders known to exist, one for each user.
 	made sync.Map
 }
@@ -44,19 +45,22 @@ func (w *web) urlOf(name string) *url.URL { return asHTTP(w.prefix.JoinPath(name
 // the token to any path, port or subdomain of the host.
 func (w *web) do(ctx context.Context, r request) (*http.Response, error) {
 	const maxRedirects = 10
-	token, err := secret(w.config.Token, w.config.TokenFile)
+	sent, err := readToken(w.config)
 	if err != nil {
 		return nil, err
 	}
-	authorized := true
+	cert, err := clientCertificate(w.config)
+	if err != nil {
+		return nil, err
+	}
+	hidden := sent.value
 	for range maxRedirects {
-		sent := ""
-		if authorized {
-			sent = token
+		response, err := w.send(ctx, r, sent.value, cert)
+		if errors.Is(err, retryafter.ErrBusy) {
+			return nil, err
 		}
-		response, err := w.send(ctx, r, sent)
 		if err != nil {
-			return nil, errors.New(quote(err.Error(), token))
+			return nil, errors.New(quote(err.Error(), hidden))
 		}
 		status := response.StatusCode
 		if status/100 == 2 {
@@ -65,7 +69,7 @@ func (w *web) do(ctx context.Context, r request) (*http.Response, error) {
 		response.Body.Close()
 		next, err := response.Location()
 		if err != nil || !slices.Contains([]int{301, 302, 303, 307, 308}, status) {
-			return nil, statusError(status, authorized && w.config.TokenFile != "")
+			return nil, statusError(status, sent)
 		}
 		if next.Scheme != "https" && next.Scheme != "http" {
 			return nil, fmt.Errorf("%w: the server redirects from %s to %.20q", ErrDenied, r.url.Scheme, next.Scheme)
@@ -73,14 +77,17 @@ func (w *web) do(ctx context.Context, r request) (*http.Response, error) {
 		if r.fromUser && strings.Contains(strings.ToLower(next.Path)+"/", "/"+api.OutputsFolder+"/") {
 			return nil, fmt.Errorf("%w: the server redirects into %s", ErrDenied, api.OutputsFolder)
 		}
-		// After a redirect to a host that is not trusted, the token is never sent again.
-		authorized = authorized && w.trusts(r, next)
+		// After a redirect to a host that is not trusted, no credential is ever sent again.
+		if !w.trusts(r, next) {
+			sent = token{}
+			cert = nil
+		}
 		r.url = next
 	}
 	return nil, fmt.Errorf("the server redirected %d times", maxRedirects)
 }
 
-// trusts says whether the token may follow a redirect.
+// trusts says whether credentials may follow a redirect.
 func (w *web) trusts(from request, to *url.URL) bool {
 	if from.url.Scheme == "https" && to.Scheme != "https" {
 		return false
@@ -98,11 +105,7 @@ func (w *web) trusts(from request, to *url.URL) bool {
 	})
 }
 
-func (w *web) send(ctx context.Context, r request, token string) (*http.Response, error) {
-	transport, err := w.transport.get()
-	if err != nil {
-		return nil, err
-	}
+func (w *web) send(ctx context.Context, r request, token string, cert *certificate) (*http.Response, error) {
 	out, err := http.NewRequestWithContext(ctx, r.method, r.url.String(), nil)
 	if err != nil {
 		return nil, err
@@ -112,7 +115,8 @@ func (w *web) send(ctx context.Context, r request, token string) (*http.Response
 	}
 	out.Header.Set("User-Agent", "gaggle")
 	out.Header.Set("Accept-Encoding", "identity")
-	out.Header.Set("Cache-Control", "no-cache")
+	// A proxy must ask the server whether its copy is current. With no-cache, Squid would fetch it all again.
+	out.Header.Set("Cache-Control", "max-age=0")
 	if token != "" {
 		out.Header.Set("Authorization", "Bearer "+token)
 	}
@@ -125,7 +129,7 @@ func (w *web) send(ctx context.Context, r request, token string) (*http.Response
 		// A front end such as dCache's redirects to a data server before it takes the body.
 		out.Header.Set("Expect", "100-continue")
 	}
-	return transport.RoundTrip(out)
+	return w.transport.roundTrip(out, cert)
 }
 
 // call is do for requests whose answer has no body of use.
@@ -134,26 +138,24 @@ func (w *web) call(ctx context.Context, r request) (length int64, err error) {
 	if err != nil {
 		return 0, err
 	}
-	defer response.Body.Close()
-	_, _ = io.CopyN(io.Discard, response.Body, 4096) // so that the connection is kept
+	discardBody(response)
 	if status := response.StatusCode; status == http.StatusMultiStatus || status == http.StatusAccepted && r.method != http.MethodDelete {
 		return 0, fmt.Errorf("the server did not complete %s (HTTP %d)", r.method, status)
 	}
 	return response.ContentLength, nil
 }
 
-// statusError sorts a failure. A token that is renewed may be good at the next try.
-func statusError(status int, renewed bool) error {
+// statusError sorts the failure of a request that was sent with a token, which may be empty.
+func statusError(status int, sent token) error {
 	text := fmt.Sprintf("HTTP %d %s", status, http.StatusText(status))
 	switch status {
 	case http.StatusNotFound, http.StatusGone:
 		return fmt.Errorf("%w (%s)", ErrNotFound, text)
 	case http.StatusUnauthorized:
-		if renewed {
-			return fmt.Errorf("the token was refused, and may have expired (%s)", text)
-		}
-		fallthrough
-	case http.StatusForbidden, http.StatusMethodNotAllowed, http.StatusRequestEntityTooLarge, http.StatusUnavailableForLegalReasons:
+		return sent.refused(text)
+	case http.StatusForbidden:
+		return sent.denied(text)
+	case http.StatusMethodNotAllowed, http.StatusRequestEntityTooLarge, http.StatusUnavailableForLegalReasons:
 		return fmt.Errorf("%w (%s)", ErrDenied, text)
 	case http.StatusRequestedRangeNotSatisfiable:
 		return errShort
@@ -244,10 +246,7 @@ func (w *web) put(ctx context.Context, name string, content *io.SectionReader) e
 	if there, _ := w.has(ctx, name, content.Size()); there {
 		return nil
 	}
-	if errors.Is(err, ErrNotFound) {
-		return textOnly(err) // the next try makes the folders again
-	}
-	return err
+	return writeError(err)
 }
 
 func (w *web) remove(ctx context.Context, name string) error {

@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/version"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/codec"
 )
 
@@ -216,7 +217,9 @@ func (c *Client) RevokeToken(ctx context.Context, name string) error {
 
 // Join is a pilot's request for its site's masters.
 func (c *Client) Join(ctx context.Context, r *JoinRequest) (*JoinResponse, error) {
-	return pilotCall[JoinResponse](ctx, c, "join", r)
+	request := *r
+	request.Level = version.Level
+	return pilotCall[JoinResponse](ctx, c, "join", &request)
 }
 
 // Sync is a master's exchange with the queue.

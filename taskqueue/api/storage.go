@@ -41,9 +41,16 @@ type Storage struct {
 	// Token is a bearer token, or the session token of temporary S3 keys.
 	Token     StorageSecret `json:"token,omitempty"`
 	TokenFile string        `json:"token_file,omitempty"`
-	// CAFile holds the certificates to trust besides the system's.
+	// DiscoverToken takes the bearer token from where WLCG Bearer Token Discovery finds it on the node.
+	DiscoverToken bool `json:"discover_token,omitempty" level:"2"`
+	// CertFile holds an X.509 client certificate and its chain. It also holds the key, as a proxy file does, unless KeyFile is set.
+	CertFile string `json:"cert_file,omitempty" level:"2"`
+	KeyFile  string `json:"key_file,omitempty" level:"2"`
+	// DiscoverProxy takes the client certificate from $X509_USER_PROXY or /tmp/x509up_uUID on the node.
+	DiscoverProxy bool `json:"discover_proxy,omitempty" level:"2"`
+	// CAFile is a file or a folder of the certificates to trust besides the system's.
 	CAFile string `json:"ca_file,omitempty"`
-	// TrustedHosts (HOST or *.DOMAIN) get the token too when the server redirects to them.
+	// TrustedHosts (HOST or *.DOMAIN) get the credentials too when the server redirects to them.
 	TrustedHosts []string `json:"trusted_hosts,omitempty"`
 
 	// Endpoint is the http or https URL of an S3 service.

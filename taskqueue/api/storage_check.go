@@ -66,6 +66,10 @@ func (s Storage) check() error {
 	}{
 		{"token", s.Token != "" || s.TokenFile != "", !file},
 		{"ca_file", s.CAFile != "", web || s3},
+		{"discover_token", s.DiscoverToken, web || command},
+		{"discover_proxy", s.DiscoverProxy, web || command},
+		{"cert_file", s.CertFile != "", web || command},
+		{"key_file", s.KeyFile != "", web},
 		{"trusted_hosts", len(s.TrustedHosts) > 0, web},
 		{"endpoint", s.Endpoint != "", s3},
 		{"region", s.Region != "", s3},
@@ -81,7 +85,10 @@ func (s Storage) check() error {
 	for _, c := range []struct {
 		name, file string
 		inline     StorageSecret
-	}{{"token", s.TokenFile, s.Token}, {"access_key", s.AccessKeyFile, s.AccessKey}, {"secret_key", s.SecretKeyFile, s.SecretKey}, {"ca", s.CAFile, ""}} {
+	}{
+		{"token", s.TokenFile, s.Token}, {"access_key", s.AccessKeyFile, s.AccessKey}, {"secret_key", s.SecretKeyFile, s.SecretKey},
+		{"ca", s.CAFile, ""}, {"cert", s.CertFile, ""}, {"key", s.KeyFile, ""},
+	} {
 		switch {
 		case c.inline != "" && c.file != "":
 			return fmt.Errorf("give %s or %[1]s_file, not both", c.name)
@@ -93,6 +100,9 @@ func (s Storage) check() error {
 			return fmt.Errorf("%s holds a space or a character that is not ASCII: give the secret alone", c.name)
 		}
 	}
+	if err := s.checkGridCredentials(); err != nil {
+		return err
+	}
 	for _, host := range s.TrustedHosts {
 		if !hostPattern.MatchString(host) {
 			return fmt.Errorf("trusted_hosts: %.80q is not HOST or *.DOMAIN", host)
@@ -103,6 +113,26 @@ func (s Storage) check() error {
 		return s.checkS3()
 	case command:
 		return s.checkCommands(at.scheme)
+	}
+	return nil
+}
+
+func (s Storage) checkGridCredentials() error {
+	hasToken := s.Token != "" || s.TokenFile != ""
+	hasCertificate := s.CertFile != "" || s.DiscoverProxy
+	scheme, _, _ := strings.Cut(strings.ToLower(s.URL), ":")
+	unencrypted := scheme == "http" || scheme == "dav"
+	switch {
+	case s.DiscoverToken && hasToken:
+		return errors.New("give only one of token, token_file and discover_token")
+	case s.DiscoverProxy && s.CertFile != "":
+		return errors.New("give cert_file or discover_proxy, not both")
+	case s.KeyFile != "" && s.CertFile == "":
+		return errors.New("key_file needs the cert_file that it belongs to")
+	case hasCertificate && unencrypted:
+		return errors.New("a client certificate needs TLS: start the url with https:// or davs://")
+	case s.DiscoverToken && unencrypted:
+		return errors.New("a discovered token is never sent unencrypted: start the url with https:// or davs://")
 	}
 	return nil
 }

@@ -75,6 +75,8 @@ type JoinRequest struct {
 	// Alone says that the pilot tried them again after the queue found them alive.
 	// It asks to become a further master, which splits the site, rather than wait.
 	Alone bool `cbor:"Alone"`
+	// Level is the highest that the asker speaks, which Client.Join fills in. The first release states none.
+	Level int `cbor:"Level,omitempty"`
 }
 
 // JoinResponse names a site's masters, oldest first. The asker may be one.

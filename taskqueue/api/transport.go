@@ -18,6 +18,7 @@ import (
 	"time"
 
 	"github.com/gaggle-sched/gaggle/internal/backoff"
+	"github.com/gaggle-sched/gaggle/internal/retryafter"
 )
 
 const (
@@ -57,6 +58,8 @@ type Client struct {
 	replicas []string // the first is the one to try
 	members  []string // as the leader last named them; nil until it has
 	local    net.IP
+
+	pauses retryafter.Pauses
 }
 
 // NewClient returns a client of the token's pool. It connects when first used.
@@ -113,7 +116,7 @@ func (c *Client) do(ctx context.Context, r request, read func(*http.Response) er
 	full := map[string]bool{}
 	for try := 1; ; try++ {
 		address, known := c.replica()
-		leader, err := c.tryWithAccessToken(ctx, address, id, r, read)
+		leader, err := c.tryWhenAllowed(ctx, address, id, r, read)
 		if ctx.Err() != nil && err != nil {
 			return context.Cause(ctx)
 		}
@@ -187,6 +190,7 @@ func (c *Client) try(ctx context.Context, address, id string, r request, read fu
 	if members := response.Header.Get("Gaggle-Replicas"); members != "" {
 		c.setMembers(strings.Split(members, ","))
 	}
+	c.notePause(address, response)
 	if response.StatusCode < 300 {
 		return "", read(response)
 	}

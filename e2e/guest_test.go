@@ -39,7 +39,7 @@ func TestAPilotOffersOnlyItsShare(t *testing.T) {
 func TestTasksArePackedByEveryResource(t *testing.T) {
 	t.Parallel()
 	p := newPool(t, 1)
-	p.shell = p.with("CUDA_VISIBLE_DEVICES=1") // fewer than it is told to offer
+	p.shell = p.with("CUDA_VISIBLE_DEVICES=1,0,3,2,4") // more than it is told to offer
 	disk := p.statusOf(p.addPilots(1, "east", "--cpus", "6", "--memory", "1G", "--gpus", "4")[0]).DiskBytes
 	for i, needs := range []string{"cpus: 3", "memory: 400M", fmt.Sprintf("disk: %dK", disk/1024*2/5), "gpus: 2"} {
 		name := fmt.Sprint("packed-", i)

@@ -11,8 +11,6 @@ import (
 	"os"
 	"regexp"
 	"runtime"
-	"slices"
-	"strconv"
 	"strings"
 	"time"
 
@@ -30,8 +28,10 @@ type Config struct {
 
 	Cpus        int
 	MemoryBytes int64
-	// GPUs, if set, is how many it offers.
-	GPUs     *int
+	// GPUs, if set, is the most that it offers of those that it finds.
+	GPUs *int
+	// NoPin lets every task use all of its cores.
+	NoPin    bool
 	Walltime time.Duration
 	// IdleExit is how long it waits without a task before it leaves; zero for ever.
 	IdleExit time.Duration
@@ -64,7 +64,7 @@ const (
 // share is what a pilot has to work with.
 type share struct {
 	pilot      api.Pilot // without its id and addresses
-	gpus       []string
+	equipment  equipment
 	scratch    string
 	cacheBytes int64
 	batchJob   string // empty outside a batch job
@@ -80,28 +80,22 @@ func findShare(ctx context.Context, c *Config) (share, error) {
 		c.Log.Warn(warning)
 	}
 	c.Log.Debug("looked at the node", "share", found)
-	s := share{gpus: found.GPUs.Value, scratch: found.Scratch.Value, batchJob: found.JobID}
+	s := share{scratch: found.Scratch.Value, batchJob: found.JobID}
 	if err := (host.Check{Scratch: s.scratch, MinFreeBytes: minFreeBytes, Script: c.Check}).Run(ctx); err != nil {
 		return share{}, fmt.Errorf("this node is unfit for work: %w", err)
-	}
-	if c.GPUs != nil {
-		for id := 0; len(s.gpus) < *c.GPUs; id++ {
-			if name := strconv.Itoa(id); !slices.Contains(s.gpus, name) {
-				s.gpus = append(s.gpus, name)
-			}
-		}
-		s.gpus = s.gpus[:max(0, *c.GPUs)]
 	}
 	s.cacheBytes = cmp.Or(c.CacheBytes, min(found.DiskBytes.Value/cacheShare, maxDefaultCache))
 	name, _ := os.Hostname() // a pilot works without one
 	s.pilot = api.Pilot{
 		Site: c.Site, Host: name, PID: os.Getpid(), Tag: c.Tag, Ends: found.End.Value,
 		Cpus: cmp.Or(c.Cpus, found.Cpus.Value), MemoryBytes: cmp.Or(c.MemoryBytes, found.MemoryBytes.Value),
-		DiskBytes: max(found.DiskBytes.Value-s.cacheBytes, found.DiskBytes.Value/2), GPUs: len(s.gpus),
+		DiskBytes: max(found.DiskBytes.Value-s.cacheBytes, found.DiskBytes.Value/2),
 	}
 	if ends := time.Now().Add(c.Walltime); c.Walltime > 0 && (s.pilot.Ends.IsZero() || ends.Before(s.pilot.Ends)) {
 		s.pilot.Ends = ends
 	}
+	s.equipment = claimEquipment(ctx, c, &found, s.pilot.Cpus)
+	s.pilot.GPUs = len(s.equipment.gpus.List)
 	return s, nil
 }
 

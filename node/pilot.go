@@ -53,7 +53,8 @@ type pilot struct {
 	overlay *dht.Overlay
 	cache   *cache.Cache
 	runner  *runner.Runner
-	gpus    []string
+
+	equipment equipment
 
 	// ctx ends when the core is done; workers owns every goroutine.
 	ctx                        context.Context
@@ -107,6 +108,8 @@ func Run(ctx context.Context, config Config) error {
 	if err != nil {
 		return err
 	}
+	defer share.equipment.gpus.Release()
+	share.equipment.describe(own)
 	if share.batchJob != "" {
 		own[api.BatchJobAttribute] = classad.String(share.batchJob)
 	}
@@ -125,7 +128,7 @@ func Run(ctx context.Context, config Config) error {
 		log: config.Log, info: share.pilot, queue: api.NewClient(config.Token),
 		cacheWanted: newMilestone(), overlayJoined: newMilestone(),
 		idleGoroutines: make(chan func()), storing: storing{count: attempt.NewStoring(share.pilot.Cpus)},
-		runs: map[api.LeaseID]*task{}, gpus: share.gpus, dropSync: func() {},
+		runs: map[api.LeaseID]*task{}, equipment: share.equipment, dropSync: func() {},
 		cacheBytes: share.cacheBytes, temps: temps{pinned: map[tempFile]func(){}, overLimitSignal: make(chan struct{}, 1), limit: share.cacheBytes / 2},
 	}
 	defer p.queue.Close()

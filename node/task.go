@@ -261,12 +261,11 @@ func (t *task) execute(sandbox *runner.Sandbox) runner.Result {
 	if len(adapt.Checkpoint) > 0 {
 		spec.Grace = attempt.CheckpointGrace
 	}
-	for _, position := range t.GPUs.Positions() {
-		spec.GPUs = append(spec.GPUs, p.gpus[position])
-	}
 	control := watchControl(t, sandbox)
 	defer control.changes.Close()
+	giveBack := t.equip(&spec)
 	result := sandbox.Run(t.ctx, spec)
+	giveBack()
 	control.finish()
 	signalled := t.setOutcome(&result, control.migrating)
 

@@ -27,10 +27,11 @@ var (
 		PMI_* PMIX_* OMPI_COMM_WORLD_*`)
 	// ofGridEngineJob are so plain that they are a job's only where Grid Engine has started one.
 	ofGridEngineJob = strings.Fields(`JOB_ID JOB_NAME JOB_SCRIPT NSLOTS NHOSTS NQUEUES QUEUE PE PE_HOSTFILE REQUEST RESTARTED ENVIRONMENT`)
-	ofNode          = strings.Fields(`TMPDIR TMP TEMP CUDA_VISIBLE_DEVICES ROCR_VISIBLE_DEVICES HIP_VISIBLE_DEVICES
+	ofNode          = strings.Fields(`TMPDIR TMP TEMP`)
+	ofDevices       = strings.Fields(`CUDA_VISIBLE_DEVICES ROCR_VISIBLE_DEVICES HIP_VISIBLE_DEVICES
 		NVIDIA_VISIBLE_DEVICES GPU_DEVICE_ORDINAL ZE_AFFINITY_MASK`)
 	ofGaggle = strings.Fields(`GAGGLE_* gaggle_*`)
-	always   = slices.Concat(ofLogin, ofBatchJob, ofNode, ofGaggle)
+	always   = slices.Concat(ofLogin, ofBatchJob, ofNode, ofDevices, ofGaggle)
 )
 
 // ofCluster pass all the same. They tell a batch system's commands where the cluster is.
@@ -58,6 +59,14 @@ func Portable(entries []string) []string {
 	}
 	slices.Sort(kept)
 	return kept
+}
+
+// WithoutDevices removes the entries that name this node's GPUs.
+func WithoutDevices(entries []string) []string {
+	return slices.DeleteFunc(entries, func(entry string) bool {
+		name, _, _ := strings.Cut(entry, "=")
+		return isListed(name, ofDevices)
+	})
 }
 
 func isListed(name string, list []string) bool {

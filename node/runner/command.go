@@ -30,7 +30,7 @@ func (s *Sandbox) command(ctx context.Context, spec *Spec) (*keeper.Command, *Re
 	c := &keeper.Command{
 		Argv: argv, Dir: cmp.Or(task.Dir, work), Stdin: task.Stdin, Copies: s.streamFiles(task),
 		Time: spec.Needs.Time, Grace: cmp.Or(spec.Grace, s.runner.options.Grace),
-		MemoryBytes: spec.Needs.MemoryBytes, DiskBytes: spec.Needs.DiskBytes, DiskDir: s.folder.path,
+		MemoryBytes: spec.Needs.MemoryBytes, DiskBytes: spec.Needs.DiskBytes, DiskDir: s.folder.path, Cores: spec.Cores,
 	}
 	if task.Here {
 		work = task.Dir

@@ -156,11 +156,8 @@ func (s *Sandbox) apptainer(c *keeper.Command, spec *Spec, env *environment, mou
 		"--bind", strings.Join(mounts, ","), "--pwd", c.Dir}
 	outer := s.runtimeEnvironment()
 	outer.set(controlVariable, s.ControlFile()) // marks the runtime as the task's
-	if len(spec.GPUs) > 0 && isAMD() {
-		argv = append(argv, "--rocm")
-	} else if len(spec.GPUs) > 0 {
-		argv = append(argv, "--nv")
-	}
+	forGPUs, _ := gpuFlags(spec)
+	argv = append(argv, forGPUs...)
 	prefix := strings.ToUpper(filepath.Base(c.Path)) + "ENV_"
 	for _, entry := range env.entries {
 		if name, value, _ := strings.Cut(entry, "="); name != "HOME" { // only --home may set it
@@ -190,12 +187,8 @@ func (s *Sandbox) podman(ctx context.Context, c *keeper.Command, spec *Spec, env
 	for _, mount := range mounts {
 		argv = append(argv, "--volume", mount+":"+mount)
 	}
-	if len(spec.GPUs) > 0 && isAMD() {
-		argv = append(argv, "--device=/dev/kfd", "--device=/dev/dri", "--group-add=keep-groups")
-	} else if len(spec.GPUs) > 0 {
-		// All of them, so that the ids in CUDA_VISIBLE_DEVICES keep their meaning.
-		argv = append(argv, "--device=nvidia.com/gpu=all")
-	}
+	_, forGPUs := gpuFlags(spec)
+	argv = append(argv, forGPUs...)
 	outer := s.runtimeEnvironment()
 	for _, entry := range env.entries {
 		// Other users can read a command line, so values stay off it unless they would steer Podman itself.
@@ -210,10 +203,4 @@ func (s *Sandbox) podman(ctx context.Context, c *keeper.Command, spec *Spec, env
 	c.Env = outer.entries
 	c.Cleanup = []string{c.Path, "rm", "--force", "--ignore", "--time=0", name}
 	return nil
-}
-
-func isAMD() bool {
-	_, err := os.Stat("/dev/kfd")
-	_, noNvidia := os.Stat("/dev/nvidiactl")
-	return err == nil && noNvidia != nil
 }

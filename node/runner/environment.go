@@ -106,6 +106,7 @@ func (s *Sandbox) environment(spec *Spec) *environment {
 			e.set(name, strconv.Itoa(cpus))
 		}
 	}
+	e.setMPIDefaults(spec)
 	for _, entry := range spec.Task.Env {
 		name, value, _ := strings.Cut(entry, "=")
 		e.set(name, e.extend(name, value))
@@ -116,10 +117,7 @@ func (s *Sandbox) environment(spec *Spec) *environment {
 	e.set("GAGGLE_PILOT", spec.Pilot)
 	e.set("GAGGLE_CPUS", strconv.Itoa(cpus))
 	e.set(controlVariable, s.ControlFile())
-	// An empty list hides every GPU. HIP's own variable counts within ROCR's, so it stays unset.
-	gpus := strings.Join(spec.GPUs, ",")
-	e.set("CUDA_VISIBLE_DEVICES", gpus)
-	e.set("ROCR_VISIBLE_DEVICES", gpus)
+	e.setGPUs(spec)
 	return e
 }
 

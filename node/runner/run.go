@@ -23,6 +23,12 @@ type Spec struct {
 	Environment []string
 	// GPUs are the ids of the only GPUs that the task may see.
 	GPUs []string
+	// GPUVendor is "nvidia", "amd" or "intel", or empty if unknown.
+	GPUVendor string
+	// Cores, unless empty, are the ids of the CPUs that the task is pinned to.
+	Cores []int
+	// SharesNode says that some of the node's cores are not the task's.
+	SharesNode bool
 	// Grace, unless zero, replaces that of the Options.
 	Grace time.Duration
 	// Started, if set, is called by Run once the task is being started and can be suspended.

@@ -123,7 +123,7 @@ func (d *detector) gridEngine() {
 	d.cpusFrom("NSLOTS")
 	slots := cmp.Or(here, number(d.env("NSLOTS")), 1)
 	for id := range strings.FieldsSeq(d.env("SGE_HGR_gpu")) {
-		d.GPUs = Figure[[]string]{append(d.GPUs.Value, strings.TrimPrefix(id, "gpu")), "SGE_HGR_gpu"}
+		d.GPUs = Figure[[]string]{append(d.GPUs.Value, deviceID(id)), "SGE_HGR_gpu"}
 	}
 
 	// The shepherd's file has the memory limits in force, but not those of time.
@@ -203,7 +203,7 @@ func (d *detector) condor() {
 	if len(slot) > 0 {
 		d.GPUs = Figure[[]string]{Source: source}
 		for _, id := range items(slot["assignedgpus"]) {
-			d.GPUs.Value = append(d.GPUs.Value, strings.TrimPrefix(id, "CUDA"))
+			d.GPUs.Value = append(d.GPUs.Value, deviceID(id))
 		}
 	}
 

@@ -1,6 +1,7 @@
 package host
 
 import (
+	"cmp"
 	"path"
 	"slices"
 	"strings"
@@ -39,7 +40,9 @@ func (d *detector) cgroup(dir string) {
 	}
 	cores := func(quota, period, name string) {
 		if number(quota) > 0 && number(period) > 0 {
-			lower(&d.Cpus, int(max(number(quota)/number(period), 1)), dir+"/"+name)
+			allowed := int(max(number(quota)/number(period), 1))
+			lower(&d.Cpus, allowed, dir+"/"+name)
+			d.CPUQuota = min(allowed, cmp.Or(d.CPUQuota, allowed))
 		}
 	}
 	quota, period, _ := strings.Cut(read("cpu.max"), " ")

@@ -34,10 +34,13 @@ type Share struct {
 	Batch string
 	JobID string
 
-	Cpus        Figure[int]
-	MemoryBytes Figure[int64]
-	// GPUs holds ids as CUDA_VISIBLE_DEVICES takes them.
+	Cpus Figure[int]
+	// NodeCpus counts all of the node's. CPUQuota is how many cores' worth of time a cgroup allows; zero if it sets no limit.
+	NodeCpus, CPUQuota int
+	MemoryBytes        Figure[int64]
+	// GPUs holds the ids of those that a pilot takes unasked. Devices describes all that it may take.
 	GPUs      Figure[[]string]
+	Devices   Devices
 	Scratch   Figure[string]
 	DiskBytes Figure[int64] // free in Scratch, or what the batch job may use of it
 	// End is when the batch job's wall time runs out; zero if it is unlimited or unknown.
@@ -92,6 +95,7 @@ func (d *detector) detect(dir string) Share {
 		batch()
 	}
 	lower(&d.Cpus, d.affinity, "CPU affinity")
+	d.NodeCpus = strings.Count(readFile(d.root+"/proc/stat"), "\ncpu")
 	d.cgroups()
 	d.memory()
 	d.gpus()
@@ -102,7 +106,7 @@ func (d *detector) detect(dir string) Share {
 // memory falls back on the node's. A batch job that was given only cores takes the same part of it.
 func (d *detector) memory() {
 	total := meminfo(d.root)["MemTotal"]
-	cores := strings.Count(readFile(d.root+"/proc/stat"), "\ncpu")
+	cores := d.NodeCpus
 	unlimited := d.MemoryBytes.Source == "" || d.MemoryBytes.Value >= total
 	if unlimited && d.Batch != "" && d.Cpus.Value < cores {
 		lower(&d.MemoryBytes, total/int64(cores)*int64(d.Cpus.Value), "its cores' part of /proc/meminfo")

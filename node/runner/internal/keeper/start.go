@@ -46,6 +46,7 @@ func (r *run) start() bool {
 		Files: []uintptr{uintptr(stdin), uintptr(r.streams[0].write), uintptr(r.streams[1].write)},
 		Sys:   &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL, PidFD: &r.pidfd},
 	}
+	defer pinThread(r.command.Cores)()
 	var err error
 	if r.pid, err = forkExec(r.command.Path, r.command.Argv, attributes); err != nil {
 		return r.fail(ExecFailed, err)

@@ -38,6 +38,8 @@ type Command struct {
 	Copies    [2]string // files that receive the whole of stdout and stderr
 	// Cleanup is a program and its arguments, run with Env if the command did not succeed.
 	Cleanup []string
+	// Cores, unless empty, are the CPUs that it is pinned to.
+	Cores []int
 
 	Time, Grace time.Duration
 	MemoryBytes int64
@@ -154,6 +156,16 @@ func list(c *codec, v *[]string) {
 	}
 }
 
+func numbers(c *codec, v *[]int) {
+	n := c.length(len(*v))
+	if c.reading {
+		*v = make([]int, n)
+	}
+	for i := range *v {
+		number(c, &(*v)[i])
+	}
+}
+
 func (m *Command) fields(c *codec) {
 	text(c, &m.Path)
 	list(c, &m.Argv)
@@ -163,6 +175,7 @@ func (m *Command) fields(c *codec) {
 	text(c, &m.Copies[0])
 	text(c, &m.Copies[1])
 	list(c, &m.Cleanup)
+	numbers(c, &m.Cores)
 	number(c, &m.Time)
 	number(c, &m.Grace)
 	number(c, &m.MemoryBytes)

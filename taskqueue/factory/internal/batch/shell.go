@@ -13,6 +13,8 @@ import (
 	"strings"
 	"syscall"
 	"time"
+
+	"github.com/gaggle-sched/gaggle/internal/environ"
 )
 
 const (
@@ -96,6 +98,9 @@ func (t *Target) execute(ctx context.Context, timeout time.Duration, command str
 	cmd.Stdout = &stdout
 	cmd.Stderr = &stderr
 	cmd.Env = environment()
+	if t.site.Backend != "local" {
+		cmd.Env = environ.WithoutDevices(cmd.Env) // sbatch and bsub would hand them on to a pilot on another node
+	}
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }
 	// PBS's qsub and ssh's ControlPersist leave a process behind that may hold the pipes.

@@ -17,7 +17,6 @@ import (
 func (s *shell) withUnlikeGPUs() *shell {
 	rows := fmt.Sprintf("0, GPU-%s, NVIDIA A100-SXM4-40GB, 40960, 8.0\n1, GPU-%s, Tesla T4, 15360, 7.5", rand.Text(), rand.Text())
 	s.write("bin/nvidia-smi", "#!/bin/sh\ncase $1 in --query-gpu=*) echo '"+rows+"';; esac\n")
-	must(s.t, os.Chmod(s.path("bin/nvidia-smi"), 0o755))
 	return s.with("PATH=" + s.path("bin") + ":" + os.Getenv("PATH"))
 }
 

@@ -53,7 +53,7 @@ type Devices struct {
 	Allotment Allotment
 	// CUDAVersion is the latest that the driver supports, with 12010 for 12.1; zero if unknown.
 	CUDAVersion int
-	// Undescribed, if set, says why the devices' models are unknown.
+	// Undescribed, if set, says how the driver's tool failed to describe them.
 	Undescribed error
 }
 

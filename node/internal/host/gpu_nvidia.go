@@ -1,7 +1,9 @@
 package host
 
 import (
+	"errors"
 	"fmt"
+	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strconv"
@@ -21,7 +23,7 @@ func (d *detector) nvidiaInventory() inventory {
 	}
 	found := inventory{vendor: NVIDIA, source: nvidiaTool, gpus: parseNvidiaGPUs(answer), complete: true}
 	if len(found.gpus) == 0 {
-		if err != nil {
+		if err != nil && !errors.Is(err, exec.ErrNotFound) {
 			d.Devices.Undescribed = fmt.Errorf("%s: %w", nvidiaTool, err)
 		}
 		return d.nvidiaFiles()

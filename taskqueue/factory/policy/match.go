@@ -101,7 +101,11 @@ func (s *site) lacks(now time.Time, b *backlog) string {
 	var unknown []string
 	if len(s.Samples) == 0 {
 		unknown = []string{"Name", "Machine", "Arch", "OpSys", "LoadAvg", "Speed"}
-		if s.Pilot.GPUs > 0 {
+		if s.Pilot.GPUs == 0 && s.WholeMachines {
+			unknown = append(unknown, "GPUs")
+			pilot.Resources.GPUs = b.class.Needs.GPUs
+		}
+		if s.Pilot.GPUs > 0 || s.WholeMachines {
 			unknown = append(unknown, gpuAttributes...)
 		}
 		pilot.Containers = true

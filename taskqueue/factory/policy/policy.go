@@ -24,6 +24,8 @@ type Site struct {
 	Pilot   Shape
 	// OtherProgram says that its pilots run a program that may be of another build than the factory.
 	OtherProgram bool
+	// WholeMachines says that its pilots offer whatever GPUs their machines have, unless Pilot gives a number.
+	WholeMachines bool
 	// Settings stands for all else that shapes a submission. When it or Pilot changes, the queued pilots are replaced.
 	Settings string
 }

@@ -228,6 +228,7 @@ func (s *Site) fillDefaults(hasMaxPilots bool) {
 		s.MaxPilots = most
 	}
 	s.OtherProgram = s.Gaggle != ""
+	s.WholeMachines = s.Backend == "local" || s.Backend == "ssh"
 	s.MaxQueued = cmp.Or(s.MaxQueued, 10)
 	s.MaxWait = cmp.Or(s.MaxWait, 24*time.Hour)
 	s.Pilot.IdleExit = cmp.Or(s.Pilot.IdleExit, 2*time.Minute)

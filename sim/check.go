@@ -164,7 +164,7 @@ func (p *pilot) meets(step *stepModel) bool {
 	if len(step.Sites) > 0 && !slices.Contains(step.Sites, p.site.Name) {
 		return false
 	}
-	if step.Requirements == "" && step.RequireGPUs == "" {
+	if step.Requirements == "" {
 		return true
 	}
 	bidder := matcher.Bidder{Resources: matcher.Offered(&p.info), Ends: p.info.Ends, Containers: true, Ad: p.ad()}

@@ -3,12 +3,14 @@ package sim
 import (
 	"fmt"
 	"slices"
+	"strconv"
 	"time"
 
 	"github.com/gaggle-sched/gaggle/cache"
 	"github.com/gaggle-sched/gaggle/dht"
 	"github.com/gaggle-sched/gaggle/internal/attempt"
 	"github.com/gaggle-sched/gaggle/internal/filesource"
+	"github.com/gaggle-sched/gaggle/internal/version"
 	"github.com/gaggle-sched/gaggle/matcher/classad"
 	"github.com/gaggle-sched/gaggle/node/site"
 	"github.com/gaggle-sched/gaggle/sim/internal/scenario"
@@ -92,11 +94,9 @@ func (w *world) startPilot(s *siteModel, job *batchJob) {
 		p.info.Attributes = map[string]string{"Speed": classad.Real(p.speed).String(), "Arch": `"X86_64"`, "OpSys": `"LINUX"`}
 	}
 	if gpus, ok := s.Attributes[api.GPUsAttribute]; ok { // the master chooses devices by it
-		if p.info.Attributes == nil {
-			p.info.Attributes = map[string]string{}
-		}
-		p.info.Attributes[api.GPUsAttribute] = gpus
+		p.setAttribute(api.GPUsAttribute, gpus)
 	}
+	p.setAttribute(version.LevelAttribute, strconv.Itoa(version.Level))
 	if s.Lifetime > 0 {
 		p.info.Ends = p.now().Add(s.Lifetime)
 		w.after(s.Lifetime, func() { p.die(false) })
@@ -106,6 +106,13 @@ func (w *world) startPilot(s *siteModel, job *batchJob) {
 	s.pilots = append(s.pilots, p)
 	p.joinOverlay()
 	p.register()
+}
+
+func (p *pilot) setAttribute(name, source string) {
+	if p.info.Attributes == nil {
+		p.info.Attributes = map[string]string{}
+	}
+	p.info.Attributes[name] = source
 }
 
 func (p *pilot) ad() *classad.Ad { return p.site.Ad(string(p.info.ID), p.speed) }

@@ -22,7 +22,8 @@ func AllowedCPUs() ([]CPU, error) {
 		return nil, os.NewSyscallError("sched_getaffinity", err)
 	}
 	var ids []int
-	for id, count := 0, set.Count(); len(ids) < count; id++ {
+	count := set.Count()
+	for id := 0; len(ids) < count; id++ {
 		if set.IsSet(id) {
 			ids = append(ids, id)
 		}

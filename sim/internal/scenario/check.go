@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/version"
 	"github.com/gaggle-sched/gaggle/matcher"
 	"github.com/gaggle-sched/gaggle/matcher/classad"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
@@ -34,6 +35,7 @@ func (s *Site) Ad(name string, speed float64) *classad.Ad {
 	ad.Set("GPUs", classad.Int(int64(s.GPUs)))
 	ad.Set("Memory", classad.Int(s.MemoryBytes>>20))
 	ad.Set("Disk", classad.Int(s.DiskBytes>>10))
+	ad.Set(version.LevelAttribute, classad.Int(version.Level))
 	ad.Set("Speed", classad.Real(speed))
 	for _, key := range slices.Sorted(maps.Keys(s.Attributes)) {
 		if expr, err := classad.Parse(s.Attributes[key]); err == nil { // the reader has checked it

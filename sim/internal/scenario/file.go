@@ -86,7 +86,8 @@ func (r *reader) attributes(f field) map[string]string {
 	attributes := map[string]string{}
 	r.entries(f, func(_ *yaml.Node, value field) {
 		text := r.text(value)
-		if _, err := classad.Parse(text); err != nil || value.Tag == "!!str" {
+		isText := value.Tag == "!!str" && value.key != api.GPUsAttribute // YAML needs quotes around that list
+		if _, err := classad.Parse(text); err != nil || isText {
 			text = classad.String(text).String()
 		}
 		attributes[value.key] = text

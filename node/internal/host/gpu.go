@@ -74,8 +74,8 @@ func (d *detector) gpus() {
 		return
 	}
 	isNamed := len(lists) > 0 || fromBatch.Source != ""
-	countsOnly := d.Batch == "pbs" || d.Batch == "sge"
-	if !isNamed && d.Batch != "" && !countsOnly {
+	seldomNames := d.Batch == "pbs" || d.Batch == "sge"
+	if !isNamed && d.Batch != "" && !seldomNames {
 		return // the others name every device that they give
 	}
 	found := d.inventory(lists)
@@ -85,10 +85,12 @@ func (d *detector) gpus() {
 		return
 	}
 	// A batch system that hides devices renumbers them in the libraries' variables, so those come first.
-	// But one that lists more than the job has was inherited from somewhere else.
+	// But a variable may be the submitter's: if it lists more than the job has, or under PBS and Grid Engine, which seldom set it.
 	d.GPUs = listFor(found.vendor, lists)
-	if fromBatch.Source != "" && (d.GPUs.Source == "" || len(d.GPUs.Value) > len(fromBatch.Value)) {
-		d.GPUs = Figure[[]string]{found.renumber(visibleDevices(strings.Join(fromBatch.Value, ","))), fromBatch.Source}
+	allotted := visibleDevices(strings.Join(fromBatch.Value, ","))
+	mayBeInherited := len(d.GPUs.Value) > len(allotted) || (seldomNames && len(found.gpus) > 0)
+	if len(allotted) > 0 && (d.GPUs.Source == "" || mayBeInherited) {
+		d.GPUs = Figure[[]string]{found.renumber(allotted), fromBatch.Source}
 	}
 	d.offerNamed(found)
 }

@@ -74,6 +74,9 @@ func TestDevices(t *testing.T) {
 		{name: "a profile lists more than the job has", env: slurm(texts{"SLURM_JOB_GPUS": "1", "CUDA_VISIBLE_DEVICES": "0,1"}),
 			answers: twoUnlike, want: "nvidia 0|1 Tesla T4 15360 7.5 false"},
 		{name: "PBS only counts", env: pbs, files: texts{"dev/nvidia0": ""}, answers: texts{"qstat -f 7.s": ""}, want: "nvidia 2|0  0 0 false"},
+		{name: "Grid Engine names one, and qsub -V another", files: texts{"spool/config": ""}, want: "nvidia 0|1 Tesla T4 15360 7.5 false",
+			env:     texts{"JOB_ID": "7", "SGE_JOB_SPOOL_DIR": "@/spool", "SGE_HGR_gpu": "GPU1", "CUDA_VISIBLE_DEVICES": "0"},
+			answers: texts{"qstat -j 7": "", queryGPUs: twoUnlike[queryGPUs]}},
 		{name: "PBS on a node without GPUs", env: pbs, answers: texts{"qstat -f 7.s": ""}, want: "nvidia 2"},
 
 		{name: "AMD", files: amdNode(2, 10), want: "amd 1|0 gfx90a 2048 0 false|1 gfx90a 10240 0 false"},

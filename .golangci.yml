@@ -99,6 +99,7 @@ linters:
             - github.com/gaggle-sched/gaggle/taskqueue/internal/codec
             - github.com/gaggle-sched/gaggle/taskqueue/internal/garbage
             - github.com/gaggle-sched/gaggle/taskqueue/internal/graph
+            - github.com/gaggle-sched/gaggle/taskqueue/internal/pages
             - github.com/gaggle-sched/gaggle/taskqueue/state
         cache:
           files: ["${base-path}/cache/**", "!$test"]

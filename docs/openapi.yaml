@@ -369,6 +369,30 @@ paths:
           description: The number of pilots or users concerned
           content: {application/json: {schema: {$ref: '#/components/schemas/Changed'}}}
         default: {$ref: '#/components/responses/Refusal'}
+  /v1/queue/retention:
+    get:
+      operationId: showRetention
+      summary: Show how long ended jobs are kept
+      x-roles: [admin, user]
+      responses:
+        "200":
+          description: The time
+          content: {application/json: {schema: {$ref: '#/components/schemas/Retention'}}}
+        default: {$ref: '#/components/responses/Refusal'}
+    post:
+      operationId: setRetention
+      summary: Purge jobs some time after they end
+      x-roles: [admin]
+      parameters:
+        - {$ref: '#/components/parameters/key'}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: '#/components/schemas/Retention'}}}
+      responses:
+        "200":
+          description: It is set
+          content: {application/json: {schema: {$ref: '#/components/schemas/Changed'}}}
+        default: {$ref: '#/components/responses/Refusal'}
   /v1/storage:
     get:
       operationId: showStorage

@@ -3,6 +3,7 @@ package sim
 import (
 	"bytes"
 	"fmt"
+	"io"
 	"maps"
 	"slices"
 	"time"
@@ -18,6 +19,9 @@ type queue struct {
 	leader *state.Leader // nil while there is none
 	// follower, in a run with faults, applies each command from its encoding, and takes over at a failover.
 	follower *state.State
+	// saving is the follower's Save, which began sinceSave commands ago.
+	saving    *state.Saving
+	sinceSave int
 	// term stands for Raft's. It grows at each failover, after which the old leader's pending command may be lost.
 	term       int
 	committing bool
@@ -132,12 +136,32 @@ func (q *queue) apply(c *state.Command) state.Result {
 			w.checker.violate("durable", "two replicas differ: %v", err)
 		}
 		q.follower.Apply(copied)
+		q.saveFollower()
 	}
 	w.checker.afterCommand(c, result)
 	if c.Schedule != nil {
 		w.checker.applied(c.Schedule)
 	}
 	return result
+}
+
+// saveEvery is the number of commands for which a Save of the follower is under way.
+const saveEvery = 16
+
+// saveFollower keeps moving the follower's records into pages. A failover shows whether that has changed its state.
+func (q *queue) saveFollower() {
+	q.sinceSave++
+	if q.sinceSave < saveEvery {
+		return
+	}
+	if q.saving != nil {
+		if _, err := q.saving.Write(io.Discard, nil); err != nil {
+			q.world.checker.violate("durable", "a state cannot be saved: %v", err)
+		}
+		q.saving.Adopt()
+	}
+	q.saving = q.follower.Save()
+	q.sinceSave = 0
 }
 
 // failOver ends the leader. After the outage, the follower leads from its snapshot.

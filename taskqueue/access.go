@@ -65,11 +65,13 @@ var routes = []route{
 	{"GET /v1/demand", provisioners, leaderOnly, (*server).demand},
 	{"POST /v1/demand/unserved", provisioners, leaderOnly, (*server).noteUnserved},
 	{"GET /v1/queue", people, leaderOnly, (*server).showQueue},
+	{"GET /v1/queue/retention", people, leaderOnly, (*server).showRetention},
 	{"GET /metrics", people, anyReplica, (*server).metrics},
 
 	{"PUT /v1/queue/replicas/{address}", admins, leaderOnly, (*server).addReplica},
 	{"DELETE /v1/queue/replicas/{address}", admins, leaderOnly, (*server).removeReplica},
 	{"GET /v1/queue/backup", admins, leaderOnly, (*server).backup},
+	{"POST /v1/queue/retention", admins, leaderOnly, (*server).setRetention},
 	{"POST /v1/steer", admins, leaderOnly, (*server).steer},
 	{"GET /v1/storage", admins, leaderOnly, (*server).showStorage},
 	{"POST /v1/storage", admins, leaderOnly, (*server).setStorage},
@@ -112,7 +114,7 @@ func (s *server) handler() http.Handler {
 			if c.scheduler != nil {
 				s.nameReplicas(w.Header())
 			}
-			if err := r.serve(s, c); err != nil {
+			if err := c.serve(r); err != nil {
 				c.fail(err)
 			}
 		})

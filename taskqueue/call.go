@@ -16,6 +16,7 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/blobs"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/cluster"
+	"github.com/gaggle-sched/gaggle/taskqueue/internal/pages"
 	"github.com/gaggle-sched/gaggle/taskqueue/state"
 )
 
@@ -60,6 +61,7 @@ var errorStatus = []struct {
 	{blobs.ErrDiskFull, http.StatusInsufficientStorage},
 	{cluster.ErrNotLeader, http.StatusServiceUnavailable},
 	{cluster.ErrOutcomeUnknown, http.StatusServiceUnavailable},
+	{cluster.ErrDamaged, http.StatusServiceUnavailable}, // the replica stops, and another may answer
 	{blobs.ErrNoMajority, http.StatusServiceUnavailable},
 	{context.Canceled, http.StatusServiceUnavailable},
 	{context.DeadlineExceeded, http.StatusServiceUnavailable},
@@ -83,6 +85,11 @@ func statusOf(err error) int {
 		}
 	}
 	return http.StatusInternalServerError
+}
+
+func (c *call) serve(r route) (err error) {
+	defer pages.Catch(&err)
+	return r.serve(c.server, c)
 }
 
 func (c *call) fail(err error) {

@@ -12,6 +12,7 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/blobs"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/cluster"
+	"github.com/gaggle-sched/gaggle/taskqueue/internal/pages"
 	"github.com/gaggle-sched/gaggle/taskqueue/state"
 )
 
@@ -43,12 +44,14 @@ func Restore(dir string, backup io.Reader, addresses []string) error {
 	fingerprint, addresses, err := cluster.Restore(dir, backup, cluster.RestoreOptions{
 		Addresses: addresses, Import: blobs.Import,
 		Edit: func(from io.Reader, to io.Writer) error {
-			restored, err := state.Restore(from)
-			if err != nil {
-				return err
-			}
-			restored.Rewound(time.Now())
-			return tokens.seed(restored, to)
+			return cluster.WithScratchStore(dir, func(store pages.Store) error {
+				restored, err := state.Load(from, nil, store)
+				if err != nil {
+					return err
+				}
+				restored.Rewound(time.Now())
+				return tokens.seed(restored, to)
+			})
 		},
 	})
 	if err != nil {
@@ -72,15 +75,16 @@ func Rebuild(folder string) (address string, err error) { return cluster.Rebuild
 
 // Recover makes a replica the pool's only one after a majority is lost for good, and returns its address.
 func Recover(folder string) (address string, err error) {
+	defer pages.Catch(&err)
 	return cluster.Recover(folder, rewinding{newMachine()})
 }
 
 // rewinding marks the snapshot that ends a recovery as one that may lack commands that pilots have seen.
 type rewinding struct{ *machine }
 
-func (r rewinding) Snapshot() func(io.Writer) error {
+func (r rewinding) Save() cluster.Saver {
 	r.state.Rewound(time.Now())
-	return r.machine.Snapshot()
+	return r.machine.Save()
 }
 
 // firstTokens are the tokens with which a pool's folder starts.

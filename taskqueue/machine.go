@@ -8,7 +8,9 @@ import (
 	"sync"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/taskqueue/internal/cluster"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/codec"
+	"github.com/gaggle-sched/gaggle/taskqueue/internal/pages"
 	"github.com/gaggle-sched/gaggle/taskqueue/state"
 )
 
@@ -20,6 +22,8 @@ type machine struct {
 	changed chan struct{}
 	// purged holds the jobs whose files the sweeper has yet to take on.
 	purged []purgedJob
+	// broken is set if a command has stopped halfway, for want of a page. The replica then stops.
+	broken error
 }
 
 func newMachine() *machine {
@@ -38,17 +42,39 @@ func (m *machine) Apply(data []byte) ([]byte, error) {
 			"or rebuild it from the others with `gaggle queue recover --rebuild`", err)
 	}
 	defer m.notify()
-	var purged purgedJob
-	if command.Purge != nil {
-		if job, err := m.state.Summary(*command.Purge); err == nil && job.Finished != nil {
-			purged = purgedJob{owner: job.Owner, ended: *job.Finished, files: m.state.Files(job.ID), unlogged: m.state.Level == 1}
-		}
-	}
-	result := m.state.Apply(command)
-	if purged.owner != "" && result.Refusal == nil && len(m.purged) < maxPurgedJobs {
-		m.purged = append(m.purged, purged)
+	result, err := m.apply(command)
+	if err != nil {
+		m.broken = err
+		return nil, err
 	}
 	return codec.Marshal(&result)
+}
+
+func (m *machine) apply(command *state.Command) (result state.Result, err error) {
+	defer pages.Catch(&err)
+	var ended []purgedJob
+	for _, id := range command.Purges() {
+		if job, err := m.state.Summary(id); err == nil && job.Finished != nil {
+			ended = append(ended, purgedJob{id: id, owner: job.Owner, ended: *job.Finished, files: m.state.FilesOf(id), unlogged: m.state.Level == 1})
+		}
+	}
+	result = m.state.Apply(command)
+	for _, job := range ended {
+		if m.state.Purged(job.id) && len(m.purged) < maxPurgedJobs {
+			m.purged = append(m.purged, job)
+		}
+	}
+	return result, nil
+}
+
+// files returns a view of all jobs' files that it is safe to delete by.
+func (m *machine) files() (state.Files, error) {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	if m.broken != nil {
+		return state.Files{}, m.broken
+	}
+	return m.state.Files(0), nil
 }
 
 func (m *machine) takePurged() []purgedJob {
@@ -70,8 +96,30 @@ func (m *machine) Snapshot() func(io.Writer) error {
 	return m.state.Snapshot()
 }
 
-func (m *machine) Restore(r io.Reader) error {
-	restored, err := state.Restore(r)
+func (m *machine) Save() cluster.Saver {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	saving := m.state.Save()
+	return func(w io.Writer, store pages.Store) ([]pages.Page, error) {
+		kept, err := saving.Write(w, store)
+		if err != nil {
+			return nil, err
+		}
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		saving.Adopt()
+		return kept, nil
+	}
+}
+
+func (m *machine) SaveDue() bool {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	return m.state.SaveDue()
+}
+
+func (m *machine) Load(r io.Reader, kept []pages.Page, store pages.Store) error {
+	restored, err := state.Load(r, kept, store)
 	if err != nil {
 		return err
 	}
@@ -83,6 +131,7 @@ func (m *machine) Restore(r io.Reader) error {
 }
 
 // read runs look on the state, and returns a channel that closes when the state next changes.
+// If look needs a task's record, its goroutine must defer pages.Catch.
 func (m *machine) read(look func(*state.State)) <-chan struct{} {
 	m.mu.RLock()
 	defer m.mu.RUnlock()

@@ -160,7 +160,7 @@ func TestOpenAPISchemasAreThoseOfTheGoTypes(t *testing.T) {
 	for field := range reflect.TypeFor[func(api.Submission, api.Submitted, api.JobStatus, api.TaskPage, api.Control, api.Changed, api.Wait, api.LogPart,
 		api.Share, api.Usage, api.Grant, api.NewGrant, api.PilotStatus, api.SiteStatus, api.Demand, api.Unserved, api.FactoryReport,
 		api.Issuer, api.IssuerStatus, api.Identity,
-		api.QueueStatus, api.Steer, api.Storage, api.Error, api.Timeline)]().Ins() {
+		api.QueueStatus, api.Retention, api.Steer, api.Storage, api.Error, api.Timeline)]().Ins() {
 		w.inline(field)
 	}
 	want := "  schemas:\n"
@@ -304,6 +304,8 @@ func TestOpenAPIDescribesRealResponses(t *testing.T) {
 	c.say(200, "POST /v1/demand/unserved", `[{"job": 1, "step": "b", "reason": "too large"}]`)
 	c.say(200, "POST /v1/sites/report", `{"id": "f", "sites": [{"name": "campus", "queued_pilots": 1, "problem": "p", "limit": "l",
 		"queued": [{"batch_job": "7", "submitted": "2030-01-01T00:00:00Z", "reason": "PENDING"}]}]}`)
+	c.say(200, "POST /v1/queue/retention", `{"seconds": 86400}`)
+	c.say(200, "GET /v1/queue/retention", "")
 	c.say(200, "POST /v1/steer", `{"action": "ban", "site": "elsewhere"}`)
 	c.say(200, "POST /v1/storage", `[{"name": "web", "url": "https://data.example/", "token": "secret"}]`)
 	c.say(200, "POST /v1/tokens", `{"role": "user", "user": "bo", "secret_sha256": "`+strings.Repeat("ab", 32)+`"}`)

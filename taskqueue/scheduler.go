@@ -8,6 +8,7 @@ import (
 	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/cluster"
+	"github.com/gaggle-sched/gaggle/taskqueue/internal/pages"
 	"github.com/gaggle-sched/gaggle/taskqueue/state"
 )
 
@@ -85,6 +86,7 @@ func (s *scheduler) lead(ctx context.Context) (err error) {
 			call.reply <- pilotReply{err: err}
 		}
 	}()
+	defer pages.Catch(&err)
 	take := func(call *pilotCall) {
 		if call.do != nil {
 			call.do(leader)

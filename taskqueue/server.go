@@ -131,6 +131,7 @@ func (s *server) followLeadership(ctx context.Context) {
 		running.Go(func() { sched.run(term) })
 		running.Go(func() { sched.raiseLevel(term) })
 		running.Go(func() { s.keys.run(term) })
+		running.Go(func() { s.expireJobs(term) })
 		s.scheduler.Store(sched)
 		stop = func() {
 			s.scheduler.Store(nil)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/garbage"
+	"github.com/gaggle-sched/gaggle/taskqueue/internal/pages"
 	"github.com/gaggle-sched/gaggle/taskqueue/state"
 )
 
@@ -24,18 +25,12 @@ const (
 
 // purgedJob is what the sweeper needs in order to delete a job's files without waiting out the grace.
 type purgedJob struct {
+	id    int64
 	owner string
 	ended time.Time
 	files state.Files
 	// unlogged says that it was purged at level 1, whose state keeps no list of files to delete in outside storage.
 	unlogged bool
-}
-
-type storedFile struct{ store, owner, cid string }
-
-func addFiles(set map[storedFile]bool, files state.Files) map[storedFile]bool {
-	files.Each(func(owner string, file api.File) { set[storedFile{file.Store, owner, file.CID}] = true })
-	return set
 }
 
 // sweep deletes this replica's copies of the files that no job refers to.
@@ -56,11 +51,15 @@ func (s *server) sweep(ctx context.Context) {
 			err = s.sweepUnused(ctx)
 		case now := <-purges.C:
 			purged := s.machine.takePurged()
-			unlogged = s.logGarbage(ctx, append(unlogged, outsideFiles(purged)...))
+			var outside []garbage.File
+			outside, err = outsideFiles(purged)
+			unlogged = s.logGarbage(ctx, append(unlogged, outside...))
 			waiting = append(waiting, purged...)
 			waiting = waiting[max(0, len(waiting)-maxPurgedJobs):]
 			if len(waiting) > 0 && now.After(notBefore) {
 				waiting, err = s.sweepPurged(ctx, waiting)
+				// It reads all that the jobs' owners have, so in a large pool it lets purges gather.
+				notBefore = time.Now().Add(3 * (time.Since(now) - time.Second))
 			}
 		}
 		if err != nil && ctx.Err() == nil {
@@ -71,21 +70,22 @@ func (s *server) sweep(ctx context.Context) {
 }
 
 func (s *server) usedFiles(ctx context.Context) (files state.Files, err error) {
-	if err = s.replica.WaitCurrent(ctx); err == nil {
-		s.machine.read(func(st *state.State) { files = st.Files(0) })
+	if err := s.replica.WaitCurrent(ctx); err != nil {
+		return files, err
 	}
-	return files, err
+	return s.machine.files()
 }
 
-func (s *server) sweepUnused(ctx context.Context) error {
+func (s *server) sweepUnused(ctx context.Context) (err error) {
+	defer pages.Catch(&err)
 	files, err := s.usedFiles(ctx)
 	if err != nil {
 		return err
 	}
-	used := addFiles(map[storedFile]bool{}, files)
+	used := newFileSet(storedNames(files))
 	_, err = s.files.Sweep(ctx, func(owner, cid string) bool {
 		pending, ok := files.Pending[owner]
-		return used[storedFile{"", owner, cid}] || (ok && time.Since(pending) > uploadGrace-clockMargin)
+		return used.has(owner+"/"+cid) || (ok && time.Since(pending) > uploadGrace-clockMargin)
 	}, uploadGrace)
 	return err
 }
@@ -95,6 +95,7 @@ func (s *server) sweepUnused(ctx context.Context) error {
 // A task that is running may have stored the same bytes, and be about to report
 // them. So a job waits until the tasks that its owner had running at its end are over.
 func (s *server) sweepPurged(ctx context.Context, jobs []purgedJob) (waiting []purgedJob, err error) {
+	defer pages.Catch(&err)
 	var pending map[string]time.Time
 	s.machine.read(func(st *state.State) { pending = st.Pending() })
 	mustWait := func(job purgedJob) bool {
@@ -109,22 +110,26 @@ func (s *server) sweepPurged(ctx context.Context, jobs []purgedJob) (waiting []p
 		return jobs, err
 	}
 	pending = files.Pending
-	unused := map[storedFile]bool{}
+	views := map[string][]state.Files{}
 	lastEnd := map[string]time.Time{}
 	for _, job := range jobs {
 		if mustWait(job) {
 			waiting = append(waiting, job)
 			continue
 		}
-		addFiles(unused, job.files)
+		views[job.owner] = append(views[job.owner], job.files)
 		if job.ended.After(lastEnd[job.owner]) {
 			lastEnd[job.owner] = job.ended
 		}
 	}
-	files.Each(func(owner string, file api.File) { delete(unused, storedFile{file.Store, owner, file.CID}) })
 	for owner, ended := range lastEnd {
+		unused := newFileSet(storedNames(views[owner]...))
+		if len(unused.sums) == 0 {
+			continue
+		}
+		unused.remove(storedNames(files.Of(owner)))
 		// What has been stored again since then is wanted for something else.
-		_, sweepErr := s.files.Sweep(ctx, func(o, cid string) bool { return o != owner || !unused[storedFile{"", o, cid}] }, time.Since(ended))
+		_, sweepErr := s.files.Sweep(ctx, func(o, cid string) bool { return o != owner || !unused.has(o+"/"+cid) }, time.Since(ended))
 		err = errors.Join(err, sweepErr)
 	}
 	if err != nil {
@@ -134,18 +139,17 @@ func (s *server) sweepPurged(ctx context.Context, jobs []purgedJob) (waiting []p
 }
 
 // outsideFiles lists what jobs that were purged at level 1 have left in outside storage.
-func outsideFiles(jobs []purgedJob) (files []garbage.File) {
+func outsideFiles(jobs []purgedJob) (files []garbage.File, err error) {
+	defer pages.Catch(&err)
 	for _, job := range jobs {
 		if !job.unlogged {
 			continue
 		}
-		job.files.Each(func(owner string, file api.File) {
-			if file.Store != "" {
-				files = append(files, garbage.File{Owner: owner, Store: file.Store, CID: file.CID})
-			}
+		job.files.EachOutside(state.Files{}, func(owner string, file api.File) {
+			files = append(files, garbage.File{Owner: owner, Store: file.Store, CID: file.CID})
 		})
 	}
-	return files
+	return files, nil
 }
 
 // logGarbage puts such files in the state once the level allows it, and returns those that must wait.

@@ -12,6 +12,7 @@ import (
 	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/garbage"
+	"github.com/gaggle-sched/gaggle/taskqueue/internal/pages"
 	"github.com/gaggle-sched/gaggle/taskqueue/state"
 )
 
@@ -113,6 +114,15 @@ func (w *outsideSweeper) round(ctx context.Context, files []garbage.File) {
 	owner := files[0].Owner
 	store := files[0].Store
 	w.last = garbage.File{Owner: owner, Store: store, CID: afterEveryCID}
+	// To read all of the owner's records may take longer than a fence may stand, so most of that comes first.
+	used := map[string]bool{}
+	for _, file := range files {
+		used[file.CID] = false
+	}
+	earlier, err := w.markUsed(used, files[0], state.Files{})
+	if err != nil {
+		return
+	}
 	deletes, cancel := context.WithTimeout(ctx, deleteTimeout)
 	defer cancel()
 	fence := garbage.Fence{Owner: owner, ID: rand.Text()}
@@ -120,25 +130,23 @@ func (w *outsideSweeper) round(ctx context.Context, files []garbage.File) {
 		return
 	}
 	// Behind the fence no result of this owner's is committed, so what is unused stays so.
-	var view state.Files
-	var listed bool
+	if _, err := w.markUsed(used, files[0], earlier); err != nil {
+		return
+	}
+	var listed, purgedSince bool
 	w.server.machine.read(func(st *state.State) {
-		view = st.Files(0)
 		_, listed = st.Storage.SitesOfStore(store)
-	})
-	used := map[garbage.File]bool{}
-	view.Each(func(o string, file api.File) {
-		if o == owner && file.Store == store {
-			used[garbage.File{Owner: o, Store: store, CID: file.CID}] = true
-		}
+		purgedSince = earlier.AnyPurged(st)
 	})
 	end := garbage.Change{Lift: fence}
 	var unused []garbage.File
 	for _, file := range files {
-		if used[file] || !listed {
-			end.Remove = append(end.Remove, file)
-		} else {
+		switch {
+		case listed && !used[file.CID]:
 			unused = append(unused, file)
+		case listed && purgedSince: // the job that used it may be gone, so a later round looks again
+		default:
+			end.Remove = append(end.Remove, file)
 		}
 	}
 	if !listed {
@@ -151,6 +159,22 @@ func (w *outsideSweeper) round(ctx context.Context, files []garbage.File) {
 	}
 	w.noteRound(store, len(deleted), err)
 	_ = w.propose(ctx, &end) // if this fails, the fence runs out and the files are tried again
+}
+
+// markUsed marks those of some CIDs that jobs refer to now, for the owner and storage entry of a file.
+// It returns the view that it read. It need not mark what an earlier view has marked.
+func (w *outsideSweeper) markUsed(cids map[string]bool, like garbage.File, earlier state.Files) (view state.Files, err error) {
+	defer pages.Catch(&err)
+	if view, err = w.server.machine.files(); err != nil {
+		return view, err
+	}
+	view = view.Of(like.Owner)
+	view.EachOutside(earlier, func(_ string, file api.File) {
+		if _, asked := cids[file.CID]; asked && file.Store == like.Store {
+			cids[file.CID] = true
+		}
+	})
+	return view, nil
 }
 
 // mayYetDelete says whether storage may still act on a request that got no answer.

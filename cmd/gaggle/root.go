@@ -58,6 +58,7 @@ func newRoot() *cobra.Command {
 			queueInit(),
 			queueServe(),
 			queueStatus(),
+			queueRetain(),
 			queueStorage(),
 			queueIssuer(),
 			queuePause(api.Pause, "Start no more tasks, or with --intake take no more jobs"),

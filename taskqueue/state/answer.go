@@ -154,7 +154,7 @@ func (l *lease) forMaster() api.Lease {
 	if l.Inherited || l.Pilot != "" {
 		return shown // it will not be assigned
 	}
-	if r := j.records[l.Task]; l.Backup {
+	if r := j.record(l.Task); l.Backup {
 		shown.Avoid = j.leases[l.Task].Pilot
 	} else if r != nil && r.Move {
 		shown.Avoid = r.last().Pilot

@@ -51,7 +51,7 @@ func (p *planner) backUpStep(d demand, st *step, c *class) {
 }
 
 func (p *planner) isStraggler(l *lease) bool {
-	if l.job.phases[l.Task] != running {
+	if l.job.phase(l.Task) != running {
 		return false
 	}
 	usual := l.job.stepOf(l.Task).MeanRunTime
@@ -64,7 +64,7 @@ func (p *planner) canBackUp(l *lease, t *tenure) bool {
 	if j.backups[l.Task] != nil || p.granted[taskRef{j, l.Task}] {
 		return false
 	}
-	if r := j.records[l.Task]; r != nil && r.BackedUp {
+	if r := j.record(l.Task); r != nil && r.BackedUp {
 		return false
 	}
 	if j.onHold(l.Task) || !l.mayMoveTo(t.Site) {

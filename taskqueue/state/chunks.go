@@ -56,7 +56,7 @@ func (p *planner) cutChunks(d demand, all []demand) {
 	for b := range c.allBuckets() {
 		if b.eligible(d.tenure.Site, p.now) && p.mayTakeFromHome(b, d.tenure.Site, true) {
 			buckets = append(buckets, b)
-			for _, task := range b.tasks.Keys() {
+			for task := range b.tasks.From(0) {
 				left += p.itemsLeft(b.step.job, task)
 			}
 		}
@@ -65,11 +65,11 @@ func (p *planner) cutChunks(d demand, all []demand) {
 	for _, b := range buckets {
 		j := b.step.job
 		// Chunks that have come back go first, or each return would leave one more fragment.
-		b.tasks.Reverse(func(task int32) bool {
+		for task := range b.tasks.Backward() {
 			for len(d.Slots) > 0 && p.mayCut(b.step, task, d.tenure) {
 				slot := d.Slots[0]
 				items := p.itemsLeft(j, task)
-				if j.records[task].divisible() {
+				if j.record(task).divisible() {
 					items = min(items, chunkSize(slot, b.step.spec.Split, left, poolRate, p.state.sites.cpus/c.Needs.Cpus))
 				}
 				p.itemsCut[taskRef{j, task}] += items
@@ -78,15 +78,17 @@ func (p *planner) cutChunks(d demand, all []demand) {
 				d.Idle--
 				left -= items
 			}
-			return len(d.Slots) > 0
-		})
+			if len(d.Slots) == 0 {
+				return
+			}
+		}
 	}
 }
 
 // mayCut says whether a tenure may get any more of a ready chunk.
 func (p *planner) mayCut(st *step, task int32, t *tenure) bool {
 	j := st.job
-	if p.itemsLeft(j, task) <= 0 || p.keepsAway(j.records[task], t) {
+	if p.itemsLeft(j, task) <= 0 || p.keepsAway(j.record(task), t) {
 		return false
 	}
 	return p.mayGrantStep(st) && p.mayGrantTask(j, task)

@@ -13,6 +13,7 @@ import (
 	"github.com/gaggle-sched/gaggle/internal/version"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/codec"
+	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/runs"
 )
 
 // classIndex holds every ready task, in a bucket of its class. A snapshot does not hold it.
@@ -39,7 +40,7 @@ type class struct {
 // bucket holds the ready tasks of one step that have the same class, priority and place.
 type bucket struct {
 	bucketKey
-	tasks btree.Set[int32]
+	tasks runs.Set
 }
 
 type bucketKey struct {
@@ -113,7 +114,7 @@ func (x *classIndex) release(c *class) {
 // classOf returns the class of a task's step, unless the task's needs have changed.
 func (x *classIndex) classOf(j *job, task int32) *class {
 	st := j.stepOf(task)
-	r := j.records[task]
+	r := j.record(task)
 	if r == nil || r.Needs == nil {
 		return st.class
 	}
@@ -126,34 +127,52 @@ func (x *classIndex) classOf(j *job, task int32) *class {
 	return st.variants[*r.Needs]
 }
 
-func (x *classIndex) addReady(j *job, task int32) {
-	if j.buckets == nil {
-		j.buckets = make([]*bucket, len(j.phases))
+// addReady enters a run in the index.
+func (x *classIndex) addReady(j *job, run runs.Range) {
+	st := j.stepOf(run.First)
+	samePlace := !st.needsGates && !st.inputsLimitSites()
+	for part := range j.byRecord(run) {
+		for first := part.First; first < part.End; {
+			priority, length := j.priorityRun(first)
+			if !samePlace {
+				length = 1
+			}
+			tasks := runs.Range{First: first, End: first + int32(min(length, int(part.End-first)))}
+			x.addToBucket(j, tasks, bucketKey{step: st, class: x.classOf(j, first), priority: priority, place: j.placeOf(first)})
+			first = tasks.End
+		}
 	}
-	key := bucketKey{step: j.stepOf(task), class: x.classOf(j, task), priority: j.priority(task), place: j.placeOf(task)}
+}
+
+func (x *classIndex) addToBucket(j *job, tasks runs.Range, key bucketKey) {
 	// Tasks mostly become ready in runs, so the bucket of the one before often saves a search.
-	b := j.buckets[max(task-1, 0)]
+	b := j.buckets.Get(max(tasks.First-1, 0))
 	if b == nil || b.bucketKey != key {
 		b = key.class.findOrAddBucket(key)
 	}
-	b.tasks.Load(task)
-	j.buckets[task] = b
-	x.readyCount++
+	b.tasks.Add(tasks)
+	j.buckets.Set(tasks, b)
+	x.readyCount += tasks.Len()
 }
 
-func (x *classIndex) removeReady(j *job, task int32) {
-	b := j.buckets[task]
-	j.buckets[task] = nil
-	x.readyCount--
-	b.tasks.Delete(task)
-	if b.tasks.Len() > 0 {
-		return
+// removeReady takes a run out of the index. The tasks of a job that is being restored are not in it yet.
+func (x *classIndex) removeReady(j *job, run runs.Range) {
+	for tasks, b := range j.buckets.In(run) {
+		if b == nil {
+			continue
+		}
+		x.readyCount -= tasks.Len()
+		b.tasks.Remove(tasks)
+		if b.tasks.Len() > 0 {
+			continue
+		}
+		buckets, _ := b.class.buckets.Get(b.Home)
+		buckets.Delete(b)
+		if buckets.Len() == 0 {
+			b.class.buckets.Delete(b.Home)
+		}
 	}
-	buckets, _ := b.class.buckets.Get(b.Home)
-	buckets.Delete(b)
-	if buckets.Len() == 0 {
-		b.class.buckets.Delete(b.Home)
-	}
+	j.buckets.Set(run, nil)
 }
 
 func (c *class) findOrAddBucket(key bucketKey) *bucket {

@@ -3,6 +3,7 @@ package state
 import (
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/gaggle-sched/gaggle/internal/version"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
@@ -30,6 +31,8 @@ type Command struct {
 	Configure   *configure       `cbor:"11,keyasint,omitempty" level:"2"`
 	Sweep       *garbage.Change  `cbor:"12,keyasint,omitempty" level:"2"`
 	Login       *Login           `cbor:"20,keyasint,omitempty" level:"2"`
+	Retention   *time.Duration   `cbor:"24,keyasint,omitempty" level:"2"`
+	Expire      *expiry          `cbor:"25,keyasint,omitempty" level:"2"`
 
 	// Stamp identifies the state that its proposer had. State.Prepare sets it.
 	Stamp *stamp `cbor:"13,keyasint,omitempty" level:"2"`
@@ -43,6 +46,7 @@ func (c *Command) kinds() (count int) {
 		c.Schedule != nil, c.Submit != nil, c.Control != nil, c.Purge != nil, c.AddToken != nil,
 		c.RevokeToken != nil, c.Steer != nil, c.Storage != nil, c.Configure != nil, c.Sweep != nil,
 		c.Login != nil,
+		c.Retention != nil, c.Expire != nil,
 	} {
 		if isSet {
 			count++

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
+	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/runs"
 )
 
 const rejectedReason = "its result was rejected"
@@ -16,72 +17,95 @@ type userCommand struct {
 	spans []span
 }
 
-// pick returns the selected tasks that pass a test. A whole step brings its
-// parents too, through which a command reaches the tasks that the step has yet to get.
-func (c *userCommand) pick(test func(task int32) bool) (tasks []int32) {
+// selected returns the selected tasks. A whole step brings its parents too,
+// through which a command reaches the tasks that the step has yet to get.
+func (c *userCommand) selected() (tasks runs.List) {
 	for _, sp := range c.spans {
-		for task := range sp.tasks() {
-			if test(task) {
-				tasks = append(tasks, task)
-			}
+		tasks = append(tasks, sp.list()...)
+		if sp.whole && sp.spec.Grows() {
+			tasks.Add(runs.Range{First: sp.first, End: sp.first + sp.count})
 		}
-		if !sp.whole || !sp.spec.Grows() {
+	}
+	return tasks
+}
+
+// pick returns the selected tasks that are in one of some phases.
+func (c *userCommand) pick(wanted ...phase) (tasks runs.List) {
+	for run, p := range c.job.runs(c.selected()...) {
+		if slices.Contains(wanted, p) {
+			tasks.Add(run)
+		}
+	}
+	return tasks
+}
+
+// pickResults returns the selected tasks that have a result, or else are in one of some phases.
+func (c *userCommand) pickResults(orElse ...phase) (tasks runs.List) {
+	j := c.job
+	for run, p := range j.runs(c.selected()...) {
+		if p == done || slices.Contains(orElse, p) {
+			tasks.Add(run)
 			continue
 		}
-		for parent := sp.first; parent < sp.first+sp.count; parent++ {
-			if test(parent) {
-				tasks = append(tasks, parent)
+		for part, recorded := range j.byRecord(run) {
+			if recorded && j.hasResult(part.First) {
+				tasks.Add(part)
 			}
 		}
 	}
 	return tasks
 }
 
-func anyTask(int32) bool { return true }
-
 // control carries out a user's command, and counts the tasks whose state it changes.
 func (s *State) control(control *api.Control) Result {
+	s.unarchive(control.Job)
 	j, spans, refused := s.find(control.Selection)
 	if refused != nil {
 		return Result{Refusal: refused}
 	}
 	c := &userCommand{Control: control, job: j, spans: spans}
-	var changed []int32
+	var changed runs.List
 	if s.Level == 1 {
-		changed, refused = level1{s}.run(c)
+		var tasks []int32
+		tasks, refused = level1{s}.run(c)
+		changed = runs.ListOf(tasks)
 	} else {
 		changed, refused = c.run()
 	}
 	if refused != nil {
 		return Result{Refusal: refused}
 	}
-	return Result{Count: len(slices.DeleteFunc(changed, j.isParent))}
+	count := 0
+	for run := range j.runs(changed...) {
+		if !j.isParent(run.First) {
+			count += run.Len()
+		}
+	}
+	return Result{Count: count}
 }
 
-func (c *userCommand) run() (changed []int32, refused *Refusal) {
-	j := c.job
+func (c *userCommand) run() (changed runs.List, refused *Refusal) {
 	switch c.Action {
 	case api.Cancel:
-		changed = c.pick(j.in(waiting, ready, leased, running, held))
+		changed = c.pick(waiting, ready, leased, running, held)
 		// A skipped task is cancelled too, or a retry upstream would bring it back.
-		c.cancel(append(c.pick(j.in(skipped)), changed...))
+		c.cancel(append(c.pick(skipped), changed...))
 	case api.Hold:
-		changed = c.pick(j.in(waiting, ready, leased))
-		c.hold(c.pick(anyTask))
+		changed = c.pick(waiting, ready, leased)
+		c.hold(changed)
 	case api.Release:
-		changed = c.pick(j.in(held))
-		c.release(c.pick(j.onHold))
+		changed = c.pick(held)
+		c.release(changed)
 	case api.Retry:
-		changed = c.pick(c.mayRetry)
-		c.retry(changed)
+		changed = c.retry()
 	case api.Migrate:
-		changed = c.pick(j.in(running))
+		changed = c.pick(running)
 		c.migrate(changed)
 	case api.Accept, api.Reject:
-		changed = c.pick(j.hasResult)
+		changed = c.pickResults()
 		refused = c.review(func() { c.reject(changed) })
 	case api.SetPriority:
-		changed = c.pick(j.in(waiting, ready, leased, held))
+		changed = c.pick(waiting, ready, leased, held)
 		refused = c.setPriority(changed)
 	default:
 		refused = unknownAction(c.Action)
@@ -95,102 +119,99 @@ func unknownAction(action api.Action) *Refusal {
 
 // interrupt moves a task to another phase, and keeps on record an attempt that this stops.
 func (j *job) interrupt(task int32, reason string, to phase) {
-	if j.phases[task] == running {
+	if j.phase(task) == running {
 		j.recordAttempt(j.edit(task), j.leases[task], &api.Outcome{End: api.Evicted, Reason: reason})
+	}
+	if j.phase(task) == done && j.state.Level > 1 {
+		j.blockDependents(task) // level 1 rebuilds the job instead
 	}
 	j.setPhase(task, to)
 }
 
-func (c *userCommand) cancel(tasks []int32) {
+func (c *userCommand) cancel(tasks runs.List) {
 	j := c.job
-	for _, task := range tasks {
-		j.interrupt(task, "cancelled", cancelled)
-	}
-	j.rebuild()
-}
-
-// hold marks tasks of any phase, since one that is running or done may have to start again.
-func (c *userCommand) hold(tasks []int32) {
-	j := c.job
-	for _, task := range tasks {
-		j.setHold(task, true)
-		if p := j.phases[task]; p == waiting || p == ready || p == leased {
-			j.setPhase(task, waiting) // which is held, unless it is a parent
+	for run, p := range j.runs(tasks...) {
+		if p != running {
+			j.setPhases(run, cancelled)
+			continue
+		}
+		for task := range run.All() {
+			j.interrupt(task, "cancelled", cancelled)
 		}
 	}
+	j.skipDependents(tasks...)
 }
 
-func (c *userCommand) release(tasks []int32) {
+// hold marks the selected tasks in any phase, since one that is running or done may have to start again.
+func (c *userCommand) hold(unstarted runs.List) {
 	j := c.job
-	for _, task := range tasks {
-		j.setHold(task, false)
-		if j.phases[task] == held {
-			j.setPhase(task, waiting)
-		}
+	for _, tasks := range c.selected() {
+		j.holds.Add(tasks)
 	}
-	j.rebuild()
+	for run := range j.runs(unstarted...) {
+		j.setPhases(run, waiting) // which is held, unless it is a parent
+	}
+	j.reconsider(unstarted) // what a leased task reads may have been lost since
 }
 
-func (j *job) onHold(task int32) bool { return int(task) < len(j.holds) && j.holds[task] == 1 }
-
-func (j *job) setHold(task int32, on bool) {
-	if on == j.onHold(task) {
-		return
+func (c *userCommand) release(heldTasks runs.List) {
+	j := c.job
+	for _, tasks := range c.selected() {
+		j.holds.Remove(tasks)
 	}
-	if missing := len(j.phases) - len(j.holds); missing > 0 {
-		j.holds = append(j.holds, make([]byte, missing)...)
+	for run := range j.runs(heldTasks...) {
+		j.setPhases(run, waiting)
 	}
-	j.holds[task] = 0
-	if on {
-		j.holds[task] = 1
-	}
+	j.reconsider(heldTasks)
 }
 
-// mayRetry says whether a retry applies to a task. One that has a result runs again only if it was named by its index.
-func (c *userCommand) mayRetry(task int32) bool {
-	if p := c.job.phases[task]; p == failed || p == cancelled {
-		return true
-	}
-	return c.Indexes != nil && c.job.hasResult(task)
-}
+func (j *job) onHold(task int32) bool { return j.holds.Has(task) }
 
-// retry runs tasks again, held or not. If they were named by index, their results go too.
-// Otherwise one that failed to make a temp file again keeps the result that it had.
-func (c *userCommand) retry(tasks []int32) {
+// retry runs tasks again, held or not, and returns them. Those with a result run again only if they were named
+// by index, and their results go. Otherwise one that failed to make a temp file again keeps the result that it had.
+func (c *userCommand) retry() runs.List {
 	j := c.job
 	named := c.Indexes != nil
-	var results []int32
+	tasks := c.pick(failed, cancelled)
+	var stale []int32
 	if named {
-		results = slices.DeleteFunc(slices.Clone(tasks), func(task int32) bool { return !j.hasResult(task) })
+		tasks = c.pickResults(failed, cancelled)
+		stale = j.depends.Downstream(j.sources(c.pickResults()))
 	}
-	stale := j.depends.Downstream(j.nodes(results))
-	for _, task := range tasks {
-		old := j.records[task]
-		j.setHold(task, false)
-		j.startOver(task, waiting, "")
-		if !named && old != nil && old.Remake {
-			r := j.edit(task)
-			r.Outputs = old.Outputs
-			r.Remake = true
+	for run := range j.runs(tasks...) {
+		j.holds.Remove(run)
+		for part, recorded := range j.byRecord(run) {
+			if !recorded {
+				j.setPhases(part, waiting)
+				continue
+			}
+			old := j.record(part.First)
+			j.startOver(part.First, waiting, "")
+			if !named && old.Remake {
+				r := j.edit(part.First)
+				r.Outputs = old.Outputs
+				r.Remake = true
+			}
 		}
 	}
-	j.restartStale(stale)
+	j.restartStale(stale, tasks)
 	if len(tasks) > 0 && j.Review != "" {
 		j.Review = api.ReviewPending
 	}
+	return tasks
 }
 
-func (c *userCommand) reject(results []int32) {
+func (c *userCommand) reject(results runs.List) {
 	j := c.job
-	stale := j.depends.Downstream(j.nodes(results))
-	for _, task := range results {
+	stale := j.depends.Downstream(j.sources(results))
+	for task := range results.All() {
 		j.startOver(task, cancelled, rejectedReason)
 	}
-	j.restartStale(stale)
+	j.restartStale(stale, results)
 }
 
-func (c *userCommand) migrate(tasks []int32) {
-	for _, task := range tasks {
+func (c *userCommand) migrate(tasks runs.List) {
+	for task := range tasks.All() {
 		l := c.job.leases[task]
 		l.Migrate = true
 		l.tenure.announce(l)
@@ -218,7 +239,7 @@ func (c *userCommand) review(reject func()) *Refusal {
 	return nil
 }
 
-func (c *userCommand) setPriority(tasks []int32) *Refusal {
+func (c *userCommand) setPriority(tasks runs.List) *Refusal {
 	j := c.job
 	for _, sp := range c.spans {
 		r := priorityRange{First: sp.from, Last: sp.to - 1, Priority: c.Priority}
@@ -234,12 +255,14 @@ func (c *userCommand) setPriority(tasks []int32) *Refusal {
 		}
 		sp.Priorities = append(kept, r)
 	}
-	for _, task := range tasks {
-		switch j.phases[task] {
+	for run, p := range j.runs(tasks...) {
+		switch p {
 		case ready:
-			j.setPhase(task, ready) // into the bucket of its new priority
+			j.setPhases(run, ready) // into the buckets of their new priority
 		case leased:
-			j.leases[task].tenure.announce(j.leases[task])
+			for task := range run.All() {
+				j.leases[task].tenure.announce(j.leases[task])
+			}
 		}
 	}
 	return nil

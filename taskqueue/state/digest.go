@@ -3,6 +3,7 @@ package state
 import (
 	"encoding/binary"
 	"fmt"
+	"time"
 
 	"github.com/zeebo/xxh3"
 )
@@ -22,6 +23,8 @@ type level2Header struct {
 	// Settings is replaced as a whole.
 	Settings *settings `cbor:"Settings,omitempty" level:"2"`
 	Stamp    stamp     `cbor:"Stamp,omitzero" level:"2"`
+	// RetainFor is how long a job stays after it has ended, or zero for ever.
+	RetainFor time.Duration `cbor:"RetainFor,omitempty" level:"2"`
 	// LastDecision is the Count after the last command of a Leader's.
 	LastDecision int64 `cbor:"LastDecision,omitempty" level:"2"`
 }

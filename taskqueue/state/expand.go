@@ -40,13 +40,13 @@ func (j *job) producers(task int32) iter.Seq[int32] {
 func (j *job) outputsOf(task int) (files []api.File, pilot api.PilotID) {
 	if f := j.growth.families[int32(task)]; f != nil {
 		for _, child := range f.children {
-			if r := j.records[child]; r != nil {
+			if r := j.record(child); r != nil {
 				files = append(files, r.Outputs...)
 			}
 		}
 		return files, ""
 	}
-	if r := j.records[task]; r != nil {
+	if r := j.record(int32(task)); r != nil {
 		return r.Outputs, r.last().Pilot
 	}
 	return nil, ""
@@ -64,7 +64,7 @@ func (j *job) expand(task int32) (t api.Task, err error) {
 		t, err = j.graph.ChunkTask(int(c.Parent), int(c.Index), c.First, c.Last, j.outputsOf)
 	}
 	t.ID = j.taskID(task)
-	if r := j.records[task]; r != nil && len(r.Checkpoint) > 0 {
+	if r := j.record(task); r != nil && len(r.Checkpoint) > 0 {
 		addCheckpoint(&t, r)
 	}
 	return t, err

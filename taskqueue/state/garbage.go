@@ -9,15 +9,13 @@ import (
 func (s *State) Garbage() *garbage.Ledger { return s.garbage }
 
 // discardFiles makes garbage of what a job that is being purged has in outside storage.
-func (s *State) discardFiles(j *job) *Refusal {
+func (s *State) discardFiles(id int64) *Refusal {
 	if s.Level == 1 {
 		return nil
 	}
 	var change garbage.Change
-	Files{jobs: []jobImage{{Header: j.jobHeader, Spec: j.spec, records: j.records}}}.Each(func(owner string, file api.File) {
-		if file.Store != "" {
-			change.Add = append(change.Add, garbage.File{Owner: owner, Store: file.Store, CID: file.CID})
-		}
+	s.FilesOf(id).EachOutside(Files{}, func(owner string, file api.File) {
+		change.Add = append(change.Add, garbage.File{Owner: owner, Store: file.Store, CID: file.CID})
 	})
 	if len(change.Add) > 0 && s.garbage.Len() >= s.settings().MaxGarbage {
 		return refusal(Conflict, "%d files of purged jobs still wait to be deleted in outside storage: purge this job when they are gone", s.garbage.Len())

@@ -4,6 +4,8 @@ import (
 	"maps"
 	"slices"
 	"strconv"
+
+	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/runs"
 )
 
 // growth holds the tasks that a job gets while it runs.
@@ -105,25 +107,20 @@ func (g *growth) register(task int32) {
 // appendTask gives a child the job's next task number, in the phase waiting.
 func (g *growth) appendTask(c child) int32 {
 	j := g.job
-	task := int32(len(j.phases))
+	task := j.size()
 	j.state.digest.noteChild(j.ID, task, &c)
 	g.children = append(g.children, c)
-	j.phases = append(j.phases, waiting)
-	j.records = append(j.records, nil)
-	if j.buckets != nil {
-		j.buckets = append(j.buckets, nil)
-	}
 	g.register(task)
-	j.tally(task, +1)
+	j.tally(runs.One(task), waiting, +1)
 	return task
 }
 
-func (g *growth) isFull() bool { return len(g.job.phases) >= g.job.state.settings().MaxTasks }
+func (g *growth) isFull() bool { return int(g.job.size()) >= g.job.state.settings().MaxTasks }
 
 // addChildTask adds a child and lets it run. A held parent's child is held, and a cancelled or failed parent gets none.
 func (g *growth) addChildTask(c child) {
 	j := g.job
-	if p := j.phases[c.Parent]; p == cancelled || p == failed {
+	if p := j.phase(c.Parent); p == cancelled || p == failed {
 		return
 	}
 	if g.isFull() {
@@ -134,8 +131,10 @@ func (g *growth) addChildTask(c child) {
 	j.undo(c.Parent)
 	c.Index = j.stepOf(c.Parent).size()
 	task := g.appendTask(c)
-	j.setHold(task, j.onHold(c.Parent))
-	if j.phases[c.Parent] == held && !j.dependsOnLost(task) {
+	if j.onHold(c.Parent) {
+		j.holds.Add(runs.One(task))
+	}
+	if j.phase(c.Parent) == held && !j.dependsOnLost(task) {
 		j.setPhase(task, held) // a parent has that phase only at level 1
 	} else {
 		j.requeue(task)
@@ -145,16 +144,16 @@ func (g *growth) addChildTask(c child) {
 // addChildrenFor gives the steps that watch for a committed task's files a task for each.
 func (g *growth) addChildrenFor(producer int32) {
 	j := g.job
-	if len(g.watchers) == 0 || j.records[producer] == nil {
+	if len(g.watchers) == 0 || !j.recorded.Has(producer) {
 		return
 	}
 	for _, gate := range j.graph.Feeds(int(j.node(producer))) {
 		for _, parent := range g.watchers[gate] {
 			earlier := maps.Clone(g.families[parent].byProducer[producer])
-			for _, file := range j.graph.Watched(int(parent), j.records[producer].Outputs) {
+			for _, file := range j.graph.Watched(int(parent), j.record(producer).Outputs) {
 				if task, known := earlier[file]; known {
 					delete(earlier, file)
-					j.readyIfUnblocked(task)
+					j.readyIfUnblocked(runs.One(task))
 				} else {
 					g.addChildTask(child{Parent: parent, File: file, Producer: producer})
 				}
@@ -169,7 +168,7 @@ func (g *growth) addChildrenFor(producer int32) {
 // completeWithoutFile ends a child whose producer has run again and no longer made its file.
 func (g *growth) completeWithoutFile(task int32) {
 	j := g.job
-	if p := j.phases[task]; p == waiting || p == ready {
+	if p := j.phase(task); p == waiting || p == ready {
 		r := j.edit(task)
 		r.Outputs = nil
 		r.Checkpoint = nil
@@ -188,15 +187,47 @@ func (g *growth) addMissingChildren() {
 			continue
 		}
 		for parent := st.first; parent < st.first+st.count; parent++ {
-			if len(g.childrenOf(parent)) == 0 {
-				g.addChildTask(child{Parent: parent, First: st.spec.Split.Over.First, Last: st.spec.Split.Over.Last})
-			}
+			g.addFirstChunk(parent)
 		}
 	}
 	// The loop goes on through the tasks that it adds.
-	for task := int32(0); int(task) < len(j.phases); task++ {
-		if j.phases[task] == done {
+	for task := int32(0); len(g.watchers) > 0 && task < j.size(); task++ {
+		if j.phase(task) == done {
 			g.addChildrenFor(task)
+		}
+	}
+}
+
+func (g *growth) addFirstChunk(parent int32) {
+	if len(g.childrenOf(parent)) == 0 {
+		over := g.job.stepOf(parent).spec.Split.Over
+		g.addChildTask(child{Parent: parent, First: over.First, Last: over.Last})
+	}
+}
+
+// addMissingChildrenOf is addMissingChildren for the parents and children among some tasks.
+func (g *growth) addMissingChildrenOf(tasks runs.List) {
+	j := g.job
+	var producers runs.Set
+	for run, p := range j.runs(tasks...) {
+		task := run.First
+		if !j.stepOf(task).spec.Grows() || p == cancelled || p == failed {
+			continue
+		}
+		switch c := j.child(task); {
+		case c != nil && c.File != "":
+			producers.Add(runs.One(c.Producer))
+		case c == nil && j.stepOf(task).spec.Split != nil:
+			g.addFirstChunk(task)
+		case c == nil && j.graph.Source(int(task)) != noGate:
+			for _, producer := range g.withChildren(j.graph.Producers(j.graph.Source(int(task)))) {
+				producers.Add(runs.One(producer))
+			}
+		}
+	}
+	for producer := range producers.From(0) {
+		if j.phase(producer) == done {
+			g.addChildrenFor(producer)
 		}
 	}
 }
@@ -207,7 +238,7 @@ func (g *growth) readyChildren(parent int32) {
 	f := g.families[parent]
 	if j.stepOf(parent).counts[waiting] > 0 && !j.depends.Waits(parent, f.source) {
 		for _, task := range f.children {
-			j.readyIfUnblocked(task)
+			j.readyIfUnblocked(runs.One(task))
 		}
 	}
 	g.completeParentIfDone(parent)
@@ -216,7 +247,7 @@ func (g *growth) readyChildren(parent int32) {
 // completeParentIfDone completes a parent whose children are all done and that can get no more.
 func (g *growth) completeParentIfDone(parent int32) {
 	j := g.job
-	if p := j.phases[parent]; p != waiting && p != held {
+	if p := j.phase(parent); p != waiting && p != held {
 		return
 	}
 	if g.families[parent].undone == 0 && !j.depends.Waits(parent, noGate) {
@@ -228,7 +259,7 @@ func (g *growth) completeParentIfDone(parent int32) {
 func (g *growth) stillReads(parent, producer int32) bool {
 	f := g.families[parent]
 	for _, task := range f.byProducer[producer] {
-		if g.job.phases[task] != done {
+		if g.job.phase(task) != done {
 			return true
 		}
 	}
@@ -243,7 +274,7 @@ func (g *growth) cut(task int32, items int64) int32 {
 	if items <= 0 || items >= whole.items() {
 		return task
 	}
-	if !j.records[task].divisible() || g.isFull() {
+	if !j.record(task).divisible() || g.isFull() {
 		return task
 	}
 	st := j.stepOf(task)
@@ -256,8 +287,8 @@ func (g *growth) cut(task int32, items int64) int32 {
 	front.Index = whole.Index
 	st.children[front.Index] = piece
 	st.children[rest.Index] = task
-	j.records[piece] = j.records[task]
-	j.records[task] = nil
+	j.setRecord(runs.One(piece), j.record(task))
+	j.setRecord(runs.One(task), nil)
 	j.setPhase(task, waiting) // which ends any dormant lease on the whole
 	j.setPhase(task, ready)
 	j.setPhase(piece, ready)

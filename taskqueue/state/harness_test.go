@@ -29,6 +29,8 @@ type driver struct {
 	replies map[Ticket]Reply
 	// applied, if set, is told of each log entry and its result.
 	applied func([]byte, Result)
+	// afterCommand, if set, runs before applied.
+	afterCommand func()
 }
 
 func newDriver(t tester) *driver {
@@ -55,6 +57,9 @@ func (d *driver) try(c Command) Result {
 		d.t.Fatalf("%v", err)
 	}
 	result := d.state.Apply(logged)
+	if d.afterCommand != nil {
+		d.afterCommand()
+	}
 	if d.applied != nil {
 		d.applied(data, result)
 	}
@@ -167,8 +172,8 @@ func (d *driver) failOver() {
 	if err := restored.Snapshot()(&after); err != nil || !bytes.Equal(before.Bytes(), after.Bytes()) || restored.classes.readyCount != d.state.classes.readyCount {
 		for _, j := range d.state.jobs.Values() {
 			other, _ := restored.jobs.Get(j.ID)
-			if !slices.Equal(j.phases, other.phases) {
-				d.t.Fatalf("job %d has the phases %v, and after a restore %v", j.ID, j.phases, other.phases)
+			if !slices.Equal(phasesOf(j), phasesOf(other)) {
+				d.t.Fatalf("job %d has the phases %v, and after a restore %v", j.ID, phasesOf(j), phasesOf(other))
 			}
 		}
 		d.t.Fatalf("the state changes when it is restored (%v)", err)

@@ -3,6 +3,8 @@ package state
 import (
 	"maps"
 	"time"
+
+	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/runs"
 )
 
 // siteBar says why a site gets no tasks: an admin has banned it, or the queue has set it aside.
@@ -66,7 +68,7 @@ func (s *settlement) refund(tasks []int32) {
 		r := j.edit(task)
 		r.Failures = max(0, r.Failures-1)
 		r.Move = true
-		if j.phases[task] != failed {
+		if j.phase(task) != failed {
 			continue
 		}
 		r.Reason = ""
@@ -75,5 +77,5 @@ func (s *settlement) refund(tasks []int32) {
 		}
 		j.reopen(task)
 	}
-	j.rebuild()
+	j.reconsider(runs.ListOf(tasks))
 }

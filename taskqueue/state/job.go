@@ -1,6 +1,7 @@
 package state
 
 import (
+	"math"
 	"slices"
 	"time"
 
@@ -8,6 +9,7 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/graph"
 	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/depend"
 	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/health"
+	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/runs"
 )
 
 // job holds the tasks of one job. A task is a number: those of the graph come
@@ -19,20 +21,24 @@ type job struct {
 	graph *graph.Graph
 	steps []*step
 
-	// phases and records have an entry for each task. A record is nil until a lease of the task has ended.
-	phases  []phase
-	records []*record
-	// holds has a 1 for each task that its user holds. It may be shorter than phases.
-	holds  []byte
+	phases runs.Map[phase]
+	// recorded holds the tasks that have a record. A task has none until a lease of it has ended.
+	recorded runs.Set
+	records  recordTable
+	// causes holds, for each failed task, one more than its group's position in its step's failures.
+	causes runs.Map[uint8]
+	// holds has the tasks that their user holds.
+	holds  runs.Set
 	growth growth
 
 	// The rest follows from the above and from the pool's leases, so a snapshot does not hold it.
 	depends *depend.Counters
-	// counts is the number of tasks in each phase, without parents. It is right once counted is set.
-	counts  [phases]int
-	counted bool
+	// counts is the number of tasks in each phase, without parents.
+	counts [phases]int
+	// archivable says that it is in the archive's candidates.
+	archivable bool
 	// buckets holds the bucket of each ready task, and nil for any other.
-	buckets []*bucket
+	buckets runs.Map[*bucket]
 	// leases holds each task's live or dormant lease, and backups its second one.
 	leases  map[int32]*lease
 	backups map[int32]*lease
@@ -80,10 +86,15 @@ type step struct {
 	// limit is nil if it has no max_running.
 	limit *limit
 
-	// These follow from the tasks' phases.
+	// needsGates and feedsGates say that some of its tasks wait for others' files, or make files that others wait for.
+	needsGates, feedsGates bool
+
+	// These follow from the tasks' phases. Unlike counts, lost includes parents.
 	counts      [phases]int
 	parentsDone int
-	failures    []api.Failure
+	lost        int
+	// failures does not end with a free group.
+	failures []failureGroup
 }
 
 type stepHeader struct {
@@ -110,8 +121,8 @@ type limit struct{ most, leased int }
 func (st *step) atLimit() bool { return st.limit != nil && st.limit.leased >= st.limit.most }
 
 func (s *State) submit(c *Submit) Result {
-	if earlier := s.jobByKey[jobKey{c.Owner, c.Key}]; earlier != nil {
-		return Result{Job: earlier.ID, Repeat: true}
+	if earlier, ok := s.jobByKey[jobKey{c.Owner, c.Key}]; ok {
+		return Result{Job: earlier, Repeat: true}
 	}
 	if s.Paused.Intake {
 		return refuse(Conflict, "the queue takes no new jobs for now: an operator has paused its intake")
@@ -127,15 +138,15 @@ func (s *State) submit(c *Submit) Result {
 	if c.Review {
 		j.Review = api.ReviewPending
 	}
+	j.tallyAll()
 	j.rebuild()
 	return Result{Job: j.ID}
 }
 
-// addJob makes a job whose tasks all wait. The caller must rebuild it.
+// addJob makes a job whose tasks all wait. The caller must tally and rebuild it.
 func (s *State) addJob(h jobHeader, spec *api.Job, g *graph.Graph) *job {
 	j := &job{
 		jobHeader: h, state: s, spec: spec, graph: g,
-		phases: make([]phase, g.Size()), records: make([]*record, g.Size()),
 		depends: depend.New(g, len(spec.Steps)),
 		leases:  map[int32]*lease{}, backups: map[int32]*lease{}, stopping: map[int32]int{},
 	}
@@ -144,6 +155,10 @@ func (s *State) addJob(h jobHeader, spec *api.Job, g *graph.Graph) *job {
 	for i := range spec.Steps {
 		first, count := g.Span(i)
 		st := &step{spec: &spec.Steps[i], job: j, index: i, first: int32(first), count: int32(count)}
+		for task := first; g.Gates() > 0 && task < first+count; task++ {
+			st.needsGates = st.needsGates || len(g.Needs(task)) > 0
+			st.feedsGates = st.feedsGates || len(g.Feeds(task)) > 0
+		}
 		st.class = s.classes.acquire(st, st.spec.Needs)
 		if st.spec.Grows() {
 			j.growth.addFamilies(st)
@@ -165,52 +180,36 @@ func (s *State) addJob(h jobHeader, spec *api.Job, g *graph.Graph) *job {
 	s.shares.Account(j.Owner)
 	s.jobs.Set(j.ID, j)
 	if j.Key != "" {
-		s.jobByKey[jobKey{j.Owner, j.Key}] = j
+		s.jobByKey[jobKey{j.Owner, j.Key}] = j.ID
 	}
 	return j
 }
 
-func (s *State) purge(id int64) Result {
-	j, refused := s.findJob(id)
-	if refused != nil {
-		return Result{Refusal: refused}
-	}
-	if j.active() {
-		return refuse(Conflict, "job %d is still active: cancel it first, or wait for it", id)
-	}
-	if j.Review == api.ReviewPending && j.counts[done] > 0 {
-		return refuse(Conflict, "the results of job %d are under review: accept or reject them first", id)
-	}
-	if refused := s.discardFiles(j); refused != nil {
-		return Result{Refusal: refused}
-	}
-	for p, count := range j.counts {
-		s.counts[p] -= count
-	}
+// removeJob takes a job that has ended out of the jobs and their indexes. Its key and its counts stay.
+func (s *State) removeJob(j *job) {
 	for _, st := range j.steps {
 		s.classes.removeStep(st)
 	}
-	s.jobs.Delete(id)
-	delete(s.jobByKey, jobKey{j.Owner, j.Key})
-	s.shares.Account(j.Owner).KeepUsage(j.Usage)
-	return Result{Count: len(j.phases)}
+	s.jobs.Delete(j.ID)
+	s.archive.candidates.Delete(j.ID)
 }
 
-// Purged says whether a job was there once and is no more.
-func (s *State) Purged(id int64) bool {
-	_, ok := s.jobs.Get(id)
-	return !ok && id > 0 && id <= s.LastJob
-}
-
+// findJob returns a job for reading. For an archived job that is a copy, so a command must call unarchive first.
 func (s *State) findJob(id int64) (*job, *Refusal) {
-	j, ok := s.jobs.Get(id)
-	switch {
-	case ok:
+	if j, ok := s.jobs.Get(id); ok {
 		return j, nil
-	case s.Purged(id):
-		return nil, refusal(NotFound, "job %d was purged", id)
 	}
-	return nil, refusal(NotFound, "there is no job %d", id)
+	if a, ok := s.archive.jobs.Get(id); ok {
+		return s.readArchived(a), nil
+	}
+	return nil, s.noSuchJob(id)
+}
+
+func (s *State) noSuchJob(id int64) *Refusal {
+	if s.Purged(id) {
+		return refusal(NotFound, "job %d was purged", id)
+	}
+	return refusal(NotFound, "there is no job %d", id)
 }
 
 func (j *job) isParent(task int32) bool { return j.growth.families[task] != nil }
@@ -282,13 +281,23 @@ func (j *job) active() bool {
 }
 
 func (j *job) priority(task int32) int {
+	priority, _ := j.priorityRun(task)
+	return priority
+}
+
+// priorityRun returns a task's priority, and for how many indexes from the task's on no other can hold.
+func (j *job) priorityRun(task int32) (priority, length int) {
 	st := j.stepOf(task)
+	length = math.MaxInt32
 	for _, r := range slices.Backward(st.Priorities) {
-		if index := j.indexOf(task); r.First <= index && index <= r.Last {
-			return r.Priority
+		switch index := j.indexOf(task); {
+		case index < r.First:
+			length = min(length, int(r.First-index))
+		case index <= r.Last:
+			return r.Priority, min(length, int(r.Last-index)+1)
 		}
 	}
-	return st.spec.Priority
+	return st.spec.Priority, length
 }
 
 // stepsBefore returns the steps that st waits for wholly, and those whose files
@@ -326,4 +335,9 @@ func (j *job) measureDepths() {
 	}
 }
 
-func (j *job) hasTask(task int32) bool { return task >= 0 && int(task) < len(j.phases) }
+func (j *job) hasTask(task int32) bool { return task >= 0 && task < j.size() }
+
+// size counts the job's tasks, with the parents.
+func (j *job) size() int32 { return int32(j.graph.Size() + len(j.growth.children)) }
+
+func (j *job) all() runs.Range { return runs.Range{End: j.size()} }

@@ -242,7 +242,7 @@ func judgeOutlasted(l *lease, o *api.Outcome, v *verdict) {
 		return
 	}
 	v.Outlasted = 1
-	r := l.job.records[l.Task]
+	r := l.job.record(l.Task)
 	if r == nil || r.Outlasted+1 < maxOutlasted {
 		return
 	}
@@ -257,7 +257,7 @@ func judgeOutlasted(l *lease, o *api.Outcome, v *verdict) {
 
 // judgeLosses fails a task that has lost too many pilots or temp inputs, and otherwise has those inputs made again.
 func (g *judge) judgeLosses(l *lease, o *api.Outcome, v *verdict) {
-	r := l.job.records[l.Task]
+	r := l.job.record(l.Task)
 	if l.tenure == nil {
 		r = l.Before // its site has come back, so the loss that was recorded is taken back
 	}

@@ -72,17 +72,16 @@ func (s *settlement) failStep() {
 		return
 	}
 	j := s.job
-	for task := range j.stepOf(s.lease.Task).wholeSpan().tasks() {
-		if j.phases[task] == ready {
-			j.edit(task).Reason = s.verdict.Reason
-			j.fail(task)
+	for run, p := range j.runs(j.stepOf(s.lease.Task).wholeSpan().list()...) {
+		if p == ready {
+			j.failAll(run, s.verdict.Reason)
 		}
 	}
 }
 
 // lacksFolder says whether a task was last given back by a live pilot that cannot see its folder.
 func (j *job) lacksFolder(task int32) bool {
-	last := j.records[task].last()
+	last := j.record(task).last()
 	if last.End != api.Evicted || j.state.sites.members[last.Pilot] == nil {
 		return false
 	}

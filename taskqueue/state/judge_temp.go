@@ -26,7 +26,7 @@ func (g *judge) judgeMissing(l *lease, r *record, missing []string, v *verdict) 
 	producers := j.withTempOutputs(j.inputProducers(l.Task), missing)
 	if i := slices.IndexFunc(producers, func(producer int32) bool { return g.seemsStranded(l, producer) }); i >= 0 {
 		v.Strandings = 1
-		certain := !l.Place.allows(j.stepOf(l.Task), j.records[producers[i]].last().Site) && !j.mayRunAt(producers[i], l.Site)
+		certain := !l.Place.allows(j.stepOf(l.Task), j.record(producers[i]).last().Site) && !j.mayRunAt(producers[i], l.Site)
 		if certain || r.Strandings+1 >= maxStrandings {
 			v.Fail = true
 			v.Reason = fmt.Sprintf("step %s makes its temp inputs at another site than it can run at, and temp files never leave their site: list them under outputs instead",
@@ -36,7 +36,7 @@ func (g *judge) judgeMissing(l *lease, r *record, missing []string, v *verdict) 
 		v.Unpin = producers // while that is in doubt, they try the task's site again
 	}
 	for _, producer := range producers {
-		there := j.records[producer].last().Site
+		there := j.record(producer).last().Site
 		isAway := j.boundAway(producer, l.Site)
 		if len(v.Unpin) > 0 {
 			isAway = there != l.Site && !j.mayRunAt(producer, l.Site)
@@ -60,7 +60,7 @@ func (g *judge) seemsStranded(l *lease, producer int32) bool {
 	if !j.boundAway(producer, l.Site) {
 		return false
 	}
-	there := j.records[producer].last().Site
+	there := j.record(producer).last().Site
 	if !l.Place.allows(j.stepOf(l.Task), there) {
 		return true
 	}

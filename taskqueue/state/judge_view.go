@@ -56,7 +56,7 @@ func (j *jobProgress) phase(task int32) phase {
 	if p, ok := j.changed[task]; ok {
 		return p
 	}
-	return j.phases[task]
+	return j.job.phase(task)
 }
 
 func (j *jobProgress) setPhase(task int32, to phase) {
@@ -67,7 +67,7 @@ func (j *jobProgress) setPhase(task int32, to phase) {
 
 func (j *jobProgress) failures(task int32) int {
 	count := j.addedFailures[task]
-	if r := j.records[task]; r != nil {
+	if r := j.record(task); r != nil {
 		count += int(r.Failures)
 	}
 	return count

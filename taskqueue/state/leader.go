@@ -145,7 +145,7 @@ const maxTails = 256
 // that attempt, or zero if there is none. The answer does not come this way.
 func (l *Leader) Tail(id api.TaskID, tail api.Tail) (attempt int) {
 	j, task, ok := l.state.findTask(id)
-	if !ok || j.phases[task] != running {
+	if !ok || j.phase(task) != running {
 		return 0
 	}
 	lease := j.leases[task]

@@ -89,11 +89,11 @@ func (x *leaseTable) grant(g grant) {
 		if dormant := j.leases[task]; dormant != nil {
 			x.revoke(dormant)
 		}
-		l.Attempt = j.records[task].attempts() + 1
+		l.Attempt = j.record(task).attempts() + 1
 		j.leases[task] = l
 		j.setPhase(task, leased)
 	}
-	if g.Pin && j.records[task] != nil {
+	if g.Pin && j.record(task) != nil {
 		j.edit(task).Pin = t.Site
 	}
 	s.digest.note(grantedFact, int64(l.ID), j.ID, int64(task))
@@ -112,9 +112,9 @@ func (x *leaseTable) mayGrant(j *job, g *grant, site string) bool {
 	}
 	st := j.stepOf(g.Task)
 	if !g.Backup {
-		return j.phases[g.Task] == ready && j.buckets[g.Task].allows(st, site) && !st.atLimit()
+		return j.phase(g.Task) == ready && j.buckets.Get(g.Task).allows(st, site) && !st.atLimit()
 	}
-	if j.phases[g.Task] != running || j.onHold(g.Task) {
+	if j.phase(g.Task) != running || j.onHold(g.Task) {
 		return false
 	}
 	return j.backups[g.Task] == nil && j.leases[g.Task].Place.allows(st, site)

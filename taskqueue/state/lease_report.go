@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
+	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/runs"
 )
 
 // This file applies what masters report of their leases: starts, checkpoints and outcomes.
@@ -31,7 +32,7 @@ func (x *leaseTable) claim(t *tenure, id api.LeaseID, pilot api.PilotID) *lease 
 		if l.job.stepOf(l.Task).atLimit() {
 			return nil
 		}
-		l.job.records[l.Task] = l.Before
+		l.job.setRecord(runs.One(l.Task), l.Before)
 		l.Before = nil
 		l.job.setPhase(l.Task, leased)
 	}
@@ -53,7 +54,7 @@ func (x *leaseTable) start(t *tenure, start api.Start) {
 		l.Started = x.state.now.UnixNano()
 		x.attach(l, t)
 	}
-	if !l.Backup && l.job.phases[l.Task] != running {
+	if !l.Backup && l.job.phase(l.Task) != running {
 		l.job.setPhase(l.Task, running)
 	}
 }
@@ -111,7 +112,7 @@ func (x *leaseTable) abandon(l *lease) {
 		return
 	}
 	x.detach(l)
-	l.Before = j.records[l.Task]
+	l.Before = j.record(l.Task)
 	l.Seq = 0
 	settle(j, l, o)
 }

@@ -32,6 +32,12 @@ type settings struct {
 	MaxUnreturned int `cbor:"10,keyasint"`
 	// MaxGarbage is the number of files waiting for deletion at which purges must wait.
 	MaxGarbage int `cbor:"11,keyasint"`
+	// MaxUnarchived bounds the small jobs that have ended and are not archived.
+	MaxUnarchived int `cbor:"20,keyasint"`
+	// A job is small if its tasks and its own files are at most MaxArchivedSize, and its steps at most
+	// MaxArchivedSteps. An archived job is read anew for each question about its tasks.
+	MaxArchivedSize  int `cbor:"21,keyasint"`
+	MaxArchivedSteps int `cbor:"22,keyasint"`
 }
 
 const (
@@ -43,12 +49,16 @@ const (
 	maxBars            = 10_000
 	minPilotSuffix     = 6
 	maxGarbage         = 1_000_000
+	maxUnarchived      = 256
+	maxArchivedSize    = 4096
+	maxArchivedSteps   = 256
 )
 
 var currentSettings = settings{
 	UsageHalfLife: usageHalfLife, PaceWindow: paceWindow,
 	MaxHistory: maxHistory, MaxTasks: api.MaxTasksPerJob, MaxRequests: rememberedRequests, MaxPriorityRanges: maxPriorityRanges,
 	MaxTokens: maxTokens, MaxBars: maxBars, MinPilotSuffix: minPilotSuffix, MaxUnreturned: api.MaxUnreturned, MaxGarbage: maxGarbage,
+	MaxUnarchived: maxUnarchived, MaxArchivedSize: maxArchivedSize, MaxArchivedSteps: maxArchivedSteps,
 }
 
 func (s *State) settings() *settings {
@@ -75,10 +85,11 @@ func (s *State) configure(c *configure) Result {
 	s.Level = c.Level
 	s.Settings = &c.Settings
 	s.LastDecision = s.Stamp.Count + 1
-	if raised {
-		for _, j := range s.jobs.Values() {
+	for _, j := range s.jobs.Values() {
+		if raised {
 			j.rebuild()
 		}
+		j.updateArchivable()
 	}
 	return Result{}
 }

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"slices"
 	"time"
+
+	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/runs"
 )
 
 // level1 applies entries under the rules of level 1, whose log holds no ids and no
@@ -42,7 +44,7 @@ func level1LastChance(r *record) bool { return r != nil && r.Blame+level1LossBla
 
 // mayGrant bounds the tasks of a job that have their last chance at once.
 func (s level1) mayGrant(j *job, g *grant) bool {
-	g.LastChance = !g.Backup && level1LastChance(j.records[g.Task])
+	g.LastChance = !g.Backup && level1LastChance(j.record(g.Task))
 	return !g.LastChance || j.lastChances <= j.ExtraLastChances
 }
 
@@ -55,8 +57,8 @@ func (s level1) completeGrant(j *job, task int32, site string, g *grant) {
 		g.Place = j.leases[task].Place
 		return
 	}
-	g.Place = j.buckets[task].place
-	if r := j.records[task]; r != nil && r.Pin != "" && r.Pin != site {
+	g.Place = j.buckets.Get(task).place
+	if r := j.record(task); r != nil && r.Pin != "" && r.Pin != site {
 		g.Pin = !s.sites.isLive(r.Pin) || s.barred(r.Pin, s.now)
 	}
 }
@@ -84,19 +86,21 @@ func (s level1) reduce(schedule *Schedule) {
 // upgrade turns what only level 1 has into its later form: a hold was a phase, which a failure upstream could end.
 func (s level1) upgrade() {
 	for _, j := range s.jobs.Values() {
-		for task := range int32(len(j.phases)) {
-			if j.phases[task] == held {
-				j.setHold(task, true)
+		for task := range j.size() {
+			if j.phase(task) == held {
+				j.holds.Add(runs.One(task))
 				j.setPhase(task, waiting)
 			}
-			// A task that is not done, and has outputs that no failure left, is making a lost temp file again.
-			if r := j.records[task]; r == nil || len(r.Outputs) == 0 {
+			if !j.recorded.Has(task) || j.phase(task) == done || j.phase(task) == failed {
 				continue
 			}
-			if j.phases[task] != done && j.phases[task] != failed {
+			// A task that is not done, and has outputs that no failure left, is making a lost temp file again.
+			if len(j.record(task).Outputs) > 0 {
 				j.edit(task).Remake = true
 			}
 		}
 		j.Shape = j.graph.Shape()
+		j.recountFailures()
+		s.unsaved += j.recorded.Len() // the last snapshot holds them all
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
+	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/runs"
 )
 
 // This file holds what users' commands do at level 1.
@@ -13,7 +14,7 @@ import (
 func level1Pick(spans []span, wanted ...phase) (tasks []int32) {
 	for _, sp := range spans {
 		add := func(task int32) {
-			if slices.Contains(wanted, sp.job.phases[task]) {
+			if slices.Contains(wanted, sp.job.phase(task)) {
 				tasks = append(tasks, task)
 			}
 		}
@@ -27,7 +28,7 @@ func level1Pick(spans []span, wanted ...phase) (tasks []int32) {
 		for parent := sp.first; parent < sp.first+sp.count; parent++ {
 			add(parent)
 			// A parent is skipped once one of its producers fails, and still gets the others' files.
-			stillGrows := j.phases[parent] == skipped && j.growth.families[parent].source != noGate && j.active()
+			stillGrows := j.phase(parent) == skipped && j.growth.families[parent].source != noGate && j.active()
 			if stillGrows && slices.Contains(wanted, waiting) {
 				tasks = append(tasks, parent)
 			}
@@ -68,13 +69,13 @@ func (s level1) run(c *userCommand) (tasks []int32, refused *Refusal) {
 		}
 	case api.Migrate:
 		tasks = level1Pick(spans, running)
-		c.migrate(tasks)
+		c.migrate(runs.ListOf(tasks))
 	case api.Accept, api.Reject:
 		tasks = level1Pick(spans, done)
 		refused = c.review(func() { s.reset(j, tasks, cancelled, rejectedReason) })
 	case api.SetPriority:
 		tasks = level1Pick(spans, waiting, ready, leased, held)
-		refused = c.setPriority(tasks)
+		refused = c.setPriority(runs.ListOf(tasks))
 	default:
 		refused = unknownAction(c.Action)
 	}
@@ -86,16 +87,16 @@ func (s level1) run(c *userCommand) (tasks []int32, refused *Refusal) {
 func (s level1) reset(j *job, tasks []int32, to phase, reason string) {
 	wipe := func(task int32, to phase, reason string) {
 		j.interrupt(task, "an input is being made again", to)
-		if r := j.records[task]; r != nil {
-			j.records[task] = &record{History: r.History, Needs: r.Needs, Reason: reason}
+		if r := j.record(task); r != nil {
+			j.setRecord(runs.One(task), &record{History: r.History, Needs: r.Needs, Reason: reason})
 		}
 	}
-	stale := slices.DeleteFunc(slices.Clone(tasks), func(task int32) bool { return j.phases[task] != done })
-	seen := make([]bool, len(j.phases))
+	stale := slices.DeleteFunc(slices.Clone(tasks), func(task int32) bool { return j.phase(task) != done })
+	seen := make([]bool, j.size())
 	for _, task := range tasks {
 		seen[task] = true
 		wipe(task, to, reason)
-		if parent := j.node(task); parent != task && j.phases[parent] == done {
+		if parent := j.node(task); parent != task && j.phase(parent) == done {
 			j.setPhase(parent, waiting)
 		}
 	}
@@ -106,7 +107,7 @@ func (s level1) reset(j *job, tasks []int32, to phase, reason string) {
 		}
 		seen[task] = true
 		// What its user has held or cancelled stays so.
-		if p := j.phases[task]; p == held || p == cancelled {
+		if p := j.phase(task); p == held || p == cancelled {
 			return false
 		}
 		wipe(task, waiting, "")

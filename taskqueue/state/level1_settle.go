@@ -106,7 +106,7 @@ func (s level1) excuse(t *tenure, o *api.Outcome, left []api.PilotID) {
 // where it cannot run. While that is in doubt, it has their producers try its site again.
 func (s level1) stranded(j *job, l *lease, r *record, missing []string) string {
 	for _, producer := range level1ProducersOf(j, l.Task, missing) {
-		there := j.records[producer].last().Site
+		there := j.record(producer).last().Site
 		barred := !l.Place.allows(j.stepOf(l.Task), there)
 		// Had that site been willing, it would have got the task.
 		wasOffered := l.Place.Firm && l.Place.Home == there
@@ -133,24 +133,20 @@ func (s level1) stranded(j *job, l *lease, r *record, missing []string) string {
 func (s level1) remake(j *job, task int32, site string, missing []string) {
 	producers := level1ProducersOf(j, task, missing)
 	if i := slices.IndexFunc(producers, func(producer int32) bool { return j.boundAway(producer, site) }); i >= 0 {
-		site = j.records[producers[i]].last().Site
+		site = j.record(producers[i]).last().Site
 		j.edit(task).Pin = site
 		if s.sites.isLive(site) {
 			return
 		}
 	}
 	for _, producer := range producers {
-		if j.phases[producer] == done {
+		if j.phase(producer) == done {
 			j.edit(producer).Pin = site
 			j.undo(producer)
 			j.requeue(producer)
 		}
 	}
-	for child := int32(j.graph.Size()); int(child) < len(j.phases); child++ {
-		if j.phases[child] == ready && j.blocked(child) {
-			j.setPhase(child, waiting)
-		}
-	}
+	j.blockChildren()
 }
 
 // level1ProducersOf returns the done tasks that made some temp inputs of a task.

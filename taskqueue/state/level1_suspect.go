@@ -124,7 +124,7 @@ func (s level1) startTests(j *job, failing api.PilotID) {
 			continue
 		}
 		// A retry that has passed tells nothing: tasks fail once and then pass for reasons of their own.
-		for len(x.Tasks) > 0 && (j.phases[x.Tasks[0]] == done || j.phases[x.Tasks[0]] == cancelled) {
+		for len(x.Tasks) > 0 && (j.phase(x.Tasks[0]) == done || j.phase(x.Tasks[0]) == cancelled) {
 			x.Tasks = x.Tasks[1:]
 		}
 		if len(x.Tasks) == 0 || max(len(x.Tasks), bySite[x.Site]) < streak || level1TestOf(j, x.Tasks[0]) >= 0 {
@@ -222,7 +222,7 @@ func (s level1) refund(j *job, tasks []int32) {
 		r := j.edit(task)
 		r.Failures = max(0, r.Failures-1)
 		r.Move = true
-		if j.phases[task] == failed {
+		if j.phase(task) == failed {
 			r.Reason = ""
 			r.Outputs = nil
 			j.setPhase(task, waiting)

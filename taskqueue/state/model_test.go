@@ -82,9 +82,11 @@ func (p *player) finish() {
 //
 //	go test ./taskqueue/state -run TestAnyHistoryKeepsToTheModel -rapid.checks 100000 -rapid.seed 0 -timeout 0
 func TestAnyHistoryKeepsToTheModel(t *testing.T) {
+	archiveAtOnce(t)
 	rapid.Check(t, func(t *rapid.T) {
 		choose := rapidChooser(t)
 		d := newDriver(t)
+		saveNowAndThen(d, choose)
 		p := newPlayer(d, choose)
 		steps := randomSteps(choose, 3)
 		text, _ := json.Marshal(steps)

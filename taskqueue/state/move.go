@@ -28,12 +28,12 @@ type move struct {
 
 // finishMoves grants the tasks that have come back, before their old site can take them again.
 func (p *planner) finishMoves(demands []demand) {
-	p.moves = slices.DeleteFunc(p.moves, func(m move) bool { return m.job.phases[m.task] != ready && m.job.phases[m.task] != leased })
+	p.moves = slices.DeleteFunc(p.moves, func(m move) bool { return m.job.phase(m.task) != ready && m.job.phase(m.task) != leased })
 	for _, m := range p.moves {
-		if m.job.phases[m.task] != ready {
+		if m.job.phase(m.task) != ready {
 			continue
 		}
-		b := m.job.buckets[m.task]
+		b := m.job.buckets.Get(m.task)
 		i := slices.IndexFunc(demands, func(d demand) bool { return d.tenure.Epoch == m.to && slices.Contains(d.Classes, b.class.ID) })
 		if i < 0 || !b.eligible(demands[i].tenure.Site, p.now) {
 			continue

@@ -51,9 +51,7 @@ func (j *job) placeOf(task int32) place {
 	p := j.home(task, related)
 	storage := j.state.Storage
 	st := j.stepOf(task)
-	restricted := slices.ContainsFunc(storage, func(entry api.Storage) bool { return len(entry.Sites) > 0 })
-	hasInputs := len(st.spec.Inputs) > 0 || st.spec.Each != nil
-	if !restricted || !hasInputs {
+	if !st.inputsLimitSites() {
 		return p
 	}
 	// A task that no site can serve is offered to all, to be failed with the reason.
@@ -65,6 +63,12 @@ func (j *job) placeOf(task int32) place {
 		p.Only = " " + strings.Join(sites, " ") + " "
 	}
 	return p
+}
+
+// inputsLimitSites says whether the step's tasks may have inputs that not every site can read.
+func (st *step) inputsLimitSites() bool {
+	hasInputs := len(st.spec.Inputs) > 0 || st.spec.Each != nil
+	return hasInputs && slices.ContainsFunc(st.job.state.Storage, func(entry api.Storage) bool { return len(entry.Sites) > 0 })
 }
 
 // sitesThatRead narrows a list of sites, in which none means all, to those that can read all of a task's inputs.
@@ -111,7 +115,7 @@ func (s *State) CheckInputs(c *Submit) error {
 
 // home finds the site that made most of a task's input bytes. It looks at no more than related producers, and at related files of each.
 func (j *job) home(task int32, related int) (p place) {
-	own := j.records[task]
+	own := j.record(task)
 	if own != nil && own.Pin != "" {
 		return place{Home: own.Pin, Firm: true}
 	}
@@ -125,7 +129,7 @@ func (j *job) home(task int32, related int) (p place) {
 		if seen > related {
 			break
 		}
-		r := j.records[producer]
+		r := j.record(producer)
 		if r == nil {
 			continue
 		}
@@ -182,13 +186,13 @@ func (j *job) withTempOutputs(tasks []int32, cids []string) []int32 {
 		wanted[cid] = true
 	}
 	return slices.DeleteFunc(tasks, func(task int32) bool {
-		return j.phases[task] != done || !slices.ContainsFunc(j.records[task].Outputs, func(f api.File) bool { return f.Temp && wanted[f.CID] })
+		return j.phase(task) != done || !slices.ContainsFunc(j.record(task).Outputs, func(f api.File) bool { return f.Temp && wanted[f.CID] })
 	})
 }
 
 // boundAway says whether a done task is known not to run at a site: it may not, or it was sent there and ran elsewhere.
 func (j *job) boundAway(task int32, site string) bool {
-	r := j.records[task]
+	r := j.record(task)
 	return r.last().Site != site && (r.Pin == site || !place{}.allows(j.stepOf(task), site))
 }
 

@@ -185,15 +185,14 @@ func (p *planner) fill(d demand, from reach, room func(priority int) int) {
 
 // hasTasksFor says whether a bucket has tasks left that a site may take.
 func (p *planner) hasTasksFor(b *bucket, site string) bool {
-	last, _ := b.tasks.Max()
-	return p.nextTask[b] <= last && b.eligible(site, p.now) && p.mayGrantStep(b.step)
+	return p.nextTask[b] <= b.tasks.Max() && b.eligible(site, p.now) && p.mayGrantStep(b.step)
 }
 
 // grantFrom grants a bucket's tasks in order while there is room.
 func (p *planner) grantFrom(b *bucket, d demand, room func(priority int) int) {
 	j := b.step.job
 	tryGrant := func(task int32) {
-		if j.buckets[task] != b || p.granted[taskRef{j, task}] {
+		if j.buckets.Get(task) != b || p.granted[taskRef{j, task}] {
 			return
 		}
 		if p.mayGrantStep(b.step) && p.mayGrantTask(j, task) {
@@ -201,18 +200,17 @@ func (p *planner) grantFrom(b *bucket, d demand, room func(priority int) int) {
 			d.countGrant(b.priority, b.Home == d.tenure.Site)
 		}
 	}
-	b.tasks.Ascend(p.nextTask[b], func(task int32) bool {
-		if room(b.priority) <= 0 || !p.mayGrantStep(b.step) || p.keepsAway(j.records[task], d.tenure) {
-			return false
+	for task := range b.tasks.From(p.nextTask[b]) {
+		if room(b.priority) <= 0 || !p.mayGrantStep(b.step) || p.keepsAway(j.record(task), d.tenure) {
+			return
 		}
 		p.nextTask[b] = task + 1
 		tryGrant(task)
-		if len(p.state.sites.bySite) > 1 && j.records[task] == nil {
+		if len(p.state.sites.bySite) > 1 && j.record(task) == nil {
 			// Files that are read together are best made at one site.
 			j.siblings(task, tryGrant)
 		}
-		return true
-	})
+	}
 }
 
 // add completes a grant and puts it in the schedule.
@@ -225,8 +223,8 @@ func (p *planner) add(d demand, st *step, g grant) {
 	if g.Backup {
 		g.Place = j.leases[g.Task].Place
 	} else {
-		r := j.records[g.Task]
-		g.Place = j.buckets[g.Task].place
+		r := j.record(g.Task)
+		g.Place = j.buckets.Get(g.Task).place
 		g.LastChance = r.onLastChance(p.state.Level)
 		// The pin moves to this site if the pinned one is away. Left there, it would make the
 		// judge think that the task was offered to that site and could not run there.

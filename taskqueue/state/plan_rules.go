@@ -84,7 +84,7 @@ func (p *planner) mayGrantTask(j *job, task int32) bool {
 			return false
 		}
 	}
-	if j.records[task].onLastChance(p.state.Level) {
+	if j.record(task).onLastChance(p.state.Level) {
 		return j.lastChances+p.lastChances[j] <= j.ExtraLastChances
 	}
 	return true

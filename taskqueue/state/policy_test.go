@@ -16,7 +16,10 @@ import (
 
 // formatConstants are the numbers that are no policy. A snapshot's layout and the meaning
 // of a stored job rest on some, and the others only name things.
-var formatConstants = []string{"recordsPerBlock", "maxWatchWork", "maxNameBytes", "maxAlternatives", "noGate", "cursorBits", "maxPriority", "forever"}
+var formatConstants = []string{
+	"blockTasks", "pageFiles", "offsetBytes", "maxFailureGroups",
+	"maxWatchWork", "maxNameBytes", "maxAlternatives", "noGate", "cursorBits", "maxPriority", "forever",
+}
 
 // changeConstants returns a file's source with each numeric constant put through a format such as "(%s) * 2".
 func changeConstants(t *testing.T, path, change string) (source string, changed []string) {

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
+	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/runs"
 )
 
 // record is a task's past. It is never changed, only replaced, so that a
@@ -126,10 +127,10 @@ func (r *record) everSucceeded() bool {
 // edit replaces a task's record with a copy that the caller may change.
 func (j *job) edit(task int32) *record {
 	r := new(record)
-	if old := j.records[task]; old != nil {
+	if old := j.record(task); old != nil {
 		*r = *old
 	}
-	j.records[task] = r
+	j.setRecord(runs.One(task), r)
 	return r
 }
 

@@ -4,6 +4,7 @@ import (
 	"iter"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
+	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/runs"
 )
 
 // span is the indexes [from, to) of a step. If whole, it takes in the tasks that the step has yet to get.
@@ -18,6 +19,41 @@ func (sp span) tasks() iter.Seq[int32] {
 		for index := sp.from; index < sp.to; index++ {
 			if !yield(sp.task(index)) {
 				return
+			}
+		}
+	}
+}
+
+// list returns the span's tasks in the order of their indexes.
+func (sp span) list() runs.List {
+	if sp.spec.Grows() {
+		return runs.ListOf(sp.children[sp.from:sp.to])
+	}
+	return runs.List{{First: sp.first + sp.from, End: sp.first + sp.to}}
+}
+
+// runs yields the span's runs in the order of their indexes. See job.runs.
+func (sp span) runs() iter.Seq2[runs.Range, phase] {
+	if !sp.spec.Grows() {
+		return sp.job.runs(sp.list()...)
+	}
+	return func(yield func(runs.Range, phase) bool) {
+		for task := range sp.tasks() {
+			if !yield(runs.One(task), sp.job.phase(task)) {
+				return
+			}
+		}
+	}
+}
+
+// tasksIn yields the span's tasks whose phase passes a test.
+func (sp span) tasksIn(test func(phase) bool) iter.Seq[int32] {
+	return func(yield func(int32) bool) {
+		for run, p := range sp.runs() {
+			for task := run.First; test(p) && task < run.End; task++ {
+				if !yield(task) {
+					return
+				}
 			}
 		}
 	}

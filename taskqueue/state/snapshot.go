@@ -3,23 +3,21 @@ package state
 import (
 	"bufio"
 	"cmp"
-	"fmt"
+	"errors"
 	"io"
 	"slices"
-	"time"
-	"unique"
-
-	"github.com/fxamacker/cbor/v2"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/codec"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/garbage"
+	"github.com/gaggle-sched/gaggle/taskqueue/internal/pages"
 	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/fairshare"
+	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/runs"
 )
 
-// A snapshot is the level's number, then a sequence of CBOR values: a
-// poolImage, and for each job a jobImage followed by its records in blocks.
-const recordsPerBlock = 4096
+// A snapshot is the level's number, and then a sequence of CBOR values: a poolImage, each jobImage,
+// each archivedJob, and last the pages that those refer to, in order. A replica's own snapshot
+// leaves the pages in its store. Level 1 has another form: see level1_snapshot.go.
 
 type poolImage struct {
 	Header   header              `cbor:"Header"`
@@ -32,6 +30,7 @@ type poolImage struct {
 	Jobs     int                 `cbor:"Jobs"`
 	Garbage  []garbage.File      `cbor:"Garbage,omitempty" level:"2"`
 	Fence    garbage.Fence       `cbor:"Fence,omitzero" level:"2"`
+	Archived int                 `cbor:"Archived,omitempty" level:"2"`
 }
 
 type requestImage struct {
@@ -40,57 +39,63 @@ type requestImage struct {
 }
 
 type jobImage struct {
-	Header   jobHeader    `cbor:"Header"`
-	Spec     *api.Job     `cbor:"Spec"`
-	Steps    []stepHeader `cbor:"Steps"`
-	Phases   []phase      `cbor:"Phases"`
-	Children []child      `cbor:"Children"`
-	Holds    []byte       `cbor:"Holds,omitempty" level:"2"`
-
-	records []*record
+	Header jobHeader    `cbor:"Header"`
+	Spec   *api.Job     `cbor:"Spec"`
+	Steps  []stepHeader `cbor:"Steps"`
+	// Phases has a byte for each task at level 1, and is otherwise nil.
+	Phases   []phase `cbor:"Phases"`
+	Children []child `cbor:"Children"`
+	// These are the job's fields of the same names, as package runs packs them.
+	PhaseRuns []byte `cbor:"PhaseRuns,omitempty" level:"2"`
+	Recorded  []byte `cbor:"Recorded,omitempty" level:"2"`
+	Causes    []byte `cbor:"Causes,omitempty" level:"2"`
+	Holds     []byte `cbor:"Holds,omitempty" level:"2"`
+	// Failures are by step.
+	Failures map[int][]failureGroup `cbor:"Failures,omitempty" level:"2"`
+	Pages    []recordPage           `cbor:"Pages,omitempty" level:"2"`
 }
 
-// Snapshot takes a view of the state, which copies each task's phase and the pointer to its record.
-// The function that it returns writes the view out, and may run beside Apply.
-// Equal states give equal bytes.
-func (s *State) Snapshot() func(io.Writer) error {
-	pool := s.poolImage()
-	var jobs []jobImage
+// view is the state at one moment. It may be read beside Apply.
+type view struct {
+	pool     poolImage
+	jobs     []jobView
+	archived []*archivedJob
+}
+
+// jobView has no Pages until they have been made from records.
+type jobView struct {
+	jobImage
+	// job is only for telling whether the state still has the same one.
+	job     *job
+	records *recordTable
+}
+
+func (s *State) view() *view {
+	v := &view{pool: s.poolImage(), archived: s.archive.jobs.Values()}
 	for _, j := range s.jobs.Values() {
-		image := jobImage{Header: j.jobHeader, Spec: j.spec, Phases: slices.Clone(j.phases), Children: slices.Clone(j.growth.children), records: slices.Clone(j.records)}
-		image.Holds = slices.Clone(j.holds)
-		image.Header.Usage = slices.Clone(j.Usage)
-		image.Header.Suspects = slices.Clone(j.Suspects)
-		for _, st := range j.steps {
-			image.Steps = append(image.Steps, st.stepHeader)
-		}
-		jobs = append(jobs, image)
+		v.jobs = append(v.jobs, j.view())
 	}
-	return func(w io.Writer) error {
-		buffer := bufio.NewWriterSize(w, 1<<16)
-		if err := buffer.WriteByte(byte(pool.Header.Level)); err != nil {
-			return err
-		}
-		encoder := codec.NewEncoder(buffer)
-		if err := encoder.Encode(pool); err != nil {
-			return err
-		}
-		for _, image := range jobs {
-			if err := encoder.Encode(image); err != nil {
-				return err
-			}
-			for block := range slices.Chunk(image.records, recordsPerBlock) {
-				if err := encoder.Encode(block); err != nil {
-					return err
-				}
-			}
-		}
-		return buffer.Flush()
+	return v
+}
+
+func (j *job) view() jobView {
+	image := jobImage{
+		Header: j.jobHeader, Spec: j.spec, Children: slices.Clone(j.growth.children), Failures: map[int][]failureGroup{},
+		PhaseRuns: runs.Pack(&j.phases), Recorded: j.recorded.Pack(), Causes: runs.Pack(&j.causes), Holds: j.holds.Pack(),
 	}
+	image.Header.Usage = slices.Clone(j.Usage)
+	image.Header.Suspects = slices.Clone(j.Suspects)
+	for i, st := range j.steps {
+		image.Steps = append(image.Steps, st.stepHeader)
+		if len(st.failures) > 0 {
+			image.Failures[i] = slices.Clone(st.failures)
+		}
+	}
+	return jobView{jobImage: image, job: j, records: j.records.view()}
 }
 
 func (s *State) poolImage() poolImage {
-	pool := poolImage{Header: s.header, Jobs: s.jobs.Len(), Garbage: s.garbage.All(), Fence: s.garbage.Fence}
+	pool := poolImage{Header: s.header, Jobs: s.jobs.Len(), Archived: s.archive.jobs.Len(), Garbage: s.garbage.All(), Fence: s.garbage.Fence}
 	for _, hash := range s.tokens.Hashes() {
 		pool.Tokens = append(pool.Tokens, AddToken{Hash: hash, Grant: s.tokens[hash]})
 	}
@@ -111,137 +116,100 @@ func (s *State) poolImage() poolImage {
 	return pool
 }
 
-// Restore reads a snapshot.
-func Restore(r io.Reader) (*State, error) {
-	buffer := bufio.NewReaderSize(r, 1<<16)
-	level, err := buffer.ReadByte()
-	if err != nil {
-		return nil, fmt.Errorf("reading the snapshot: %w", err)
+// Snapshot takes a view of the state, which copies its runs of tasks and the pointers to its recent records.
+// The function that it returns writes the view out with all its pages, and may run beside Apply.
+// Equal states give equal bytes.
+func (s *State) Snapshot() func(io.Writer) error {
+	v := s.view()
+	return func(w io.Writer) (err error) {
+		defer pages.Catch(&err)
+		v := v.paged()
+		return v.write(w, v.pages())
 	}
-	if err := checkLevel("the snapshot", level); err != nil {
-		return nil, err
-	}
-	decoder := codec.NewDecoder(buffer)
-	var pool poolImage
-	if err := decoder.Decode(&pool); err != nil {
-		return nil, fmt.Errorf("reading the snapshot: %w", err)
-	}
-	s := New(nil)
-	s.header = pool.Header
-	s.now = time.Unix(0, pool.Header.Time)
-	s.Level = int(level)
-	s.digest.remember(s.Stamp)
-	for range pool.Jobs {
-		if err := s.restoreJob(decoder); err != nil {
-			return nil, fmt.Errorf("reading a job from the snapshot: %w", err)
-		}
-	}
-	if err := s.restorePool(&pool); err != nil {
-		return nil, fmt.Errorf("the snapshot is damaged: %w", err)
-	}
-	return s, nil
 }
 
-func (s *State) restoreJob(decoder *cbor.Decoder) error {
-	image := jobImage{Spec: new(api.Job)}
-	if err := decoder.Decode(&image); err != nil {
+// paged returns a view whose jobs have their Pages.
+func (v *view) paged() *view {
+	own := &view{pool: v.pool, jobs: slices.Clone(v.jobs), archived: slices.Clone(v.archived)}
+	for i := range own.jobs {
+		own.jobs[i].Pages = own.jobs[i].records.paged()
+	}
+	return own
+}
+
+// pages lists those of a paged view in the snapshot's order.
+func (v *view) pages() (all []pages.Page) {
+	add := func(records []recordPage) {
+		for i := range records {
+			all = append(all, records[i].page)
+		}
+	}
+	for i := range v.jobs {
+		add(v.jobs[i].Pages)
+	}
+	for _, a := range v.archived {
+		all = append(all, a.image)
+		add(a.Pages)
+	}
+	return all
+}
+
+// setPages is the reverse of pages. It replaces each list and archived job that would change.
+func (v *view) setPages(all []pages.Page) {
+	take := func(records []recordPage) (_ []recordPage, changed bool) {
+		own := all[:len(records)]
+		all = all[len(records):]
+		if slices.EqualFunc(records, own, func(p recordPage, page pages.Page) bool { return p.page == page }) {
+			return records, false
+		}
+		records = slices.Clone(records)
+		for i := range records {
+			records[i].page = own[i]
+		}
+		return records, true
+	}
+	for i := range v.jobs {
+		v.jobs[i].Pages, _ = take(v.jobs[i].Pages)
+	}
+	for i, a := range v.archived {
+		image := all[0]
+		all = all[1:]
+		if records, changed := take(a.Pages); changed || image != a.image {
+			a = new(*a)
+			a.image = image
+			a.Pages = records
+			v.archived[i] = a
+		}
+	}
+}
+
+// write writes a paged view, and then some pages.
+func (v *view) write(w io.Writer, attached []pages.Page) error {
+	buffer := bufio.NewWriterSize(w, 1<<16)
+	if err := buffer.WriteByte(byte(v.pool.Header.Level)); err != nil {
 		return err
 	}
-	if image.Spec == nil {
-		return fmt.Errorf("job %d has no steps", image.Header.ID)
+	encoder := codec.NewEncoder(buffer)
+	if err := encoder.Encode(v.pool); err != nil {
+		return err
 	}
-	g, err := loadGraph(image.Spec, image.Header.Shape)
-	if err != nil {
-		return fmt.Errorf("job %d: %w", image.Header.ID, err)
+	if v.pool.Header.Level == 1 {
+		return errors.Join(level1WriteJobs(encoder, v.jobs), buffer.Flush())
 	}
-	if len(image.Phases) != g.Size()+len(image.Children) || len(image.Steps) != len(image.Spec.Steps) {
-		return fmt.Errorf("job %d does not have the tasks that its steps describe", image.Header.ID)
-	}
-	j := s.addJob(image.Header, image.Spec, g)
-	j.phases = image.Phases
-	j.growth.children = image.Children
-	j.records = make([]*record, len(image.Phases))
-	j.holds = image.Holds
-	for i, c := range j.growth.children {
-		hasIndex := c.Index >= 0 && int(c.Index) < len(image.Children)
-		if !j.isParent(c.Parent) || !hasIndex || !j.hasTask(c.Producer) {
-			return fmt.Errorf("job %d has a task that belongs to no step", j.ID)
-		}
-		j.growth.register(int32(g.Size() + i))
-	}
-	for i, st := range j.steps {
-		st.stepHeader = image.Steps[i]
-	}
-	for place := range slices.Chunk(j.records, recordsPerBlock) {
-		var block []*record
-		if err := decoder.Decode(&block); err != nil {
+	for i := range v.jobs {
+		if err := encoder.Encode(&v.jobs[i].jobImage); err != nil {
 			return err
 		}
-		copy(place, block)
 	}
-	for task, r := range j.records {
-		p := j.phases[task]
-		needsRecord := p == failed || (p == done && !j.isParent(int32(task)))
-		if p >= phases || (needsRecord && r == nil) {
-			return fmt.Errorf("task %s has no valid record", j.taskID(int32(task)))
-		}
-		if r != nil {
-			r.shareStrings()
+	for _, a := range v.archived {
+		if err := encoder.Encode(a); err != nil {
+			return err
 		}
 	}
-	j.rebuild()
-	return nil
-}
-
-// shareStrings replaces the strings that many decoded records repeat by one copy of each.
-func (r *record) shareStrings() {
-	for i := range r.History {
-		a := &r.History[i]
-		a.End = unique.Make(a.End).Value()
-		a.Site = unique.Make(a.Site).Value()
-		a.Pilot = unique.Make(a.Pilot).Value()
-		a.Host = unique.Make(a.Host).Value()
-	}
-}
-
-func (s *State) restorePool(pool *poolImage) error {
-	s.garbage.Apply(&garbage.Change{Add: pool.Garbage, Raise: pool.Fence})
-	for _, token := range pool.Tokens {
-		s.tokens[token.Hash] = token.Grant
-	}
-	for _, identity := range s.Identities {
-		s.identities.Add(identity)
-	}
-	for i := range pool.Shares {
-		s.shares[pool.Shares[i].User] = &pool.Shares[i]
-	}
-	for _, request := range pool.Requests {
-		s.requests.remember(request.ID, request.Result, s.settings().MaxRequests)
-	}
-	for _, h := range pool.Tenures {
-		s.sites.addTenure(h)
-	}
-	for _, h := range pool.Members {
-		t, ok := s.sites.tenures.Get(h.Epoch)
-		if !ok {
-			return fmt.Errorf("pilot %s belongs to no master", h.Pilot.ID)
-		}
-		s.sites.addMember(t, &member{memberHeader: h})
-	}
-	for _, h := range pool.Leases {
-		l := &lease{leaseHeader: h}
-		s.leases.byID[l.ID] = l
-		if l.Job != 0 {
-			j, ok := s.jobs.Get(l.Job)
-			if !ok || !j.hasTask(l.Task) {
-				return fmt.Errorf("lease %d belongs to no task", l.ID)
-			}
-			l.job = j
-			l.jobMap()[l.Task] = l
-		}
-		if t, ok := s.sites.tenures.Get(l.Epoch); ok {
-			s.leases.attach(l, t)
+	for _, page := range attached {
+		if err := pages.Write(buffer, page); err != nil {
+			return err
 		}
 	}
-	return nil
+	return buffer.Flush()
 }

@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
+	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/runs"
 )
 
 // This file keeps one rule: every result and checkpoint was made from the inputs
@@ -14,43 +15,45 @@ const staleReason = "an input is being made again"
 
 // hasResult says whether other tasks may have been given a task's files.
 func (j *job) hasResult(task int32) bool {
-	r := j.records[task]
-	return j.phases[task] == done || (r != nil && r.Remake)
+	if j.phase(task) == done {
+		return true
+	}
+	r := j.record(task)
+	return r != nil && r.Remake
 }
 
 // reopenPhase returns the phase in which a task is to wait for another run. What its user has cancelled stays so.
 func (j *job) reopenPhase(task int32) phase {
-	if j.phases[task] == cancelled {
+	if j.phase(task) == cancelled {
 		return cancelled
 	}
 	return waiting
 }
 
-// reopen has a task wait for another run. The caller must rebuild the job.
+// reopen has a task wait for another run. The caller must reconsider it.
 func (j *job) reopen(task int32) { j.interrupt(task, staleReason, j.reopenPhase(task)) }
 
-// startOver puts a task in a phase with nothing but its history. The caller must rebuild the job.
+// startOver puts a task in a phase with nothing but its history. The caller must reconsider it.
 func (j *job) startOver(task int32, to phase, reason string) {
 	j.interrupt(task, staleReason, to)
-	if r := j.records[task]; r != nil {
-		j.records[task] = &record{History: r.History, Needs: r.Needs, Reason: reason}
-	}
-	if parent := j.node(task); parent != task && j.phases[parent] == done {
-		j.setPhase(parent, waiting)
+	if r := j.record(task); r != nil {
+		j.setRecord(runs.One(task), &record{History: r.History, Needs: r.Needs, Reason: reason})
 	}
 }
 
 // restartStale has all that a user's command has made stale start over, with its retries afresh.
-func (j *job) restartStale(nodes []int32) {
-	for _, task := range j.growth.withChildren(nodes) {
+// It then reconsiders those tasks, and the ones that the command has changed itself.
+func (j *job) restartStale(nodes []int32, changed runs.List) {
+	stale := j.growth.withChildren(nodes)
+	for _, task := range stale {
 		reason := ""
-		if r := j.records[task]; r != nil && j.phases[task] == cancelled {
+		if r := j.record(task); r != nil && j.phase(task) == cancelled {
 			reason = r.Reason
 		}
 		j.startOver(task, j.reopenPhase(task), reason)
 	}
 	j.Suspects = nil
-	j.rebuild()
+	j.reconsider(slices.Concat(changed, runs.ListOf(stale)))
 }
 
 // changedFiles names what differs between two results of a task. The bytes of a temp file may differ.
@@ -92,25 +95,25 @@ func (j *job) hasBegun(task int32) bool {
 	if j.isParent(task) || j.hasResult(task) || j.leases[task] != nil {
 		return true
 	}
-	r := j.records[task]
+	r := j.record(task)
 	return r != nil && len(r.Checkpoint) > 0
 }
 
 // dropStale discards what was made from files that came out differently when a lost temp
 // file was made again. No user asked for that, so the tasks' failures and losses still count.
-// The caller must rebuild the job.
 func (j *job) dropStale(readers []int32) {
 	nodes := slices.Concat(readers, j.depends.Downstream(j.nodes(readers)))
 	slices.Sort(nodes)
-	for _, task := range j.growth.withChildren(slices.Compact(nodes)) {
+	stale := j.growth.withChildren(slices.Compact(nodes))
+	for _, task := range stale {
 		if !j.hasBegun(task) {
 			continue
 		}
 		hadResult := j.hasResult(task)
-		if j.phases[task] != failed {
+		if j.phase(task) != failed {
 			j.reopen(task)
 		}
-		if j.records[task] == nil {
+		if j.record(task) == nil {
 			continue
 		}
 		r := j.edit(task)
@@ -121,4 +124,5 @@ func (j *job) dropStale(readers []int32) {
 			r.Discarded++
 		}
 	}
+	j.reconsider(runs.ListOf(stale))
 }

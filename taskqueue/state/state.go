@@ -22,10 +22,16 @@ type State struct {
 	verdicts map[verdictKey]verdict
 	digest   digest
 
+	// A job is either in jobs or in the archive.
 	jobs     btree.Map[int64, *job]
-	jobByKey map[jobKey]*job
+	archive  archive
+	jobByKey map[jobKey]int64
 	// counts is the sum of all jobs' counts of tasks by phase.
 	counts [phases]int
+
+	// unsaved counts, roughly, the records that a Save would take out of memory or free on disk.
+	// saves counts the Saves that have been adopted. Both differ between replicas.
+	unsaved, saves int
 
 	classes  classIndex
 	leases   leaseTable
@@ -63,7 +69,7 @@ type header struct {
 func New(secret []byte) *State {
 	s := &State{
 		header:   header{Secret: secret, Level: version.Level, level2Header: level2Header{Settings: &currentSettings}},
-		jobByKey: map[jobKey]*job{},
+		jobByKey: map[jobKey]int64{},
 		sites:    newSiteTable(),
 		shares:   fairshare.Ledger{},
 		tokens:   token.Table{},
@@ -83,6 +89,7 @@ func (s *State) Apply(c *Command) Result {
 	s.now = time.Unix(0, c.Time)
 	s.digest.facts = 0
 	result := s.dispatch(c)
+	s.archiveOldJobs()
 	s.advance(result)
 	if c.Request != "" && result.Refusal == nil {
 		s.requests.remember(c.Request, result, s.settings().MaxRequests)
@@ -104,6 +111,10 @@ func (s *State) dispatch(c *Command) Result {
 		return s.control(c.Control)
 	case c.Purge != nil:
 		return s.purge(*c.Purge)
+	case c.Retention != nil:
+		return s.setRetention(*c.Retention)
+	case c.Expire != nil:
+		return s.expire(c.Expire)
 	case c.Steer != nil:
 		return s.steer(c.Steer)
 	case c.Storage != nil:

@@ -43,7 +43,7 @@ func (x *leaseTable) keepLogs(l *lease, o *api.Outcome) {
 		return
 	}
 	task := l.Stopped.Task
-	r := j.records[task]
+	r := j.record(task)
 	var history []attempt
 	if r != nil {
 		history = slices.Clone(r.History)
@@ -51,7 +51,7 @@ func (x *leaseTable) keepLogs(l *lease, o *api.Outcome) {
 	i := slices.IndexFunc(history, func(a attempt) bool {
 		return int(a.Number) == l.Attempt && a.Pilot == l.Pilot && a.Started == l.Started
 	})
-	isCancelled := j.phases[task] == cancelled && !j.hasResult(task)
+	isCancelled := j.phase(task) == cancelled && !j.hasResult(task)
 	if i < 0 {
 		if !isCancelled || r.attempts() >= l.Attempt {
 			return

@@ -126,7 +126,6 @@ func (s *settlement) commit(r *record) {
 	j.state.digest.note(committedFact, int64(s.lease.ID), j.ID, int64(task))
 	if len(readers) > 0 {
 		j.dropStale(readers)
-		j.rebuild()
 	}
 	j.complete(task)
 }
@@ -163,7 +162,7 @@ func (s *settlement) remakeTempFiles() {
 		return
 	}
 	for _, producer := range v.Remake {
-		if j.phases[producer] != done {
+		if j.phase(producer) != done {
 			continue
 		}
 		r := j.edit(producer)
@@ -172,10 +171,5 @@ func (s *settlement) remakeTempFiles() {
 		j.undo(producer)
 		j.requeue(producer)
 	}
-	// A task of Each has no dependency counter for its producer, so each ready one is checked here.
-	for child := int32(j.graph.Size()); int(child) < len(j.phases); child++ {
-		if j.phases[child] == ready && j.blocked(child) {
-			j.setPhase(child, waiting)
-		}
-	}
+	j.blockChildren()
 }

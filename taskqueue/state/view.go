@@ -36,18 +36,17 @@ func shownTime(nanoseconds int64) *time.Time {
 // Jobs lists the jobs of one owner, or of all if owner is empty, without their steps.
 func (s *State) Jobs(owner string) []api.JobStatus {
 	list := []api.JobStatus{}
-	s.jobs.Scan(func(_ int64, j *job) bool {
-		if owner == "" || j.Owner == owner {
+	for j := range s.everyJob() {
+		if owner == "" || j.header().Owner == owner {
 			list = append(list, j.summary())
 		}
-		return true
-	})
+	}
 	return list
 }
 
 // Summary returns a job's progress without its steps.
 func (s *State) Summary(id int64) (api.JobStatus, error) {
-	j, refused := s.findJob(id)
+	j, refused := s.findAnyJob(id)
 	if refused != nil {
 		return api.JobStatus{}, refused
 	}
@@ -62,7 +61,7 @@ func (s *State) Job(id int64) (api.JobStatus, error) {
 	}
 	status := j.summary()
 	for _, st := range j.steps {
-		shown := api.StepStatus{Name: st.spec.Name, Tasks: shownCounts(&st.counts), Failures: slices.Clone(st.failures), Unreturned: st.Unreturned}
+		shown := api.StepStatus{Name: st.spec.Name, Tasks: shownCounts(&st.counts), Failures: st.shownFailures(), Unreturned: st.Unreturned}
 		shown.Here = st.spec.Here
 		slices.SortFunc(shown.Failures, func(a, b api.Failure) int {
 			return cmp.Or(cmp.Compare(b.Count, a.Count), cmp.Compare(a.Reason, b.Reason))
@@ -88,17 +87,21 @@ func (j *job) describeGrowth(st *step, shown *api.StepStatus) {
 	for _, task := range st.children {
 		items := j.child(task).items()
 		shown.Items += items
-		if j.phases[task] == done {
+		if j.phase(task) == done {
 			shown.ItemsDone += items
 		}
 	}
 }
 
-func (j *job) summary() api.JobStatus {
-	status := api.JobStatus{
-		ID: j.ID, Name: j.spec.Name, Owner: j.Owner, Key: j.Key, State: api.JobDone, Tasks: shownCounts(&j.counts), Reads: j.Reads,
-		Submitted: time.Unix(0, j.Submitted).UTC(), Finished: shownTime(j.Finished), OutputDir: j.spec.OutputDir, Review: j.Review,
+func (h *jobHeader) status(name, outputDir string, state api.JobState, counts *[phases]int) api.JobStatus {
+	return api.JobStatus{
+		ID: h.ID, Name: name, Owner: h.Owner, Key: h.Key, State: state, Tasks: shownCounts(counts), Reads: h.Reads,
+		Submitted: time.Unix(0, h.Submitted).UTC(), Finished: shownTime(h.Finished), OutputDir: outputDir, Review: h.Review,
 	}
+}
+
+func (j *job) summary() api.JobStatus {
+	status := j.status(j.spec.Name, j.spec.OutputDir, api.JobDone, &j.counts)
 	switch {
 	case j.active():
 		status.State = api.JobActive
@@ -127,6 +130,7 @@ func (s *State) TasksFor(user string, q api.TaskQuery) (api.TaskPage, error) {
 		return page, refusal(Invalid, "%q is not a task state: use waiting, ready, running, held, done, failed or cancelled", q.State)
 	}
 	limit := min(cmp.Or(max(q.Limit, 0), maxPage), maxPage)
+	wanted := func(p phase) bool { return q.State == "" || shownAs[p] == q.State }
 	files := 0
 	textBytes := 0
 	for _, sp := range spans {
@@ -134,17 +138,14 @@ func (s *State) TasksFor(user string, q api.TaskQuery) (api.TaskPage, error) {
 		// The search for a skipped task's cause can be as long as the job, so like tasks share it.
 		var cause string
 		var causeGates []int32
-		for index := max(int(sp.from), q.Cursor-sp.index<<cursorBits); index < int(sp.to); index++ {
-			task := sp.task(int32(index))
-			if q.State != "" && shownAs[j.phases[task]] != q.State {
-				continue
-			}
+		sp.from = int32(min(max(int(sp.from), q.Cursor-sp.index<<cursorBits), int(sp.to)))
+		for task := range sp.tasksIn(wanted) {
 			if len(page.Tasks) == limit || files >= api.MaxFilesPerTask || textBytes >= maxPageText {
-				page.Next = sp.index<<cursorBits + index
+				page.Next = sp.index<<cursorBits + int(j.indexOf(task))
 				return page, nil
 			}
 			status := j.taskStatus(task)
-			if j.phases[task] == skipped {
+			if j.phase(task) == skipped {
 				if gates := j.graph.Needs(int(j.node(task))); cause == "" || status.File != "" || !slices.Equal(gates, causeGates) {
 					cause = j.whySkipped(task)
 					causeGates = gates
@@ -166,8 +167,8 @@ func (s *State) TasksFor(user string, q api.TaskQuery) (api.TaskPage, error) {
 
 func (j *job) taskStatus(task int32) api.TaskStatus {
 	id := j.taskID(task)
-	p := j.phases[task]
-	r := cmp.Or(j.records[task], &record{})
+	p := j.phase(task)
+	r := cmp.Or(j.record(task), &record{})
 	status := api.TaskStatus{
 		ID: id, Step: id.Step, Index: id.Index, State: shownAs[p], Priority: j.priority(task),
 		Attempts: r.attempts(), Checkpoint: r.Checkpoint,
@@ -205,7 +206,7 @@ func (j *job) taskStatus(task int32) api.TaskStatus {
 
 // isRunning says whether a pilot runs a lease of the job, which may be nil.
 func (j *job) isRunning(l *lease) bool {
-	return l != nil && l.Pilot != "" && j.phases[l.Task] == running
+	return l != nil && l.Pilot != "" && j.phase(l.Task) == running
 }
 
 func (l *lease) runningAttempt() attempt {

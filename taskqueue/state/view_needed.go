@@ -16,6 +16,9 @@ func (s *State) Needed(ids []api.TaskID) []bool {
 	// Many tasks feed the same gate, so its consumers are looked at once.
 	awaited := map[jobGate]bool{}
 	for i, id := range ids {
+		if _, archived := s.archive.jobs.Get(id.Job); archived {
+			continue
+		}
 		j, task, ok := s.findTask(id)
 		if !ok || !j.active() {
 			continue
@@ -36,7 +39,7 @@ func (s *State) Needed(ids []api.TaskID) []bool {
 // mayBeRead is false if only children of Each read a gate's files, and those that read this task's are done.
 func (j *job) mayBeRead(task, gate int32) bool {
 	parents := j.growth.watchers[gate]
-	if len(parents) < len(j.graph.Consumers(gate)) || j.phases[task] != done {
+	if len(parents) < len(j.graph.Consumers(gate)) || j.phase(task) != done {
 		return true
 	}
 	return slices.ContainsFunc(parents, func(parent int32) bool { return j.growth.stillReads(parent, task) })

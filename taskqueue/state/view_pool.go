@@ -96,8 +96,8 @@ func (s *State) Usage(owner string) []api.Usage {
 	for _, account := range s.shares.Accounts() {
 		list = append(list, account.Purged...)
 	}
-	for _, j := range s.jobs.Values() {
-		list = append(list, j.Usage...)
+	for j := range s.everyJob() {
+		list = append(list, j.header().Usage...)
 	}
 	return slices.DeleteFunc(list, func(u api.Usage) bool { return owner != "" && u.User != owner })
 }
@@ -150,7 +150,7 @@ func (b *bucket) tasksAhead() int {
 		return 1
 	}
 	var items int64
-	for _, task := range b.tasks.Keys() {
+	for task := range b.tasks.From(0) {
 		items += j.child(task).items()
 	}
 	latest := j.child(st.task(st.size() - 2)) // the last task is the uncut rest

@@ -1,6 +1,7 @@
 package state
 
 import (
+	"bytes"
 	"cmp"
 	"math"
 	"slices"
@@ -12,6 +13,8 @@ const (
 	maxTimelineAttempts = 1000
 	// maxTimelineRecords bounds the records that are read for one timeline, since the log waits meanwhile.
 	maxTimelineRecords = 200_000
+	// pageReadCost is what reading a page counts as, in records.
+	pageReadCost = 32
 )
 
 // JobTimeline returns the latest attempts of a job.
@@ -22,7 +25,7 @@ func (s *State) JobTimeline(id int64) (api.Timeline, error) {
 	}
 	var t timeline
 	t.addJob(j)
-	return t.shown(), nil
+	return t.shown(s), nil
 }
 
 // PilotTimeline returns a pilot's latest attempts at the jobs of one owner, or of all if owner is empty.
@@ -34,7 +37,13 @@ func (s *State) PilotTimeline(owner string, pilot api.PilotID) api.Timeline {
 		}
 		return true
 	})
-	return t.shown()
+	s.archive.jobs.Reverse(func(id int64, a *archivedJob) bool {
+		if owner == "" || a.Header.Owner == owner {
+			t.addRecords(id, a.records())
+		}
+		return t.spend(0)
+	})
+	return t.shown(s)
 }
 
 // timeline gathers the attempts that run, and then those that ended last.
@@ -48,38 +57,59 @@ type timeline struct {
 }
 
 type timelineEntry struct {
-	job     *job
+	job     int64
 	task    int32
 	attempt *attempt
 	// lastSeen is when the attempt ended, or the end of time if it runs.
 	lastSeen int64
 }
 
-// addJob reads records from the last task backwards, as later tasks tend to run later.
 func (t *timeline) addJob(j *job) {
 	for _, leases := range []map[int32]*lease{j.leases, j.backups} {
 		for task, l := range leases {
 			if j.isRunning(l) {
-				t.add(j, task, new(l.runningAttempt()))
+				t.add(j.ID, task, new(l.runningAttempt()))
 			}
 		}
 	}
-	for task, r := range slices.Backward(j.records) {
-		if t.recordsRead == maxTimelineRecords {
-			t.partial = true
+	t.addRecords(j.ID, &j.records)
+}
+
+// addRecords reads from the last task backwards, as later tasks tend to run later.
+func (t *timeline) addRecords(job int64, records *recordTable) {
+	for task, r := range records.all(t.open) {
+		if !t.spend(1) {
 			return
 		}
-		if r == nil {
-			continue
-		}
-		t.recordsRead++
 		for i := range r.History {
-			t.add(j, int32(task), &r.History[i])
+			t.add(job, task, &r.History[i])
 		}
 	}
 }
 
-func (t *timeline) add(j *job, task int32, a *attempt) {
+// open returns a page's bytes, unless none of its attempts can be wanted.
+func (t *timeline) open(p *recordPage) []byte {
+	if p.Latest < t.oldest || !t.spend(pageReadCost) {
+		return nil
+	}
+	data := p.read()
+	if !bytes.Contains(data, []byte(t.pilot)) {
+		return nil
+	}
+	return data
+}
+
+// spend counts records as read, unless too many have been.
+func (t *timeline) spend(records int) bool {
+	if t.recordsRead >= maxTimelineRecords {
+		t.partial = true
+		return false
+	}
+	t.recordsRead += records
+	return true
+}
+
+func (t *timeline) add(job int64, task int32, a *attempt) {
 	if t.pilot != "" && a.Pilot != t.pilot {
 		return
 	}
@@ -90,7 +120,7 @@ func (t *timeline) add(j *job, task int32, a *attempt) {
 	if a.Started == 0 || lastSeen < t.oldest {
 		return
 	}
-	t.entries = append(t.entries, timelineEntry{job: j, task: task, attempt: a, lastSeen: lastSeen})
+	t.entries = append(t.entries, timelineEntry{job: job, task: task, attempt: a, lastSeen: lastSeen})
 	if len(t.entries) == 2*maxTimelineAttempts {
 		t.keepLatest()
 	}
@@ -109,16 +139,21 @@ func (t *timeline) keepLatest() {
 }
 
 func byStart(a, b timelineEntry) int {
-	return cmp.Or(cmp.Compare(a.attempt.Started, b.attempt.Started), cmp.Compare(a.job.ID, b.job.ID),
+	return cmp.Or(cmp.Compare(a.attempt.Started, b.attempt.Started), cmp.Compare(a.job, b.job),
 		cmp.Compare(a.task, b.task), cmp.Compare(a.attempt.Number, b.attempt.Number))
 }
 
-func (t *timeline) shown() api.Timeline {
+func (t *timeline) shown(s *State) api.Timeline {
 	t.keepLatest()
 	slices.SortFunc(t.entries, byStart)
 	shown := api.Timeline{Attempts: make([]api.TaskAttempt, len(t.entries)), Partial: t.partial}
+	jobs := map[int64]*job{}
 	for i, e := range t.entries {
-		shown.Attempts[i] = api.TaskAttempt{Task: e.job.taskID(e.task), Attempt: e.job.shownAttempt(*e.attempt)}
+		if jobs[e.job] == nil {
+			jobs[e.job], _ = s.findJob(e.job)
+		}
+		j := jobs[e.job]
+		shown.Attempts[i] = api.TaskAttempt{Task: j.taskID(e.task), Attempt: j.shownAttempt(*e.attempt)}
 	}
 	return shown
 }

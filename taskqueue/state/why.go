@@ -25,24 +25,24 @@ func (s *State) Why(sel api.Selection, now time.Time) ([]api.Wait, error) {
 			break
 		}
 		waitOf := map[phase]int{} // the index in waits
-		for task := range sp.tasks() {
-			p := j.phases[task]
+		for run, p := range sp.runs() {
+			task := run.First
 			// To users a leased task is a ready one, unless max_running keeps the ready ones back.
 			if p == leased && !sp.atLimit() {
 				p = ready
 			}
 			if i, known := waitOf[p]; known {
-				waits[i].Count++
+				waits[i].Count += run.Len()
 			} else if p != done || !sp.whole {
 				wait := s.why(j, task, now)
 				wait.Task = j.taskID(task)
-				wait.Count = 1
+				wait.Count = run.Len()
 				wait.State = shownAs[p]
 				waitOf[p] = len(waits)
 				waits = append(waits, wait)
 			}
 		}
-		if each := sp.spec.Each; each != nil && sp.size() == 0 && j.phases[sp.first] == waiting {
+		if each := sp.spec.Each; each != nil && sp.size() == 0 && j.phase(sp.first) == waiting {
 			waits = append(waits, api.Wait{
 				Task: api.TaskID{Job: j.ID, Step: sp.spec.Name}, State: api.TaskWaiting, Cause: api.CauseInput,
 				Detail: "no earlier step has made a file that matches " + each.Glob + " yet",
@@ -58,7 +58,7 @@ func because(cause api.Cause, format string, args ...any) api.Wait {
 
 func (s *State) why(j *job, task int32, now time.Time) api.Wait {
 	st := j.stepOf(task)
-	switch p := j.phases[task]; {
+	switch p := j.phase(task); {
 	case p == waiting:
 		return j.whyWaiting(task)
 	case p == held:
@@ -81,11 +81,11 @@ func (s *State) why(j *job, task int32, now time.Time) api.Wait {
 	case p == ready && st.atLimit():
 		return because(api.CauseMaxRunning, "max_running is %d, and that many are running or about to", st.limit.most)
 	case j.lacksFolder(task):
-		return because(api.CauseFolder, "%s; it waits for a pilot that can", j.records[task].last().Reason)
+		return because(api.CauseFolder, "%s; it waits for a pilot that can", j.record(task).last().Reason)
 	}
 	wait := because(api.CausePilot, "it waits for a pilot")
-	if j.phases[task] == ready {
-		b := j.buckets[task]
+	if j.phase(task) == ready {
+		b := j.buckets.Get(task)
 		wait.Class = &b.class.Class
 		wait.Sites = b.sites(st)
 	} else {
@@ -103,7 +103,7 @@ func (j *job) whyWaiting(task int32) api.Wait {
 		return because(api.CauseStep, "it waits for an earlier step that has yet to get all its tasks")
 	}
 	st := j.stepOf(blocker)
-	state := shownAs[j.phases[blocker]]
+	state := shownAs[j.phase(blocker)]
 	if !byFile {
 		return because(api.CauseStep, "it waits for the whole of step %s: %d of %d are done, and %s is %s", st.spec.Name, st.counts[done], st.size(), j.taskID(blocker), state)
 	}
@@ -123,7 +123,7 @@ func (j *job) whySkipped(task int32) string {
 	switch {
 	case !found:
 		return "it needs an earlier step, which cannot finish"
-	case j.phases[blocker] == failed:
+	case j.phase(blocker) == failed:
 		return "it needs " + j.taskID(blocker).String() + ", which failed"
 	}
 	return "it needs " + j.taskID(blocker).String() + ", which was cancelled"
@@ -133,7 +133,7 @@ func (j *job) whySkipped(task int32) string {
 // and whether it waits for that task's files or else for its whole step.
 func (j *job) blocker(task int32, test func(phase) bool) (blocker int32, byFile, found bool) {
 	for producer := range j.producers(task) {
-		if test(j.phases[producer]) {
+		if test(j.phase(producer)) {
 			return producer, true, true
 		}
 	}
@@ -142,10 +142,8 @@ func (j *job) blocker(task int32, test func(phase) bool) (blocker int32, byFile,
 		if st.complete() {
 			continue
 		}
-		for other := range st.wholeSpan().tasks() {
-			if test(j.phases[other]) {
-				return other, false, true
-			}
+		for other := range st.wholeSpan().tasksIn(test) {
+			return other, false, true
 		}
 	}
 	return 0, false, false

@@ -6,19 +6,19 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"maps"
+	"iter"
 	"os"
 	"path/filepath"
-	"slices"
 )
 
 // Export hands every file that is here to add, checked, as OWNER/CID. It fails
 // unless all the required names are among them. Any other file that cannot be
 // read is logged and left out, so that it does not prevent all backups.
 //
+// Required yields each name once, and isRequired is true of just those.
 // The caller pauses the sweeps, and first has CatchUp or Open fetch what this replica lacks.
-func (s *Store) Export(ctx context.Context, required map[string]bool, add func(name string, size int64, content io.Reader) error) error {
-	for _, name := range slices.Sorted(maps.Keys(required)) {
+func (s *Store) Export(ctx context.Context, required iter.Seq[string], isRequired func(string) bool, add func(name string, size int64, content io.Reader) error) error {
+	for name := range required {
 		k, err := parseKey(name)
 		if err != nil {
 			return err
@@ -35,7 +35,7 @@ func (s *Store) Export(ctx context.Context, required map[string]bool, add func(n
 		if err = errors.Join(err, ctx.Err()); err != nil {
 			return err
 		}
-		if found.damaged || required[found.String()] {
+		if found.damaged || isRequired(found.String()) {
 			continue
 		}
 		file, err := s.open(ctx, found.key)

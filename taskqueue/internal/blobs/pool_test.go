@@ -20,6 +20,7 @@ import (
 	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/cluster"
+	"github.com/gaggle-sched/gaggle/taskqueue/internal/pages"
 )
 
 const owner = "ada@example.org"
@@ -53,8 +54,12 @@ func await(t testing.TB, what string, done func() bool) {
 
 type stateless struct{}
 
-func (stateless) Apply([]byte) ([]byte, error)    { return nil, nil }
-func (stateless) Restore(io.Reader) error         { return nil }
+func (stateless) Apply([]byte) ([]byte, error)                    { return nil, nil }
+func (stateless) SaveDue() bool                                   { return false }
+func (stateless) Load(io.Reader, []pages.Page, pages.Store) error { return nil }
+func (stateless) Save() cluster.Saver {
+	return func(io.Writer, pages.Store) ([]pages.Page, error) { return nil, nil }
+}
 func (stateless) Snapshot() func(io.Writer) error { return func(io.Writer) error { return nil } }
 
 // node is a real replica with its store.

@@ -7,6 +7,7 @@ import (
 	"crypto/tls"
 	"fmt"
 	"io"
+	"maps"
 	"math/rand/v2"
 	"net/http"
 	"os"
@@ -218,7 +219,7 @@ func TestBackupHoldsFilesThatTheLeaderLacks(t *testing.T) {
 			}
 			required := map[string]bool{files[1].String(): true}
 			expect(t, begun.Write(t.Context(), &backup, func(ctx context.Context, add func(string, int64, io.Reader) error) error {
-				return n.Export(ctx, required, add)
+				return exportAll(ctx, n, required, add)
 			}), nil)
 			return true
 		})
@@ -238,8 +239,8 @@ func TestExportFailsOnlyForARequiredFile(t *testing.T) {
 	f := n.putNew(100)[0]
 	n.spoil(f)
 	discard := func(string, int64, io.Reader) error { return nil }
-	expect(t, n.Export(t.Context(), nil, discard), nil)
-	expect(t, n.Export(t.Context(), map[string]bool{f.String(): true}, discard), ErrNotFound)
+	expect(t, exportAll(t.Context(), n, nil, discard), nil)
+	expect(t, exportAll(t.Context(), n, map[string]bool{f.String(): true}, discard), ErrNotFound)
 }
 
 func TestFullDisks(t *testing.T) {
@@ -313,4 +314,8 @@ func BenchmarkLargePut(b *testing.B) {
 	var usage unix.Rusage
 	expect(b, unix.Getrusage(unix.RUSAGE_SELF, &usage), nil)
 	b.ReportMetric(float64(usage.Maxrss)/1024, "peak-MiB")
+}
+
+func exportAll(ctx context.Context, n *node, required map[string]bool, add func(string, int64, io.Reader) error) error {
+	return n.Export(ctx, maps.Keys(required), func(name string) bool { return required[name] }, add)
 }

@@ -1,9 +1,12 @@
 package cluster
 
 import (
+	"errors"
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/hashicorp/raft"
 
 	"github.com/gaggle-sched/gaggle/internal/backoff"
 )
@@ -40,7 +43,8 @@ func (r *Replica) compact() {
 				continue
 			}
 		}
-		if err := r.snapshot(); err != nil && r.ctx.Err() == nil {
+		// Until it has applied an entry, Raft takes no snapshot.
+		if err := r.snapshot(); err != nil && r.ctx.Err() == nil && !errors.Is(err, raft.ErrNothingNewToSnapshot) {
 			r.log.Warn("cannot write a snapshot, so the log keeps growing", "error", err)
 			if backoff.Sleep(r.ctx, compactBackoff) != nil {
 				return
@@ -61,6 +65,9 @@ func (r *Replica) padLog() {
 }
 
 func (r *Replica) snapshotDue() bool {
+	if r.fsm.machine.SaveDue() {
+		return true
+	}
 	latest := r.snapshots.latest()
 	sizes := r.logs.sizesAfter(latest.Index)
 	// Entries that the machine has not seen would stay in the log anyway.

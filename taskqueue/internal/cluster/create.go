@@ -11,6 +11,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/gaggle-sched/gaggle/taskqueue/internal/pages"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/pki"
 )
 
@@ -134,7 +135,8 @@ func createRaftDir(f *folder, members raft.Configuration, seed func(io.Writer) e
 		return err
 	}
 	if seed != nil {
-		if err := (view{machine: seed}).Persist(sink); err != nil {
+		whole := func(w io.Writer, _ pages.Store) ([]pages.Page, error) { return nil, seed(w) }
+		if err := (view{machine: whole}).Persist(sink); err != nil {
 			return errors.Join(err, sink.Cancel())
 		}
 	}

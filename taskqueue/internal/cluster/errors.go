@@ -17,7 +17,7 @@ var (
 	// ErrDiskFull means that the replica takes no commands until space is freed.
 	// It then goes on by itself.
 	ErrDiskFull = errors.New("the replica's disk is full")
-	// ErrDamaged means that the log or the snapshot is not what was written.
+	// ErrDamaged means that the log, the snapshot or a page is not what was written.
 	ErrDamaged = errors.New("the replica's data is damaged")
 	// ErrInUse means that another process has the folder open.
 	ErrInUse = errors.New("the folder is in use")

@@ -10,6 +10,8 @@ import (
 	"sync/atomic"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/gaggle-sched/gaggle/taskqueue/internal/pages"
 )
 
 // Machine is the replicated state. Its methods are called one at a time.
@@ -21,9 +23,17 @@ type Machine interface {
 	// Snapshot takes a cheap view. The function it returns serialises that view
 	// while Apply goes on, and perhaps while another view is being serialised.
 	Snapshot() func(io.Writer) error
-	// Restore replaces the whole state.
-	Restore(io.Reader) error
+	// Save is Snapshot for the replica's own disk.
+	Save() Saver
+	// SaveDue says whether the machine would gain much from a Save. It may be called at any time.
+	SaveDue() bool
+	// Load replaces the whole state: by what a Saver wrote and returned, or with no pages by a whole snapshot.
+	Load(r io.Reader, kept []pages.Page, store pages.Store) error
 }
+
+// Saver writes a view, but for the pages that it has put in the store and returns.
+// Those pages, written after it in order, make it a whole snapshot.
+type Saver func(io.Writer, pages.Store) ([]pages.Page, error)
 
 const (
 	// MaxCommandBytes leaves room around a job of 64 MiB.
@@ -60,6 +70,7 @@ type outcome struct {
 // fsm stands between Raft and the machine, and puts large commands together.
 type fsm struct {
 	halt    *halt
+	pages   *pageStore
 	applied atomic.Uint64 // the last command entry that the machine has seen
 
 	mu      sync.Mutex
@@ -138,7 +149,7 @@ func (f *fsm) view() (view, error) {
 	if err := f.halt.cause(); err != nil {
 		return view{}, err
 	}
-	return view{partial: f.partial, machine: f.machine.Snapshot()}, nil
+	return view{partial: f.partial, machine: f.machine.Save(), store: f.pages}, nil
 }
 
 func (f *fsm) Restore(snapshot io.ReadCloser) error {
@@ -147,7 +158,16 @@ func (f *fsm) Restore(snapshot io.ReadCloser) error {
 	if err := f.halt.cause(); err != nil {
 		return err
 	}
-	err := f.restore(bufio.NewReaderSize(snapshot, 256<<10))
+	var source io.Reader = snapshot
+	var kept []pages.Page
+	if wrapper, ok := snapshot.(raft.ReadCloserWrapper); ok {
+		snapshot = wrapper.WrappedReadCloser()
+	}
+	if own, ok := snapshot.(*openedSnapshot); ok {
+		source = own.withoutPages
+		kept = own.pages
+	}
+	err := f.restore(bufio.NewReaderSize(source, 256<<10), kept)
 	if err != nil {
 		err = fmt.Errorf("cannot load the snapshot: %w", err)
 		f.halt.fail(err)
@@ -155,7 +175,7 @@ func (f *fsm) Restore(snapshot io.ReadCloser) error {
 	return err
 }
 
-func (f *fsm) restore(snapshot io.Reader) error {
+func (f *fsm) restore(snapshot io.Reader, kept []pages.Page) error {
 	var head viewHead
 	if err := binary.Read(snapshot, binary.BigEndian, &head); err != nil {
 		return err
@@ -167,14 +187,15 @@ func (f *fsm) restore(snapshot io.Reader) error {
 	if _, err := io.ReadFull(snapshot, f.partial.data); err != nil {
 		return err
 	}
-	return f.machine.Restore(snapshot)
+	return f.machine.Load(snapshot, kept, lenientStore{f.pages})
 }
 
 // view is a snapshot not yet written: a viewHead, the pieces so far, and then
 // the machine's own bytes.
 type view struct {
 	partial assembly
-	machine func(io.Writer) error
+	machine Saver
+	store   pages.Store
 }
 
 type viewHead struct {
@@ -190,7 +211,11 @@ func (v view) Persist(sink raft.SnapshotSink) error {
 	if _, err := sink.Write(v.partial.data); err != nil {
 		return err
 	}
-	return v.machine(sink)
+	kept, err := v.machine(sink, v.store)
+	if own, ok := sink.(*snapshotSink); ok {
+		own.pages = kept
+	}
+	return err
 }
 
 func (view) Release() {}

@@ -114,7 +114,7 @@ func (s *logStore) commit(head logHead, sizes []int32, change func(entries *bbol
 			s.log.Info("the log can be written again")
 		}
 		return nil
-	case isDiskFull(err) && s.leftNoTrace(id):
+	case isDiskFull(err) && leftNoTrace(s.db, id):
 		err = s.errFull()
 		if !s.full.Swap(true) {
 			s.log.Error("cannot write the log", "error", err)
@@ -131,9 +131,9 @@ func (s *logStore) commit(head logHead, sizes []int32, change func(entries *bbol
 
 // leftNoTrace is false if a transaction failed only in its last sync, so that it
 // may or may not be on the disk.
-func (s *logStore) leftNoTrace(id int) bool {
+func leftNoTrace(db *bbolt.DB, id int) bool {
 	var latest int
-	err := s.db.View(func(tx *bbolt.Tx) error {
+	err := db.View(func(tx *bbolt.Tx) error {
 		latest = tx.ID()
 		return nil
 	})

@@ -1,8 +1,10 @@
 package cluster
 
 import (
+	"bufio"
 	"context"
 	"crypto/sha256"
+	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"flag"
@@ -13,9 +15,12 @@ import (
 	"net"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 	"time"
+
+	"github.com/gaggle-sched/gaggle/taskqueue/internal/pages"
 )
 
 // The tests mostly wait for elections, so more of them fit than there are cores.
@@ -86,6 +91,58 @@ func (j *journal) read() []string {
 func (j *journal) Snapshot() func(io.Writer) error {
 	lines := j.read()
 	return func(w io.Writer) error { return json.NewEncoder(w).Encode(lines) }
+}
+
+// Save puts the lines in pages, if there is a store.
+func (j *journal) Save() Saver {
+	lines := j.read()
+	return func(w io.Writer, store pages.Store) ([]pages.Page, error) {
+		if store == (*pageStore)(nil) {
+			return nil, json.NewEncoder(w).Encode(lines)
+		}
+		var all []pages.Page
+		for some := range slices.Chunk(lines, 16) {
+			all = append(all, &pages.Bytes{Data: []byte(strings.Join(some, "\n"))})
+		}
+		if _, err := w.Write(binary.BigEndian.AppendUint32([]byte{pagedJournal}, uint32(len(all)))); err != nil {
+			return nil, err
+		}
+		return store.Keep(all)
+	}
+}
+
+// pagedJournal starts a snapshot whose lines are in pages.
+const pagedJournal = 0
+
+func (*journal) SaveDue() bool { return false }
+
+func (j *journal) Load(r io.Reader, kept []pages.Page, _ pages.Store) error {
+	buffer := bufio.NewReader(r)
+	head, _ := buffer.Peek(5)
+	if len(head) < 5 || head[0] != pagedJournal {
+		return j.Restore(buffer)
+	}
+	count := binary.BigEndian.Uint32(head[1:])
+	must(buffer.Discard(len(head)))
+	for len(kept) < int(count) {
+		page, err := pages.Next(buffer)
+		if err != nil {
+			return err
+		}
+		kept = append(kept, page)
+	}
+	var lines []string
+	for _, page := range kept {
+		data, err := page.Read()
+		if err != nil {
+			return err
+		}
+		lines = append(lines, strings.Split(string(data), "\n")...)
+	}
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	j.lines = lines
+	return nil
 }
 
 func (j *journal) Restore(r io.Reader) error {

@@ -85,6 +85,8 @@ func storedMembers(f *folder) ([]raft.Server, error) {
 	return members.Servers, logs.halt.cause()
 }
 
+const recoverElsewhere = "recover from another replica's folder, or use `gaggle queue restore` if there is none"
+
 // Recover makes a stopped replica the pool's only member, after a majority is
 // lost for good, and returns its address. m must be a fresh machine. All that
 // this replica's log holds is committed; what it never received is lost.
@@ -99,18 +101,23 @@ func Recover(path string, m Machine) (address string, err error) {
 	defer lock.Close()
 	logs, snapshots, err := openOffline(f)
 	if err != nil {
-		return "", fmt.Errorf("%w; recover from another replica's folder, or use `gaggle queue restore` if there is none", err)
+		return "", fmt.Errorf("%w; %s", err, recoverElsewhere)
 	}
 	defer logs.close()
 	if snapshots.latest().Index == 0 {
 		return "", fmt.Errorf("%s has never received the pool's state; recover from another replica's folder", path)
 	}
+	store, err := snapshots.openPages(lock)
+	if err != nil {
+		return "", fmt.Errorf("%w; %s", err, recoverElsewhere)
+	}
+	defer store.close()
 	f.manifest = newManifest(f.Address)
 	if f.replicas, err = newReplicaAuthority(); err != nil {
 		return "", err
 	}
 	members := raft.Configuration{Servers: []raft.Server{f.server()}}
-	err = raft.RecoverCluster(raftConfig(context.Background(), f.ID, logs.log), &fsm{machine: m, halt: logs.halt}, logs, logs, snapshots, nil, members)
+	err = raft.RecoverCluster(raftConfig(context.Background(), f.ID, logs.log), &fsm{machine: m, halt: logs.halt, pages: store}, logs, logs, snapshots, nil, members)
 	if cause := logs.halt.cause(); cause != nil {
 		err = cause
 	}

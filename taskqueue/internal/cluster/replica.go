@@ -50,6 +50,7 @@ type Replica struct {
 	lock      *folderlock.Lock
 	logs      *logStore
 	snapshots *snapshotStore
+	pages     *pageStore
 	fsm       *fsm
 	port      *port
 	stream    *stream
@@ -106,6 +107,10 @@ func Open(path string, m Machine, opts Options) (_ *Replica, err error) {
 		return nil, err
 	}
 	r.logs.lock = r.lock
+	if r.pages, err = r.snapshots.openPages(r.lock); err != nil {
+		return nil, err
+	}
+	r.fsm.pages = r.pages
 	context.AfterFunc(r.lock.Lost(), func() { r.halt.fail(r.lock.Check()) })
 	if err := r.openPort(opts); err != nil {
 		return nil, err
@@ -129,6 +134,8 @@ func Open(path string, m Machine, opts Options) (_ *Replica, err error) {
 	})
 	r.workers.Go(r.transport.receive)
 	r.workers.Go(r.compact)
+	r.workers.Go(r.deletePages)
+	r.workers.Go(r.scrubPages)
 	r.workers.Go(r.keepRoster)
 	r.workers.Go(func() { r.watchLeadership(changes) })
 	r.workers.Go(func() { r.announceLeadership(changes) })
@@ -262,6 +269,9 @@ func (r *Replica) release() (err error) {
 	r.halt.fail(net.ErrClosed)
 	if r.logs != nil {
 		err = r.logs.close()
+	}
+	if r.pages != nil {
+		err = errors.Join(err, r.pages.close())
 	}
 	if r.lock != nil {
 		r.lock.Close()

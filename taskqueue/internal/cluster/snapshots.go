@@ -14,12 +14,15 @@ import (
 	"sync"
 
 	"github.com/hashicorp/raft"
+
+	"github.com/gaggle-sched/gaggle/internal/folderlock"
+	"github.com/gaggle-sched/gaggle/taskqueue/internal/pages"
 )
 
 const snapshotFile = "snapshot"
 
 // snapshotStore keeps the latest snapshot in one file: the state, Raft's
-// description of it as JSON, that JSON's length, and a checksum of all three.
+// description of it and the list of its pages as JSON, that JSON's length, and a checksum of all three.
 // Raft's own file store leaves the description unchecked, skips a snapshot that
 // it cannot read, and keeps half-written ones on a full disk.
 type snapshotStore struct {
@@ -28,6 +31,39 @@ type snapshotStore struct {
 
 	mu   sync.Mutex
 	meta raft.SnapshotMeta
+	// pages are those that the file lists. Holding them keeps them from being deleted.
+	pages []pages.Page
+	// unsynced are those of earlier snapshots whose replacement may not be on the disk.
+	unsynced []pages.Page
+	// pageList is the file's list of them, until openPages has read it.
+	pageList []byte
+}
+
+// description is the JSON at a snapshot's end.
+type description struct {
+	raft.SnapshotMeta
+	// Pages holds a pageEntry for each page that the state left in the page store.
+	Pages []byte `json:"Pages,omitempty"`
+}
+
+// openPages opens the page store that lies beside the snapshot.
+func (s *snapshotStore) openPages(lock *folderlock.Lock) (store *pageStore, err error) {
+	// A crash may have left the snapshot's name unsynced. The pages of the one before must not go first.
+	if err := syncPath(s.dir); err != nil && !isDiskFull(err) {
+		return nil, err
+	}
+	store = &pageStore{path: filepath.Join(s.dir, pagesFile), halt: s.halt, lock: lock}
+	if s.pages, err = store.open(s.pageList); err != nil {
+		return nil, errors.Join(err, store.close())
+	}
+	s.pageList = nil
+	return store, nil
+}
+
+func (s *snapshotStore) listedPages() []pages.Page {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.pages
 }
 
 func openSnapshots(dir string, halt *halt) (*snapshotStore, error) {
@@ -35,7 +71,10 @@ func openSnapshots(dir string, halt *halt) (*snapshotStore, error) {
 	file, err := os.Open(s.path())
 	if err == nil {
 		defer file.Close()
-		s.meta, err = verifySnapshot(file)
+		var stored description
+		stored, err = verifySnapshot(file)
+		s.meta = stored.SnapshotMeta
+		s.pageList = stored.Pages
 	}
 	if err != nil {
 		return nil, readError(s.path(), err)
@@ -49,7 +88,7 @@ func openSnapshots(dir string, halt *halt) (*snapshotStore, error) {
 	return s, nil
 }
 
-func verifySnapshot(file *os.File) (meta raft.SnapshotMeta, err error) {
+func verifySnapshot(file *os.File) (meta description, err error) {
 	info, err := file.Stat()
 	if err != nil {
 		return meta, err
@@ -89,10 +128,21 @@ func (s *snapshotStore) List() ([]*raft.SnapshotMeta, error) {
 	return nil, nil
 }
 
+// openedSnapshot reads as a whole snapshot, which is what a follower gets. The replica's own machine takes its two parts.
+type openedSnapshot struct {
+	io.Reader
+	io.Closer
+	withoutPages io.Reader
+	pages        []pages.Page
+}
+
 // Open verifies the file each time, so that damage never spreads to a follower.
 func (s *snapshotStore) Open(id string) (*raft.SnapshotMeta, io.ReadCloser, error) {
+	s.mu.Lock()
 	file, err := os.Open(s.path())
-	var meta raft.SnapshotMeta
+	listed := s.pages
+	s.mu.Unlock()
+	var meta description
 	if err == nil {
 		meta, err = verifySnapshot(file)
 	}
@@ -108,10 +158,11 @@ func (s *snapshotStore) Open(id string) (*raft.SnapshotMeta, io.ReadCloser, erro
 		file.Close()
 		return nil, nil, err
 	}
-	return &meta, struct {
-		io.Reader
-		io.Closer
-	}{io.LimitReader(file, meta.Size), file}, nil
+	own := io.LimitReader(file, meta.Size)
+	for _, page := range listed {
+		meta.Size += pages.HeadBytes + int64(page.(*storedPage).Size)
+	}
+	return &meta.SnapshotMeta, &openedSnapshot{io.MultiReader(own, &pageStream{rest: listed}), file, own, listed}, nil
 }
 
 func (s *snapshotStore) Create(version raft.SnapshotVersion, index, term uint64, members raft.Configuration, membersIndex uint64, _ raft.Transport) (raft.SnapshotSink, error) {
@@ -130,6 +181,7 @@ func (s *snapshotStore) Create(version raft.SnapshotVersion, index, term uint64,
 type snapshotSink struct {
 	store  *snapshotStore
 	meta   raft.SnapshotMeta
+	pages  []pages.Page
 	file   *os.File
 	sum    hash.Hash32
 	buffer *bufio.Writer
@@ -151,7 +203,7 @@ func (k *snapshotSink) Cancel() error {
 func (k *snapshotSink) Close() error {
 	err := k.finish()
 	if err == nil {
-		err = k.store.replace(k.file.Name(), k.meta)
+		err = k.store.replace(k.file.Name(), k.meta, k.pages)
 	}
 	if err != nil {
 		_ = k.Cancel() // the next start removes what is left
@@ -160,7 +212,11 @@ func (k *snapshotSink) Close() error {
 }
 
 func (k *snapshotSink) finish() error {
-	text, err := json.Marshal(k.meta)
+	stored := description{SnapshotMeta: k.meta}
+	for _, page := range k.pages {
+		stored.Pages = page.(*storedPage).appendTo(stored.Pages)
+	}
+	text, err := json.Marshal(stored)
 	if err != nil {
 		return err
 	}
@@ -176,7 +232,7 @@ func (k *snapshotSink) finish() error {
 	return errors.Join(k.file.Sync(), k.file.Close())
 }
 
-func (s *snapshotStore) replace(path string, meta raft.SnapshotMeta) error {
+func (s *snapshotStore) replace(path string, meta raft.SnapshotMeta, listed []pages.Page) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	// One of our own may end after a later one came from the leader.
@@ -186,6 +242,14 @@ func (s *snapshotStore) replace(path string, meta raft.SnapshotMeta) error {
 	if err := os.Rename(path, s.path()); err != nil {
 		return err
 	}
+	err := syncPath(s.dir)
+	if err != nil {
+		// A power cut could bring the old snapshot back, so its pages must stay until a later sync works.
+		s.unsynced = append(s.unsynced, s.pages...)
+	} else {
+		s.unsynced = nil
+	}
 	s.meta = meta
-	return syncPath(s.dir)
+	s.pages = listed
+	return err
 }

@@ -8,7 +8,10 @@
 // The package does not know the tasks' phases. Its caller says what is done.
 package depend
 
-import "github.com/gaggle-sched/gaggle/taskqueue/internal/graph"
+import (
+	"github.com/gaggle-sched/gaggle/taskqueue/internal/graph"
+	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/runs"
+)
 
 // Counters belong to one job. Recount must be called before any other method.
 type Counters struct {
@@ -24,10 +27,12 @@ type Counters struct {
 	stepsLeft []int
 	// lost marks the gates and steps of which some node will never be done.
 	lost marks
+	// lostProducers counts, for each gate, the tasks behind its producers that CountLost was told of.
+	lostProducers runs.Map[int32]
 }
 
-// marks has a flag for each gate and each step.
-type marks struct{ gates, steps []bool }
+// marks holds some gates and some steps.
+type marks struct{ gates, steps runs.Set }
 
 // New returns counters for a graph of so many steps.
 func New(g *graph.Graph, steps int) *Counters {
@@ -40,13 +45,9 @@ func New(g *graph.Graph, steps int) *Counters {
 	return c
 }
 
-func (c *Counters) newMarks() marks {
-	return marks{gates: make([]bool, c.graph.Gates()), steps: make([]bool, len(c.followers))}
-}
-
 // Recount sets all counters from which nodes and steps are done, and forgets what was lost.
 func (c *Counters) Recount(nodeDone func(int32) bool, stepDone func(int) bool) {
-	c.lost = c.newMarks()
+	c.lost = marks{}
 	if gates := c.graph.Gates(); gates > 0 {
 		c.producersLeft = make([]int32, gates)
 		c.gatesLeft = make([]int32, c.graph.Size())
@@ -89,12 +90,12 @@ func (c *Counters) Waits(node, ignoredGate int32) bool {
 // WaitsForLost says whether a node waits for a step or a gate that MarkLost has reached. It ignores one gate.
 func (c *Counters) WaitsForLost(node, ignoredGate int32) bool {
 	for _, gate := range c.graph.Needs(int(node)) {
-		if gate != ignoredGate && c.lost.gates[gate] {
+		if gate != ignoredGate && c.lost.gates.Has(gate) {
 			return true
 		}
 	}
 	for _, before := range c.graph.After(c.graph.StepOf(int(node))) {
-		if c.lost.steps[before] {
+		if c.lost.steps.Has(int32(before)) {
 			return true
 		}
 	}
@@ -103,17 +104,17 @@ func (c *Counters) WaitsForLost(node, ignoredGate int32) bool {
 
 // Done counts a node as done, and visits the nodes that may no longer wait.
 // StepDone says that it was the last of its step.
-func (c *Counters) Done(node int32, stepDone bool, visit func(int32)) {
+func (c *Counters) Done(node int32, stepDone bool, visit func(runs.Range)) {
 	c.add(node, -1, stepDone, visit)
 }
 
 // Undone counts a node as no longer done, and visits the nodes that may now wait again.
 // StepDone says that its whole step was done until now.
-func (c *Counters) Undone(node int32, stepDone bool, visit func(int32)) {
+func (c *Counters) Undone(node int32, stepDone bool, visit func(runs.Range)) {
 	c.add(node, +1, stepDone, visit)
 }
 
-func (c *Counters) add(node, change int32, stepDone bool, visit func(int32)) {
+func (c *Counters) add(node, change int32, stepDone bool, visit func(runs.Range)) {
 	var changedGates []int32
 	for _, gate := range c.graph.Feeds(int(node)) {
 		wasOpen := c.producersLeft[gate] == 0
@@ -135,15 +136,13 @@ func (c *Counters) add(node, change int32, stepDone bool, visit func(int32)) {
 	// A visit may call Done again, so the visits start only when all counters are right.
 	for _, gate := range changedGates {
 		for _, consumer := range c.graph.Consumers(gate) {
-			visit(consumer)
+			visit(runs.One(consumer))
 		}
 	}
 	for _, follower := range followers {
-		for waiter := range c.nodesOf(follower) {
-			if c.stepsLeft[follower] > 1 {
-				break // it waited for another step before, and still does
-			}
-			visit(waiter)
+		// With more left, it waited for another step before, and still does.
+		if c.stepsLeft[follower] <= 1 {
+			visit(c.nodesOf(follower))
 		}
 	}
 }

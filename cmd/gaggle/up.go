@@ -44,6 +44,7 @@ Run again, it reports on the pool or restarts it. Flags then change only what th
 	countFlag(cmd, &wanted.Cpus, 1<<16, "cpus", "cores of each pilot (default: 1, or all of this machine's for local)")
 	sizeFlag(cmd, &wanted.MemoryBytes, "memory", "memory of each pilot")
 	countFlag(cmd, &wanted.GPUs, 255, "gpus", "GPUs of each pilot")
+	countFlag(cmd, &wanted.Nodes, 10_000, "nodes", "nodes of each batch job, with a pilot on each (default: 1)")
 	durationFlag(cmd, &wanted.Walltime, "walltime", "wall time of each pilot (default: the batch system's)")
 	countFlag(cmd, &wanted.MaxPilots, 100_000, "max-pilots", "the most pilots at once (default: 10, or 1 for local)")
 	countFlag(cmd, &wanted.Port, 65535, "port", "the queue's TCP port (default: the last one, or any that is free)")

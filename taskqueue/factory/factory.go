@@ -188,6 +188,12 @@ func open(options Options) (*factory, error) {
 		declared = append(declared, site.Site.Site)
 	}
 	log := cmp.Or(options.Log, slog.Default())
+	for _, site := range sites {
+		if 0 < site.MaxPilots && site.MaxPilots < site.Pilot.Nodes {
+			log.Warn("a batch job has more nodes than max_pilots, so the site gets one job at a time, with a pilot on each node",
+				"site", site.Name, "nodes", site.Pilot.Nodes, "max_pilots", site.MaxPilots)
+		}
+	}
 	return &factory{sites: sites, policy: policy.New(declared), folder: folder, log: log, notices: &notices{log: log, causes: map[string][]string{}}}, nil
 }
 

@@ -90,7 +90,7 @@ func (f *factory) askQueue(ctx context.Context) (snapshot policy.Snapshot, err e
 func (f *factory) addJobs(snapshot *policy.Snapshot) {
 	working := map[string]bool{}
 	for _, pilot := range snapshot.Pilots {
-		working[pilot.Tag] = pilot.Running > 0
+		working[pilot.Tag] = working[pilot.Tag] || pilot.Running > 0
 	}
 	for _, h := range f.hosts {
 		snapshot.Jobs = append(snapshot.Jobs, h.ended...)

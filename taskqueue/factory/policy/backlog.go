@@ -28,6 +28,8 @@ type backlog struct {
 	ready int
 	// idle counts the slots that idle pilots are about to give it.
 	idle int
+	// idleByJob counts, if its tasks have nodes, the idle pilots of each site and batch job.
+	idleByJob map[[2]string]int
 
 	// stalled says that it did not shrink between the last two checks, so that
 	// its running tasks are slower than their mean, or new ones keep coming.
@@ -61,6 +63,7 @@ func (p *Policy) group(demand []api.Demand) []*backlog {
 			b.steps = b.steps[:0]
 			b.ready = 0
 			b.idle = 0
+			b.idleByJob = nil
 			b.barred = d.Barred
 			p.backlogs[key] = b
 			list = append(list, b)
@@ -97,10 +100,26 @@ func shareIdle(now time.Time, pilots []api.PilotStatus, backlogs []*backlog) {
 				offered = *matcher.Describe(&pilot.Pilot)
 			}
 			if offered.Bid(b.class, now, 0).Verdict == matcher.Accepts {
-				b.idle += offered.Slots(b.class)
+				b.addIdle(pilot, &offered)
 				break
 			}
 		}
+	}
+}
+
+func (b *backlog) addIdle(pilot *api.PilotStatus, offered *matcher.Bidder) {
+	needs := b.class.Needs
+	if needs.Nodes == 0 {
+		b.idle += offered.Slots(b.class)
+		return
+	}
+	if b.idleByJob == nil {
+		b.idleByJob = map[[2]string]int{}
+	}
+	job := [2]string{pilot.Site, pilot.Attributes[api.BatchJobAttribute]}
+	b.idleByJob[job]++
+	if b.idleByJob[job]%needs.Nodes == 0 {
+		b.idle++
 	}
 }
 

@@ -70,7 +70,8 @@ func (o offer) startedAt(now time.Time) *matcher.Bidder {
 // fit is how a site's pilots suit a class.
 type fit struct {
 	*site
-	slots int // tasks at once in one pilot; zero if it does not match
+	// slots counts the tasks at once in one batch job, and is zero if it does not match. It is below one if a task takes several.
+	slots float64
 	rank  float64
 	// maybe says that only a pilot of the site can tell whether it matches.
 	maybe bool
@@ -78,13 +79,13 @@ type fit struct {
 
 func (s *site) match(now time.Time, b *backlog) fit {
 	best := fit{site: s}
-	if !b.allows(s.Name) {
+	if !b.allows(s.Name) || s.lacksNodes(b) != "" {
 		return best
 	}
 	for _, o := range s.expected() {
 		pilot := o.startedAt(now)
 		if bid := pilot.Bid(b.class, now, 0); bid.Verdict == matcher.Accepts && (best.slots == 0 || bid.Rank > best.rank) {
-			best.slots = pilot.Slots(b.class)
+			best.slots = s.slotsPerJob(pilot, b.class)
 			best.rank = max(min(bid.Rank, 1e300), -1e300)
 		}
 	}
@@ -92,9 +93,37 @@ func (s *site) match(now time.Time, b *backlog) fit {
 	return best
 }
 
+func (s *site) slotsPerJob(pilot *matcher.Bidder, class *matcher.Class) float64 {
+	needs := class.Needs
+	switch {
+	case needs.Nodes == 0:
+		return float64(s.nodes() * pilot.Slots(class))
+	case s.NoBatchJobs:
+		return 1 / float64(needs.Nodes)
+	}
+	return float64(s.nodes() / needs.Nodes)
+}
+
+// lacksNodes says why a site cannot bring together the pilots of a task with nodes, or returns "".
+func (s *site) lacksNodes(b *backlog) string {
+	nodes := b.class.Needs.Nodes
+	switch {
+	case nodes <= s.nodes():
+		return ""
+	case !s.NoBatchJobs:
+		return fmt.Sprintf("a task needs %d nodes of one batch job, and a job has %d: raise pilot.nodes, or use `gaggle up --nodes %[1]d`", nodes, s.nodes())
+	case nodes > s.MaxPilots:
+		return fmt.Sprintf("a task needs %d nodes, and max_pilots is %d", nodes, s.MaxPilots)
+	}
+	return ""
+}
+
 // lacks says why a site's latest pilot cannot run a class. Until a site has shown
 // a pilot, whatever pilots measure for themselves gets the benefit of the doubt.
 func (s *site) lacks(now time.Time, b *backlog) string {
+	if reason := s.lacksNodes(b); reason != "" {
+		return reason
+	}
 	offers := s.expected()
 	o := offers[len(offers)-1]
 	pilot := o.startedAt(now)

@@ -23,6 +23,8 @@ type note struct {
 	Reason    string    `json:"reason,omitempty"`
 	// Outdated says that the job was submitted with earlier settings, so that it shows nothing of the present ones.
 	Outdated bool `json:"outdated,omitempty"`
+	// mostPilots is the most of its pilots that were in the pool at once.
+	mostPilots int
 }
 
 // observe counts each site's jobs, learns from those that changed, and cancels those that will come to nothing.
@@ -32,8 +34,14 @@ func (p *Policy) observe(now time.Time, snapshot Snapshot, plan *Plan) {
 		s.dropOldRecords(now)
 	}
 	pilots := make(map[string]*api.PilotStatus, len(snapshot.Pilots))
+	counts := make(map[string]int, len(snapshot.Pilots))
 	for i := range snapshot.Pilots {
-		pilots[snapshot.Pilots[i].Tag] = &snapshot.Pilots[i]
+		// The busiest of a job's pilots stands for them all.
+		pilot := &snapshot.Pilots[i]
+		counts[pilot.Tag]++
+		if other := pilots[pilot.Tag]; other == nil || pilot.Running >= other.Running {
+			pilots[pilot.Tag] = pilot
+		}
 	}
 	jobs := slices.SortedFunc(slices.Values(snapshot.Jobs), func(a, b Job) int {
 		return cmp.Or(a.Submitted.Compare(b.Submitted), cmp.Compare(a.Tag, b.Tag))
@@ -54,6 +62,7 @@ func (p *Policy) observe(now time.Time, snapshot Snapshot, plan *Plan) {
 		}
 		if pilot := pilots[job.Tag]; pilot != nil {
 			s.notePilot(now, job, n, pilot)
+			n.mostPilots = max(n.mostPilots, counts[job.Tag])
 		}
 		switch job.State {
 		case Clean, Failed, Refused:
@@ -137,6 +146,8 @@ func (p *Policy) countOrCancel(now time.Time, s *site, job Job, plan *Plan) {
 		p.cancel(now, job, "the site's settings have changed", plan)
 	case job.State == Stuck:
 		giveUp("the batch system cannot run it")
+	case n.Joined && s.awaitsMorePilots(now, n):
+		s.starting++
 	case n.Joined:
 		s.working++
 	case job.State == Running && now.Sub(n.Started) > joinTimeout:
@@ -150,6 +161,14 @@ func (p *Policy) countOrCancel(now time.Time, s *site, job Job, plan *Plan) {
 		s.queued = append(s.queued, job)
 		s.slow += slow
 	}
+}
+
+// awaitsMorePilots says whether some of a job's pilots have joined, and the others can be expected shortly.
+func (s *site) awaitsMorePilots(now time.Time, n *note) bool {
+	if s.nodes() == 1 || n.Outdated {
+		return false
+	}
+	return n.mostPilots < s.nodes() && now.Sub(n.Started) < minOverdue
 }
 
 func (p *Policy) cancel(now time.Time, job Job, reason string, plan *Plan) {

@@ -15,7 +15,10 @@ import (
 type Site struct {
 	Name string
 	// MaxPilots bounds its queued and running pilots together, and MaxQueued the former.
+	// Both are rounded down to whole batch jobs, but not to none.
 	MaxPilots, MaxQueued int
+	// NoBatchJobs says that its pilots are plain processes, any of which can share a task with nodes.
+	NoBatchJobs bool
 	// MaxWait is how long a pilot may stay queued; zero for ever.
 	MaxWait time.Duration
 	// MinWork is how long a new pilot must be expected to stay busy. Zero means
@@ -39,6 +42,8 @@ type Shape struct {
 	Walltime    time.Duration `json:"Walltime"`
 	IdleExit    time.Duration `json:"IdleExit"`
 	Containers  bool          `json:"Containers"`
+	// Nodes, if above one, is how many pilots each batch job has.
+	Nodes int `json:"Nodes,omitempty"`
 	// Attributes holds ClassAd source, as in api.Pilot.
 	Attributes map[string]string `json:"Attributes"`
 }
@@ -82,7 +87,7 @@ type Plan struct {
 	Unserved []Unserved
 }
 
-// Submission asks for more pilots at a site.
+// Submission asks for more batch jobs at a site.
 type Submission struct {
 	Site  string
 	Count int
@@ -162,12 +167,12 @@ func (p *Policy) Decide(now time.Time, snapshot Snapshot) Plan {
 	p.addPressure(now, snapshot, &plan)
 	submitted := 0
 	for _, s := range p.sites {
-		target := ceil(min(s.count/3, float64(s.MaxQueued)))
+		target := ceil(min(s.count/3, float64(s.jobsFor(s.MaxQueued))))
 		if s.trial {
 			target = max(target, 1)
 		}
 		s.wanted = s.useful > 0
-		p.trim(now, s, max(target, min(ceil(s.useful), s.MaxQueued)), &plan)
+		p.trim(now, s, max(target, min(ceil(s.useful), s.jobsFor(s.MaxQueued))), &plan)
 		if n := min(target-s.pending(), s.room()); n > 0 {
 			plan.Submit = append(plan.Submit, Submission{s.Name, n})
 			s.submitted = true
@@ -183,7 +188,12 @@ func (p *Policy) Decide(now time.Time, snapshot Snapshot) Plan {
 	return plan
 }
 
-func (s *site) room() int { return s.MaxPilots - s.pending() - s.working - s.leaving }
+func (s *site) nodes() int { return max(s.Pilot.Nodes, 1) }
+
+// jobsFor turns a bound on pilots into one on batch jobs, which is what a round counts.
+func (s *site) jobsFor(pilots int) int { return max(pilots/s.nodes(), min(pilots, 1)) }
+
+func (s *site) room() int { return s.jobsFor(s.MaxPilots) - s.pending() - s.working - s.leaving }
 
 // trim cancels the youngest of a site's queued pilots. A place in a slow queue is
 // worth holding through a gap between two steps, so the surplus must last a while.

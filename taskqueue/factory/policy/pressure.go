@@ -18,7 +18,7 @@ const (
 // claim is a site's claim to a backlog.
 type claim struct {
 	fit
-	worth  float64 // the backlog, in this site's pilots
+	worth  float64 // the backlog, in this site's batch jobs
 	weight float64
 }
 
@@ -69,7 +69,7 @@ func claims(now time.Time, b *backlog, fits []fit, stay map[*site]float64) []cla
 	var list []claim
 	for _, f := range fits {
 		worth := func(wait time.Duration) float64 {
-			return b.shortfall(wait, f.MinWork, stay[f.site]) / float64(max(f.slots, 1))
+			return b.shortfall(wait, f.MinWork, stay[f.site]) / cmp.Or(f.slots, 1)
 		}
 		f.useful += worth(0) / float64(max(sitesWithPending, 1))
 		c := claim{fit: f, worth: worth(f.Wait)}

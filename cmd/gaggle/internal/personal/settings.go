@@ -30,6 +30,7 @@ type Settings struct {
 	Cpus        int           `json:"cpus,omitempty"`
 	MemoryBytes int64         `json:"memory_bytes,omitempty"`
 	GPUs        int           `json:"gpus,omitempty"`
+	Nodes       int           `json:"nodes,omitempty"`
 	Walltime    time.Duration `json:"walltime,omitempty"`
 	MaxPilots   int           `json:"max_pilots,omitempty"`
 	Args        []string      `json:"args,omitempty"`
@@ -46,7 +47,7 @@ type Settings struct {
 func (s Settings) equal(other Settings) bool { return reflect.DeepEqual(s, other) }
 
 func (s Settings) shapesPilots() bool {
-	return !Settings{}.equal(Settings{Cpus: s.Cpus, MemoryBytes: s.MemoryBytes, GPUs: s.GPUs, Walltime: s.Walltime, MaxPilots: s.MaxPilots, Args: s.Args})
+	return !Settings{}.equal(Settings{Cpus: s.Cpus, MemoryBytes: s.MemoryBytes, GPUs: s.GPUs, Nodes: s.Nodes, Walltime: s.Walltime, MaxPilots: s.MaxPilots, Args: s.Args})
 }
 
 // over returns the settings that result when s is asked of a pool that has saved ones.
@@ -69,6 +70,7 @@ func (s Settings) over(saved Settings) (Settings, error) {
 	saved.Cpus = cmp.Or(s.Cpus, saved.Cpus)
 	saved.MemoryBytes = cmp.Or(s.MemoryBytes, saved.MemoryBytes)
 	saved.GPUs = cmp.Or(s.GPUs, saved.GPUs)
+	saved.Nodes = cmp.Or(s.Nodes, saved.Nodes)
 	saved.Walltime = cmp.Or(s.Walltime, saved.Walltime)
 	saved.MaxPilots = cmp.Or(s.MaxPilots, saved.MaxPilots)
 	if s.Args != nil {
@@ -116,10 +118,14 @@ func (s Settings) siteText() (string, error) {
 	if s.Backend == localBackend && len(s.Args) > 0 {
 		return "", errors.New("the arguments after -- are for a batch system, and the back end local has none: name one, as in `gaggle up slurm`")
 	}
+	if s.Nodes > 1 && (s.Backend == localBackend || s.Backend == "condor") {
+		return "", fmt.Errorf("the back end %s has no batch jobs of several nodes: leave out --nodes", s.Backend)
+	}
 	type pilot struct {
 		Cpus     int    `json:"cpus,omitempty"`
 		Memory   string `json:"memory,omitempty"`
 		GPUs     int    `json:"gpus,omitempty"`
+		Nodes    int    `json:"nodes,omitempty"`
 		Walltime string `json:"walltime,omitempty"`
 	}
 	type site struct {
@@ -129,7 +135,7 @@ func (s Settings) siteText() (string, error) {
 		Pilot     pilot    `json:"pilot,omitzero"`
 		Args      []string `json:"args,omitempty"`
 	}
-	only := site{Name: s.Backend, Backend: s.Backend, MaxPilots: s.MaxPilots, Pilot: pilot{Cpus: s.Cpus, GPUs: s.GPUs}, Args: s.Args}
+	only := site{Name: s.Backend, Backend: s.Backend, MaxPilots: s.MaxPilots, Pilot: pilot{Cpus: s.Cpus, GPUs: s.GPUs, Nodes: s.Nodes}, Args: s.Args}
 	if s.MemoryBytes > 0 {
 		only.Pilot.Memory = units.FormatSize(s.MemoryBytes)
 	}
@@ -154,6 +160,7 @@ func (s Settings) String() string {
 	add(s.Cpus > 0, "--cpus", strconv.Itoa(s.Cpus))
 	add(s.MemoryBytes > 0, "--memory", units.FormatSize(s.MemoryBytes))
 	add(s.GPUs > 0, "--gpus", strconv.Itoa(s.GPUs))
+	add(s.Nodes > 0, "--nodes", strconv.Itoa(s.Nodes))
 	add(s.Walltime > 0, "--walltime", units.FormatDuration(s.Walltime))
 	add(s.MaxPilots > 0, "--max-pilots", strconv.Itoa(s.MaxPilots))
 	add(s.Port > 0, "--port", strconv.Itoa(s.Port))

@@ -16,8 +16,8 @@ var gridEngine = system{
 		// Without -notify, qdel kills a job with no warning.
 		r := s.request()
 		argv := words{"qsub", "-terse", "-notify", "-r", "n", "-m", "n"}
-		if r.Cpus > 1 {
-			argv = argv.plus("-pe", cmp.Or(s.ParallelEnvironment, "smp"), strconv.Itoa(r.Cpus))
+		if slots := max(r.Cpus, 1) * max(r.Nodes, 1); slots > 1 {
+			argv = argv.plus("-pe", cmp.Or(s.ParallelEnvironment, "smp"), strconv.Itoa(slots))
 		}
 		if r.MemoryBytes > 0 {
 			// The request is for each slot. h_vmem would bound address space, of which Go takes far more than it uses.
@@ -69,5 +69,6 @@ var gridEngine = system{
 		return "qalter -w p " + e.ID + ` 2>&1 | sed -n 's/^Job [0-9]* \(([^)]*) \)\{0,1\}//p'`
 	},
 	cancel:  "qdel",
+	spread:  &gridEngineSpread,
 	refused: []string{"-t", "-sync", "-verify", "-o", "-wd"},
 }

@@ -13,7 +13,11 @@ var lsf = system{
 	submit: func(s *Site, tag string) string {
 		r := s.request()
 		argv := words{"bsub", "-rn"}
-		if r.Cpus > 0 {
+		switch cpus := max(r.Cpus, 1); {
+		case lsfNodesIn(s.Args) != 0: // LSF takes only one span
+		case r.Nodes > 1:
+			argv = argv.plus("-n", strconv.Itoa(r.Nodes*cpus), "-R", fmt.Sprintf("span[ptile=%d]", cpus))
+		case r.Cpus > 0:
 			argv = argv.plus("-n", strconv.Itoa(r.Cpus), "-R", "span[hosts=1]")
 		}
 		if r.MemoryBytes > 0 {
@@ -49,5 +53,6 @@ bjobs -noheader -o "jobid job_name stat delimiter='|'"`,
 		})
 	},
 	cancel:  "bkill",
+	spread:  &lsfSpread,
 	refused: []string{"-K", "-I", "-Ip", "-Is", "-cwd", "-oo"},
 }

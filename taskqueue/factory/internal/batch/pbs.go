@@ -2,6 +2,7 @@ package batch
 
 import (
 	"errors"
+	"fmt"
 	"strings"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/factory/policy"
@@ -12,12 +13,16 @@ var pbs = system{
 	submit: func(s *Site, tag string) string {
 		r := s.request()
 		argv := words{"qsub", "-r", "n", "-m", "n"}
-		chunk := words{"select=1"}
+		chunk := words{fmt.Sprintf("select=%d", max(r.Nodes, 1))}
 		chunk.amount("ncpus=%d", int64(r.Cpus))
 		chunk.amount("mem=%dmb", divideUp(r.MemoryBytes, mebibyte))
 		chunk.amount("ngpus=%d", int64(r.GPUs))
-		if len(chunk) > 1 {
+		// PBS refuses select beside Torque's way of asking for nodes.
+		if (len(chunk) > 1 || r.Nodes > 1) && !hasPBSNodes(s.Args) {
 			argv = argv.plus("-l", strings.Join(chunk, ":"))
+			if r.Nodes > 1 {
+				argv = argv.plus("-l", "place=scatter")
+			}
 		}
 		if r.Walltime > 0 {
 			argv = argv.plus("-l", "walltime="+clock(r.Walltime))
@@ -59,6 +64,7 @@ ids=$(qselect -u "$(id -un)") || exit
 		return entries, nil
 	},
 	cancel:  "qdel",
+	spread:  &pbsSpread,
 	refused: []string{"-J", "-t", "-I", "-k"},
 }
 

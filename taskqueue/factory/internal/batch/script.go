@@ -53,14 +53,19 @@ func (t *Target) script(tag string) string {
 	}
 	command := fmt.Sprintf(`%s pilot --token="$gaggle_spool"/%s %s`, program, tokenName, flags.plus(s.PilotArgs...))
 	seconds := divideUp(s.Pilot.Walltime, time.Second)
-	if s.Setup == "" && seconds > 0 {
+	spansNodes := t.system.spread.spansNodes(s)
+	startsLate := s.Setup != "" || spansNodes
+	if seconds > 0 && startsLate {
+		// The batch system's clock has run meanwhile.
+		command += fmt.Sprintf(` --walltime=$((%d + gaggle_began - $(date +%%s)))s`, seconds)
+	} else if seconds > 0 {
 		command += fmt.Sprintf(" --walltime=%ds", seconds)
-	} else if s.Setup != "" {
-		if seconds > 0 {
-			// The batch system's clock has run during the set-up.
-			command += fmt.Sprintf(` --walltime=$((%d + gaggle_began - $(date +%%s)))s`, seconds)
-		}
+	}
+	if s.Setup != "" {
 		command = afterLogin(s.Setup, command)
+	}
+	if spansNodes {
+		return t.system.spread.script(spool, tag, command)
 	}
 	return fmt.Sprintf(scriptFrame, spool, prepare+command)
 }

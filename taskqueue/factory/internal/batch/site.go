@@ -96,6 +96,8 @@ type system struct {
 	staged bool
 	// refused are the flags with which the factory would lose track of a job.
 	refused []string
+	// spread is nil if a job cannot have several nodes.
+	spread *spread
 }
 
 var systems = map[string]system{

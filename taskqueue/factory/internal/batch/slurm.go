@@ -41,6 +41,10 @@ var slurm = system{
 	submit: func(s *Site, tag string) string {
 		r := s.request()
 		argv := words{"sbatch", "--parsable", "--nodes=1", "--ntasks=1", "--no-requeue"}
+		if slurmSpread.spansNodes(s) {
+			// Each node gets one task unless told otherwise. Without --no-kill, the loss of one would end the job.
+			argv = words{"sbatch", "--parsable", fmt.Sprintf("--nodes=%d", max(r.Nodes, 1)), "--no-kill", "--no-requeue"}
+		}
 		argv.amount("--cpus-per-task=%d", int64(r.Cpus))
 		argv.amount("--mem=%dM", divideUp(r.MemoryBytes, mebibyte))
 		argv.amount("--tmp=%dM", divideUp(r.DiskBytes, mebibyte))
@@ -76,5 +80,6 @@ squeue --noheader --all --states=all --user="$(id -u)" --format='%i|%j|%T|%r'`,
 	},
 	cancel: `unset SCANCEL_ACCOUNT SCANCEL_BATCH SCANCEL_INTERACTIVE SCANCEL_NAME SCANCEL_PARTITION SCANCEL_QOS SCANCEL_STATE
 scancel --quiet`,
+	spread:  &slurmSpread,
 	refused: []string{"--array", "-a", "--wait", "-W", "--wrap", "--test-only", "--clusters", "--cluster", "-M", "--chdir", "-D", "--error", "-e"},
 }

@@ -19,6 +19,7 @@ const (
 	maxSites  = 1000
 	maxHosts  = 1000
 	maxPilots = 100_000
+	maxNodes  = 10_000
 )
 
 // Site is one item of the file's list, with its defaults filled in.
@@ -30,7 +31,7 @@ type Site struct {
 
 var (
 	hostPattern = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_.@:/\[\]%-]{0,200}$`)
-	pilotKeys   = []string{"cpus", "memory", "disk", "gpus", "walltime", "idle_exit", "containers", "args"}
+	pilotKeys   = []string{"cpus", "memory", "disk", "gpus", "nodes", "walltime", "idle_exit", "containers", "args"}
 	// ownFlags are the pilot's flags that the policy must know the values of, and their keys.
 	ownFlags = map[string]string{
 		"--site": "the key name", "--cpus": "the key cpus", "--memory": "the key memory", "--gpus": "the key gpus", "--walltime": "the key walltime",
@@ -139,6 +140,9 @@ func (r *reader) site(whole field) (s Site) {
 		}
 	}
 	r.check(whole.line, lines, &s)
+	if err := s.SettleNodes(); err != nil {
+		r.failAt(cmp.Or(lines["args"], lines["pilot"], whole.line), "%v", err)
+	}
 	s.fillDefaults(lines["max_pilots"] > 0)
 	return s
 }
@@ -150,6 +154,8 @@ func (r *reader) pilot(whole field, s *Site) {
 			s.Pilot.Cpus = r.count(f, 1, 1<<16)
 		case "gpus":
 			s.Pilot.GPUs = r.count(f, 0, 255)
+		case "nodes":
+			s.Pilot.Nodes = r.count(f, 1, maxNodes)
 		case "memory":
 			s.Pilot.MemoryBytes = r.size(f)
 		case "disk":
@@ -227,6 +233,7 @@ func (s *Site) fillDefaults(hasMaxPilots bool) {
 	if !hasMaxPilots {
 		s.MaxPilots = most
 	}
+	s.NoBatchJobs = s.Backend == "local" || s.Backend == "ssh"
 	s.OtherProgram = s.Gaggle != ""
 	s.WholeMachines = s.Backend == "local" || s.Backend == "ssh"
 	s.MaxQueued = cmp.Or(s.MaxQueued, 10)

@@ -58,7 +58,7 @@ func (s *shell) sh(script string) string {
 	return strings.TrimSpace(string(out))
 }
 
-// batchSystem is a real one with one node.
+// batchSystem is a real one.
 type batchSystem struct {
 	backend string
 	env     []string
@@ -67,6 +67,11 @@ type batchSystem struct {
 }
 
 func startSlurm(t *testing.T) batchSystem {
+	return startSlurmOn(t, "NodeName=node NodeAddr=127.0.0.1 CPUs=8 RealMemory=16000", "slurmd -c")
+}
+
+// startSlurmOn takes the lines of slurm.conf that describe the nodes, and a script that starts their daemons.
+func startSlurmOn(t *testing.T, nodes, daemons string) batchSystem {
 	s := newShell(t)
 	// Users other than root must be able to read the configuration.
 	s.dir = "/run"
@@ -76,26 +81,26 @@ SlurmUser=root
 AuthInfo=socket=/run/munge.socket
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 StateSaveLocation=/run/slurmctld
-SlurmdSpoolDir=/run/slurmd
+SlurmdSpoolDir=/run/slurmd/%n
 SlurmctldPidFile=/run/slurmctld.pid
-SlurmdPidFile=/run/slurmd.pid
+SlurmdPidFile=/run/slurmd-%n.pid
 SlurmctldLogFile=/run/slurmctld.log
-SlurmdLogFile=/run/slurmd.log
+SlurmdLogFile=/run/slurmd-%n.log
 ProctrackType=proctrack/linuxproc
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
 SlurmdParameters=config_overrides
 SchedulerParameters=batch_sched_delay=0,sched_min_interval=0
 MailProg=/bin/true
-NodeName=node NodeAddr=127.0.0.1 CPUs=8 RealMemory=16000
-PartitionName=short Nodes=node Default=YES State=UP
-PartitionName=shut Nodes=node State=DOWN
+`+nodes+`
+PartitionName=short Nodes=ALL Default=YES State=UP
+PartitionName=shut Nodes=ALL State=DOWN
 `)
 	s = s.with("SLURM_CONF=/run/slurm.conf")
 	s.sh(`mkdir slurmctld slurmd; head -c 128 /dev/urandom >munge.key; chmod 600 munge.key
 		munged --force --key-file=/run/munge.key --socket=/run/munge.socket --pid-file=/run/munge.pid --log-file=/run/munge.log --seed-file=/run/munge.seed
-		slurmctld -c; slurmd -c`)
-	eventually(t, "Slurm's node is idle", func() bool { return s.sh("sinfo -h -p short -o %T || true") == "idle" })
+		slurmctld -c; ` + daemons)
+	eventually(t, "Slurm's nodes are idle", func() bool { return s.sh("sinfo -h -p short -o %T || true") == "idle" })
 	return batchSystem{"slurm", []string{"SLURM_CONF=/run/slurm.conf"}, "squeue -h -o %i", "scancel"}
 }
 

@@ -3,6 +3,7 @@ package matcher
 import (
 	"cmp"
 	"slices"
+	"time"
 
 	"github.com/tidwall/btree"
 
@@ -28,6 +29,10 @@ type Board struct {
 	turns map[string][]float64 // each user's, ascending, one for each waiting task
 
 	assignedGPUs map[api.LeaseID]GPUSet // by the last Assign
+
+	// now and running are as given to Foresee.
+	now     time.Time
+	running func(api.PilotID) []Running
 }
 
 // Task is a task that waits on a Board.
@@ -54,6 +59,9 @@ type pilot struct {
 	local     []*task     // those on which it has a local bid
 	savedRows []*row      // the wide tasks for which it saves room
 	changed   bool        // it is in Board.changed
+
+	batchJob string // empty if it is in none
+	reserved bool   // it is a partner, and taken holds its total for that
 }
 
 type class struct {
@@ -68,6 +76,11 @@ type class struct {
 	bidders, slots int
 	biddersHash    uint64
 	saver          *pilot // the one that saves room for its tasks, if any
+
+	time time.Duration // its tasks' limit; zero if they have none
+	// nodes, unless zero, is the size of each task's group. acceptors then counts the pilots that accept it, by batch job.
+	nodes     int
+	acceptors map[string]int
 }
 
 type task struct {
@@ -95,6 +108,10 @@ type row struct {
 	open    *btree.BTreeG[*task] // those that are not Closed, in the order to assign them
 	count   int                  // of open and closed tasks
 	changed bool                 // the next Assign must try it against every free pilot
+
+	savers savers // if its class has nodes
+	// expectedWait is how long the room that is saved for it will take, as of the last SaveRoom.
+	expectedWait time.Duration
 }
 
 type rowKey struct {
@@ -119,7 +136,10 @@ func (b *Board) AddClass(c *api.Class) {
 		column = b.spareColumns[n-1]
 		b.spareColumns = b.spareColumns[:n-1]
 	}
-	b.classes[c.ID] = &class{id: c.ID, owner: c.Owner, needs: Taken(c.Needs), column: column}
+	b.classes[c.ID] = &class{id: c.ID, owner: c.Owner, needs: Taken(c.Needs), column: column, time: c.Needs.Time, nodes: c.Needs.Nodes}
+	if c.Needs.Nodes > 0 {
+		b.classes[c.ID].acceptors = map[string]int{}
+	}
 	if c.RequireGPUs != "" {
 		b.classes[c.ID].compiled = Compile(*c)
 	}
@@ -198,8 +218,12 @@ func (c *class) setBid(p *pilot, bid Bid) {
 	count := func(bid Bid, sign int) {
 		if bid.Verdict != Declines {
 			c.bidders += sign
-			c.slots += sign * p.slots(c, true)
 			c.biddersHash ^= mix(uint64(p.serial)<<2 | uint64(bid.Verdict))
+		}
+		if c.nodes == 0 && bid.Verdict != Declines {
+			c.slots += sign * p.slots(c, true)
+		} else if bid.Verdict == Accepts {
+			c.countAcceptor(p, sign)
 		}
 	}
 	count(p.bid(c), -1)

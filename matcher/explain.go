@@ -36,6 +36,7 @@ func explainByPilots(wait api.Wait, pilots []api.PilotStatus, sites []api.SiteSt
 	class := Compile(*wait.Class)
 	var closest *mismatch
 	var excluded string
+	groups := groupTally{}
 	for i := range pilots {
 		p := &pilots[i]
 		if len(wait.Sites) > 0 && !slices.Contains(wait.Sites, p.Site) {
@@ -51,13 +52,18 @@ func explainByPilots(wait api.Wait, pilots []api.PilotStatus, sites []api.SiteSt
 			excluded = why
 			continue
 		}
+		if !groups.completes(p, class.Needs.Nodes) {
+			continue
+		}
 		// This pilot could run the tasks, so they only wait for their turn.
 		if wait.Behind != nil {
 			return because(wait.Behind.Cause, "%s", wait.Behind.Detail)
 		}
-		return because(api.CauseBusy, "the pilots that can run it are busy, or their nodes' owners are using them")
+		return because(api.CauseBusy, "%s", whyBusy(class, p))
 	}
 	switch {
+	case len(groups) > 0:
+		return because(api.CauseResources, "%s", groups.shortage(class.Needs.Nodes, excluded, closest))
 	case excluded != "":
 		return because(api.CauseBan, "the pilots that could run it get no work: %s", excluded)
 	case closest != nil:

@@ -13,6 +13,8 @@ type Assignment struct {
 	Task  api.LeaseID
 	Pilot api.PilotID
 	Rank  float64
+	// Partner says that the pilot only joins the task's group. The pilot that runs the task comes after all its partners.
+	Partner bool
 }
 
 // nearness says where a task's inputs are. It breaks ties in rank: the lowest wins.
@@ -75,6 +77,8 @@ type source struct {
 	local  *task
 	offers []offer // best first
 	best   cell    // as of the last refresh
+	// group goes with best if the task has nodes.
+	group []*pilot
 }
 
 // Assign takes the best cell of the matrix, removes its task, takes its pilot's
@@ -100,8 +104,12 @@ func (b *Board) Assign() []Assignment {
 			continue
 		}
 		c := was.task.row.class
+		if c.nodes > 0 {
+			made = append(made, b.takeGroup(was.task, s.group)...)
+		} else {
+			b.takeFor(was.pilot, was.task)
+		}
 		made = append(made, Assignment{Task: was.task.ID, Pilot: was.pilot.id, Rank: was.rank})
-		b.takeFor(was.pilot, was.task)
 		b.Remove(was.task.ID)
 		if c.saver != nil {
 			b.markChanged(c.saver)
@@ -124,6 +132,9 @@ func (b *Board) sources() (sources sourceHeap) {
 	for _, p := range changed {
 		p.changed = false
 		for _, t := range p.local {
+			if t.row.class.nodes > 0 {
+				continue // no pilot can take it alone
+			}
 			if bid, _ := t.localBid(p); bid.Verdict == Accepts && p.bid(t.row.class).Verdict != Declines {
 				add(&source{local: t, offers: []offer{{p, bid.Rank}}})
 			}
@@ -139,8 +150,13 @@ func (b *Board) sources() (sources sourceHeap) {
 			pilots = free
 			r.changed = false
 		}
-		if r.open.Len() > 0 && len(pilots) > 0 {
+		if r.open.Len() == 0 || len(pilots) == 0 {
+			continue
+		}
+		if r.class.nodes == 0 {
 			add(&source{row: r, offers: r.offers(pilots)})
+		} else if slices.ContainsFunc(pilots, (*pilot).isIdle) {
+			add(&source{row: r, offers: b.idleOffers(r)})
 		}
 	}
 	return sources
@@ -186,6 +202,9 @@ func (b *Board) refresh(s *source) bool {
 	}
 	if t.row == nil {
 		return false // it has been assigned
+	}
+	if t.row.class.nodes > 0 {
+		return b.refreshGroup(s, t)
 	}
 	for ; len(s.offers) > 0; s.offers = s.offers[1:] {
 		if p := s.offers[0].pilot; p.fits(t.row.class) && !b.mustRefuse(p, t) {

@@ -56,7 +56,7 @@ func (m *matrix) assign() (made []Assignment) {
 				}
 				key := []float64{slices.Min(m.turns[class.Owner]), float64(class.Owner[0]), -float64(t.Priority), -bid.Rank, float64(near), float64(t.ID), float64(serial)}
 				if best == nil || slices.CompareFunc(key, best, cmp.Compare) < 0 {
-					best, choice, needs = key, Assignment{t.ID, p, bid.Rank}, Taken(class.Needs)
+					best, choice, needs = key, Assignment{Task: t.ID, Pilot: p, Rank: bid.Rank}, Taken(class.Needs)
 				}
 			}
 		}

@@ -13,6 +13,7 @@ type Crowd struct {
 	owner        string
 	cpus, gpus   int
 	memory, disk int // as powers of two
+	nodes        int
 }
 
 // Supply returns a class's crowd, and how many of its tasks its bidders could
@@ -20,13 +21,16 @@ type Crowd struct {
 func (b *Board) Supply(id api.ClassID) (crowd Crowd, slots int) {
 	c := b.classes[id]
 	return Crowd{
-		bidders: c.biddersHash, owner: c.owner, cpus: c.needs.Cpus, gpus: c.needs.gpuParts(),
+		bidders: c.biddersHash, owner: c.owner, nodes: c.nodes, cpus: c.needs.Cpus, gpus: c.needs.gpuParts(),
 		memory: bits.Len64(uint64(c.needs.MemoryBytes)), disk: bits.Len64(uint64(c.needs.DiskBytes)),
 	}, c.slots
 }
 
 // Idle says how many tasks of a class could start now.
 func (b *Board) Idle(id api.ClassID) (slots int) {
+	if c := b.classes[id]; c.nodes > 0 {
+		return b.idleGroups(c)
+	}
 	b.IdleSlots(id, func(_ api.PilotID, n int, _ float64) { slots += n })
 	return slots
 }

@@ -165,7 +165,7 @@ func (c *control) handleLine(line string, when request) error {
 	case word == "attr":
 		return c.publish(rest)
 	case word == "migrate":
-		needs, err := parseNeeds(c.task.Needs, rest)
+		needs, err := parseNeeds(c.task.Asked, rest)
 		if err != nil {
 			return err
 		}

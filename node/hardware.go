@@ -91,7 +91,8 @@ func (t *task) equip(spec *runner.Spec) (giveBack func()) {
 	}
 	cpus := max(t.Needs.Cpus, 1)
 	spec.SharesNode = cpus < e.allCpus
-	if slices.Contains(t.Task.Env, unpinned) {
+	// A task with several nodes may start its partners' processes here, if they share the host.
+	if slices.Contains(t.Task.Env, unpinned) || len(t.Nodes) > 1 {
 		return func() {}
 	}
 	spec.Cores, giveBack = e.cores.Take(cpus)

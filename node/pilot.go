@@ -167,7 +167,7 @@ func Run(ctx context.Context, config Config) error {
 	}
 	p.log.Info("pilot started", "id", p.info.ID, "site", p.info.Site, "cpus", p.info.Cpus, "memory_mib", p.info.MemoryBytes>>20, "gpus", p.info.GPUs)
 	p.mu.Lock()
-	p.core = site.New(site.Config{Pilot: p.info, Ad: ad, IdleExit: config.IdleExit, Owner: policy, Holds: p.holds}, time.Now(), welcome.Masters)
+	p.core = site.New(site.Config{Pilot: p.info, Ad: ad, IdleExit: config.IdleExit, Owner: policy, Holds: p.holds, BatchName: runner.BatchName()}, time.Now(), welcome.Masters)
 	watcher.tell(time.Now(), changing)
 	p.workers.Go(p.watchTemps)
 	p.timer = time.AfterFunc(0, func() { p.event(func(time.Time) {}) })

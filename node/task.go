@@ -256,7 +256,7 @@ func (t *task) execute(sandbox *runner.Sandbox) runner.Result {
 	adapt := &t.Task.Adapt
 	spec := runner.Spec{
 		Task: t.Task, Needs: t.Needs, Attempt: t.Attempt, Site: p.info.Site, Pilot: string(p.info.ID),
-		Environment: t.environment, Started: func() { t.setSandbox(sandbox) },
+		Nodes: t.Nodes, Environment: t.environment, Started: func() { t.setSandbox(sandbox) },
 	}
 	if len(adapt.Checkpoint) > 0 {
 		spec.Grace = attempt.CheckpointGrace

@@ -64,6 +64,7 @@ func (c *checker) began(x *execution) {
 	}
 	c.inOrder(x)
 	c.fits(x)
+	c.hasGroup(x)
 	c.mayRetry(x)
 }
 
@@ -195,6 +196,7 @@ func (c *checker) applied(schedule *state.Schedule) {
 		saves := slices.Clip(report.Report.Saved)
 		for _, outcome := range report.Report.Outcomes {
 			c.missed(outcome.Missing)
+			c.excusesLostNode(&outcome)
 			if outcome.Saved != nil {
 				saves = append(saves, *outcome.Saved)
 			}

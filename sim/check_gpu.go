@@ -11,7 +11,8 @@ import (
 func (c *checker) fitsGPUs(x *execution) {
 	p := x.pilot
 	devices := x.detail.GPUs.Positions()
-	if len(devices) != x.step.Needs.GPUs {
+	hasSpares := x.step.Needs.Nodes > 0 && len(devices) > x.step.Needs.GPUs
+	if len(devices) != x.step.Needs.GPUs && !hasSpares {
 		c.violate("fits", "%s asks for %d GPUs and gets %v", x.id(), x.step.Needs.GPUs, devices)
 	}
 	if len(devices) == 0 {

@@ -60,6 +60,8 @@ type pilot struct {
 	cutOff bool
 
 	runs []*execution
+	// partnerOf is the latest execution that has had it as a partner.
+	partnerOf *execution
 	// temps are the executions whose temp files it keeps.
 	temps []*execution
 	// freed holds when its last tasks ended, until others take their cores.
@@ -101,7 +103,7 @@ func (w *world) startPilot(s *siteModel, job *batchJob) {
 		p.info.Ends = p.now().Add(s.Lifetime)
 		w.after(s.Lifetime, func() { p.die(false) })
 	}
-	job.pilot = p
+	p.joinBatchJob(job)
 	w.pilots[p.info.ID] = p
 	s.pilots = append(s.pilots, p)
 	p.joinOverlay()
@@ -280,6 +282,7 @@ func (p *pilot) end(silently bool) {
 	for _, run := range p.runs {
 		run.exit()
 	}
+	p.leaveGroup()
 	p.leaveOverlay(false)
 	p.dead = true
 	p.vanished = silently

@@ -46,7 +46,7 @@ func (x *execution) processesEnd(exit attempt.Exit) {
 	p := x.pilot
 	w := p.world
 	d := x.detail
-	if d.stopped {
+	if d.stopped || d.endedAt > 0 {
 		return
 	}
 	d.endedAt = w.now
@@ -59,6 +59,11 @@ func (x *execution) processesEnd(exit attempt.Exit) {
 	d.outcome.End = api.Succeeded
 	observed := attempt.RiskIndirect // that of a shell script or a Python program
 	switch {
+	case x.hasDeadPartner():
+		exit = attempt.Exit{Code: 1}
+		d.outcome.End = api.Failed
+		d.outcome.Reason = nodeFailure
+		observed = attempt.RiskHigh
 	case exit.OverMemory:
 		d.outcome.End = api.Failed
 		d.outcome.Reason = overMemory

@@ -22,7 +22,9 @@ type supply struct {
 
 type batchJob struct {
 	policy.Job
-	pilot *pilot
+	// id is set at a site with Nodes.
+	id     string
+	pilots []*pilot // those that live
 }
 
 func (w *world) planSupply() {
@@ -30,15 +32,15 @@ func (w *world) planSupply() {
 	for _, s := range w.sites {
 		f := s.Factory
 		if f == nil {
-			for range s.Pilots {
+			for range s.Pilots / max(s.Nodes, 1) {
 				w.submitPilot(s)
 			}
 			continue
 		}
 		supplied = append(supplied, policy.Site{
-			Name: s.Name, MaxPilots: s.Pilots, MaxQueued: f.MaxQueued, MaxWait: f.MaxWait, MinWork: f.MinWork,
+			Name: s.Name, MaxPilots: s.Pilots, MaxQueued: f.MaxQueued, MaxWait: f.MaxWait, MinWork: f.MinWork, NoBatchJobs: s.Nodes == 0,
 			Pilot: policy.Shape{
-				Cpus: s.Cpus, GPUs: s.GPUs, MemoryBytes: s.MemoryBytes, DiskBytes: s.DiskBytes,
+				Cpus: s.Cpus, GPUs: s.GPUs, Nodes: s.Nodes, MemoryBytes: s.MemoryBytes, DiskBytes: s.DiskBytes,
 				Walltime: s.Lifetime, IdleExit: f.IdleExit, Containers: true, Attributes: s.Attributes,
 			},
 		})
@@ -53,6 +55,9 @@ func (w *world) planSupply() {
 func (w *world) submitPilot(s *siteModel) {
 	job := &batchJob{Job: policy.Job{Site: s.Name, State: policy.Queued, Submitted: startTime.Add(w.now)}}
 	s.submissions++
+	if s.Nodes > 0 {
+		job.id = strconv.Itoa(s.submissions)
+	}
 	if s.Factory != nil {
 		w.supply.tags++
 		job.Tag = strconv.Itoa(w.supply.tags)
@@ -66,14 +71,29 @@ func (w *world) submitPilot(s *siteModel) {
 			job.State = policy.Failed
 		default:
 			job.State = policy.Running
-			w.startPilot(s, job)
+			for range max(s.Nodes, 1) {
+				w.startPilot(s, job)
+			}
 		}
 	})
 }
 
-// release ends a pilot's batch job. Where there is no factory, another takes its place.
+// shortHandedFor is how long a batch job goes on after it has lost one of its pilots.
+const shortHandedFor = 40 * time.Second
+
+func (j *batchJob) dismiss() {
+	for _, p := range slices.Clone(j.pilots) {
+		p.dismiss()
+	}
+}
+
+// release ends a pilot's batch job if it was the last there. Where there is no factory, another takes its place.
 func (p *pilot) release(clean bool) {
-	p.job.pilot = nil
+	p.job.pilots = slices.DeleteFunc(p.job.pilots, func(other *pilot) bool { return other == p })
+	if len(p.job.pilots) > 0 {
+		p.world.after(shortHandedFor, p.job.dismiss)
+		return
+	}
 	p.job.State = policy.Failed
 	if clean {
 		p.job.State = policy.Clean
@@ -99,11 +119,10 @@ func (w *world) runFactory() {
 	for _, c := range plan.Cancel {
 		w.note("factory: cancels job %s: %s", c.Tag, c.Reason)
 		job := s.jobs[slices.IndexFunc(s.jobs, func(job *batchJob) bool { return job.Tag == c.Tag })]
-		if job.pilot == nil {
+		if len(job.pilots) == 0 {
 			job.State = policy.Failed
-		} else {
-			job.pilot.dismiss()
 		}
+		job.dismiss()
 	}
 	for _, submission := range plan.Submit {
 		w.note("factory: submits %d at %s", submission.Count, submission.Site)

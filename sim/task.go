@@ -172,6 +172,7 @@ func (p *pilot) begin(run site.Run) {
 		w.note("%s: begins %s under lease %d", p.info.ID, id, run.Lease)
 	}
 	w.checker.began(x)
+	x.takePartners()
 	if p.site.Broken == scenario.LosesTasks {
 		x.detail.outcome.Reason = "the node is broken"
 		x.then(stopTime, func() { x.finish(api.Lost) })
@@ -180,7 +181,13 @@ func (p *pilot) begin(run site.Run) {
 	x.stage()
 }
 
-func (x *execution) cores() int { return max(x.step.Needs.Cpus, 1) }
+// cores counts those that it has on its own pilot.
+func (x *execution) cores() int {
+	if x.step.Needs.Nodes > 0 {
+		return x.pilot.info.Cpus
+	}
+	return max(x.step.Needs.Cpus, 1)
+}
 
 // then goes on with an execution later, unless it has been stopped.
 func (x *execution) then(after time.Duration, do func()) {
@@ -247,7 +254,7 @@ func (x *execution) exit() {
 		x.exited = true
 		x.step.running--
 		w.tally.running--
-		w.tally.held += float64(x.cores()) * (w.now - x.detail.beganAt).Seconds()
+		w.tally.held += float64(x.cores()*max(x.step.Needs.Nodes, 1)) * (w.now - x.detail.beganAt).Seconds()
 	}
 }
 

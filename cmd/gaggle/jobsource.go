@@ -29,6 +29,7 @@ func (s *jobSource) addFlags(cmd *cobra.Command) {
 	sizeFlag(cmd, &s.Needs.MemoryBytes, "memory", "memory of each task, such as 2G")
 	sizeFlag(cmd, &s.Needs.DiskBytes, "disk", "disk space of each task")
 	flags.Func("gpus", "GPUs of each task: a whole number `N`, or a share of one such as 0.25", s.Needs.SetGPUs)
+	countFlag(cmd, &s.Needs.Nodes, 10_000, "nodes", "whole pilots for each task, such as an MPI program")
 	durationFlag(cmd, &s.Needs.Time, "time", "time limit of each task, such as 30m")
 	numberFlag(cmd, &s.Retries, 0, 1_000_000, "retries", "how often a task that fails runs again")
 	numberFlag(cmd, &s.Priority, math.MinInt32, math.MaxInt32, "priority", "among your own tasks, higher runs first")

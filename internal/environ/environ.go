@@ -69,6 +69,18 @@ func WithoutDevices(entries []string) []string {
 	})
 }
 
+// OfBatchJob returns the entries that a batch system has set for its job, or by which its commands find the cluster.
+func OfBatchJob(entries []string) (kept []string) {
+	inGridEngineJob := Get(entries, "SGE_O_WORKDIR") != ""
+	for _, entry := range entries {
+		name, _, _ := strings.Cut(entry, "=")
+		if isListed(name, ofBatchJob) || (inGridEngineJob && isListed(name, ofGridEngineJob)) {
+			kept = append(kept, entry)
+		}
+	}
+	return kept
+}
+
 func isListed(name string, list []string) bool {
 	return slices.ContainsFunc(list, func(listed string) bool {
 		if prefix, ok := strings.CutSuffix(listed, "*"); ok {

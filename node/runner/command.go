@@ -23,6 +23,9 @@ func (s *Sandbox) command(ctx context.Context, spec *Spec) (*keeper.Command, *Re
 		return nil, refusal
 	}
 	env := s.environment(spec)
+	if err := s.describeNodes(spec, env); err != nil {
+		return nil, failure(NodeFault, "the pilot cannot write the list of the task's nodes: %v", err)
+	}
 	argv, err := s.commandLine(task, env)
 	if err != nil {
 		return nil, failure(NodeFault, "the pilot cannot write the task's script: %v", err)

@@ -103,7 +103,7 @@ func (s *Sandbox) environment(spec *Spec) *environment {
 		// The submitter or the site may ask for fewer threads than the task has cores, but not for more.
 		threads, err := strconv.Atoi(e.get(name))
 		if err != nil || threads < 1 || threads > cpus {
-			e.set(name, strconv.Itoa(cpus))
+			e.set(name, strconv.Itoa(defaultThreads(spec)))
 		}
 	}
 	e.setMPIDefaults(spec)

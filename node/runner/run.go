@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/gaggle-sched/gaggle/node/runner/internal/keeper"
+	"github.com/gaggle-sched/gaggle/node/site"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -29,6 +30,8 @@ type Spec struct {
 	Cores []int
 	// SharesNode says that some of the node's cores are not the task's.
 	SharesNode bool
+	// Nodes lists the pilots of a task that has nodes, with this one first.
+	Nodes []site.Node
 	// Grace, unless zero, replaces that of the Options.
 	Grace time.Duration
 	// Started, if set, is called by Run once the task is being started and can be suspended.

@@ -19,6 +19,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/node/runner/internal/allocation"
 	"github.com/gaggle-sched/gaggle/node/runner/internal/keeper"
 )
 
@@ -47,6 +48,7 @@ type Runner struct {
 	containers *containers
 	// siteExports holds NAME=VALUE for what the factory's setup has exported.
 	siteExports []string
+	allocation  *allocation.Job
 
 	closing context.Context
 	close   context.CancelFunc
@@ -79,6 +81,9 @@ func New(dir string, options Options) (*Runner, error) {
 		options: options, root: root,
 		path: taskPath(os.Getenv("PATH")), lang: cmp.Or(os.Getenv("LANG"), "C.UTF-8"),
 		containers: findContainers(), siteExports: siteExports(os.Environ()),
+	}
+	if r.allocation, err = allocation.Find(os.Environ(), root.path); err != nil {
+		return nil, errors.Join(fmt.Errorf("cannot keep sandboxes in %s: %w", dir, err), root.remove())
 	}
 	r.closing, r.close = context.WithCancel(context.Background())
 	return r, nil

@@ -40,6 +40,7 @@ func (p *Pilot) leave(why string) {
 	d.since = p.now
 	p.worker.bidsStale = true
 	p.worker.evictAll(Stop{Reason: "its pilot left: " + why})
+	p.worker.leaveGroup("is leaving: " + why)
 }
 
 // lastMoment returns when a pilot that starts at one time and is killed at another
@@ -55,11 +56,14 @@ func (p *Pilot) leaveIfDue() {
 		p.leave("its wall time is nearly over")
 		return
 	}
-	if len(w.runs) > 0 || w.hasResults() {
+	if len(w.runs) > 0 || w.hasResults() || w.partnership != nil {
 		return
 	}
 	if p.departure.draining {
 		p.leave("it was drained")
+		return
+	}
+	if p.session.stay {
 		return
 	}
 	if limit := p.config.IdleExit; limit > 0 && p.due(w.idleSince.Add(limit)) {

@@ -46,6 +46,12 @@ type lease struct {
 	// and have not declined. If it is closed, no other pilot may take it.
 	holders []*member
 	closed  bool
+
+	// limit is the task's time limit, or zero.
+	limit time.Duration
+	// group is set once a task with nodes has started. partners are set if this master chose them.
+	group    *api.Group
+	partners []*member
 }
 
 func (l *lease) isOnWorker() bool { return l.stage == running || l.stage == storing }
@@ -191,10 +197,17 @@ func (t *leaseTable) giveBackUnwanted() {
 
 // assign gives waiting tasks to the workers that have room for them.
 func (t *leaseTable) assign() {
+	t.board.Foresee(t.pilot.now, t.runningOn)
 	t.board.SaveRoom()
 	for _, a := range t.board.Assign() {
 		l := t.byID[a.Task]
 		w := t.members.byID[a.Pilot]
+		if a.Partner {
+			l.addPartner(w)
+			continue
+		}
+		l.limit = l.class.Class.Needs.Time
+		partners, groupCpus := l.completeGroup(w)
 		t.takeOffBoard(l)
 		gpus := t.board.AssignedGPUs(l.ID)
 		l.needs = l.needs.On(gpus)
@@ -210,6 +223,8 @@ func (t *leaseTable) assign() {
 			GPUs:      gpus,
 			Task:      l.Task,
 			Producers: t.locality.producers(&l.Task, w),
+			Partners:  partners,
+			GroupCpus: groupCpus,
 		})
 		l.Task = api.Task{} // only the worker needs it from here on
 		t.members.sendSoon(w)
@@ -229,7 +244,8 @@ func (t *leaseTable) start(l *lease, w *member) {
 	}
 	l.stage = running
 	t.running++
-	t.uplink.AddStart(api.Start{Lease: l.ID, Pilot: w.peer.ID})
+	t.uplink.AddStart(api.Start{Lease: l.ID, Pilot: w.peer.ID, Group: l.group})
+	w.used = true
 	t.syncSoon()
 }
 
@@ -267,6 +283,7 @@ func (t *leaseTable) exited(l *lease, ranToEnd bool) {
 	}
 	l.stage = storing
 	t.running--
+	t.freePartners(l)
 	if l.class == nil || !ranToEnd {
 		t.board.Free(l.member.peer.ID, l.needs)
 		return
@@ -329,6 +346,7 @@ func (t *leaseTable) reconcile(w *member, hello *Hello) {
 	t.reservations.forget(w)
 	t.board.AddPilot(w.peer.ID, matcher.Offered(&hello.Pilot))
 	t.board.DescribeGPUs(&hello.Pilot)
+	t.board.SetBatchJob(w.peer.ID, w.batchJob())
 	for _, l := range w.leases {
 		if l.stage == running {
 			t.board.Take(w.peer.ID, l.needs)
@@ -344,6 +362,9 @@ func (t *leaseTable) reconcileRun(w *member, l *lease, run RunState) {
 	}
 	l.needs = matcher.Taken(run.Needs).On(run.GPUs)
 	if l.stage == inherited {
+		l.assignedAt = t.pilot.now
+		l.limit = run.Needs.Time
+		l.group = run.Group
 		t.start(l, w)
 	}
 	if run.Exited {

@@ -140,6 +140,7 @@ func (m *master) flushSweep() {
 	m.leases.giveBack(m.migration.takeStranded())
 	m.migration.moveToBetterPilot()
 	m.members.announceParents()
+	m.keepNeededPilots()
 	// One heartbeat to all wakes an idle master less often than a ping from each would.
 	for _, w := range m.members.deputies {
 		m.members.sendSoon(w)

@@ -46,6 +46,7 @@ func (m *master) takeHello(from api.PilotID, message *Message) {
 	}
 	m.broadcasts.excuse(from) // its first orders hold all that the open rounds would have told it
 	m.leases.reconcile(w, hello)
+	m.setReserved(w, hello.Reserved)
 	m.members.attach(w)
 	m.uplink.MemberChanged(from)
 	m.syncSoon()
@@ -89,6 +90,9 @@ func (m *master) takeUpdate(from api.PilotID, message *Message) {
 	}
 	for _, outcome := range u.Outcomes {
 		m.leases.takeOutcome(w, outcome)
+	}
+	if u.Reserved != nil {
+		m.setReserved(w, *u.Reserved)
 	}
 	if u.Leaving {
 		w.leaving = true
@@ -157,6 +161,7 @@ func (m *master) sendOrders(w *member) {
 	orders.Deputy = w.deputy
 	orders.Cut = m.isCutOff()
 	orders.Idle = m.leases.isEmpty()
+	orders.Stay = w.stay
 	w.orders = Orders{}
 	w.sent++
 	m.pilot.send(w.peer, &Message{Epoch: m.epoch, Session: w.session, Seq: w.sent, Orders: &orders})

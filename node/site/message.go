@@ -2,6 +2,7 @@ package site
 
 import (
 	"strconv"
+	"time"
 
 	"github.com/gaggle-sched/gaggle/dht"
 	"github.com/gaggle-sched/gaggle/matcher"
@@ -30,6 +31,38 @@ type Message struct {
 	Echo   *Echo   `cbor:"9,keyasint,omitempty"`
 	// Next goes with notMaster: the master that the sender follows, if any.
 	Next *api.Contact `cbor:"10,keyasint,omitempty"`
+	// Call and Reply pass between the pilots of a group. They belong to no session or epoch.
+	Call  *GroupCall  `cbor:"11,keyasint,omitempty"`
+	Reply *GroupReply `cbor:"12,keyasint,omitempty"`
+}
+
+// GroupCall goes from the first pilot of a group to a partner, and is repeated until the group ends.
+type GroupCall struct {
+	Lease api.LeaseID `cbor:"1,keyasint"`
+	// Reserve, if set, asks the partner to join the group, for a task of that class.
+	Reserve *api.Class `cbor:"2,keyasint,omitempty"`
+	// Release says that the task's processes have ended.
+	Release bool `cbor:"3,keyasint,omitempty"`
+}
+
+// GroupReply answers a GroupCall. A partner that leaves its group sends one unasked.
+type GroupReply struct {
+	Lease api.LeaseID `cbor:"1,keyasint"`
+	// Node answers Reserve, and Released answers Release.
+	Node     *Node `cbor:"2,keyasint,omitempty"`
+	Released bool  `cbor:"3,keyasint,omitempty"`
+	// Refusal, if set, says why the partner is not in the group.
+	Refusal string `cbor:"4,keyasint,omitempty"`
+	// Walltime goes with the Refusal of a partner that is leaving, and is all the time that it had for tasks.
+	Walltime time.Duration `cbor:"5,keyasint,omitempty"`
+}
+
+// Node describes one pilot of a group to the task.
+type Node struct {
+	Host string `cbor:"1,keyasint"`
+	// BatchName is the batch system's name for the host, if it has its own.
+	BatchName string `cbor:"2,keyasint,omitempty"`
+	Cpus      int    `cbor:"3,keyasint"`
 }
 
 // Signal is a message with no content.
@@ -49,6 +82,8 @@ type Hello struct {
 	Runs  []RunState `cbor:"Runs"`
 	// Outcomes are those not known to be committed.
 	Outcomes []api.Outcome `cbor:"Outcomes"`
+	// Reserved says that the worker is a partner.
+	Reserved bool `cbor:"Reserved,omitempty"`
 }
 
 // RunState is an attempt that a worker has begun and not finished.
@@ -58,6 +93,8 @@ type RunState struct {
 	Exited bool            `cbor:"Exited"` // it is only storing its outputs
 	Saved  *api.Checkpoint `cbor:"Saved"`
 	GPUs   matcher.GPUSet  `cbor:"GPUs,omitempty"`
+	// Group is set for a task with nodes. Needs then holds all that the pilot has.
+	Group *api.Group `cbor:"Group,omitempty"`
 }
 
 // Update is a worker's news.
@@ -72,9 +109,14 @@ type Update struct {
 	Leaving  bool             `cbor:"7,keyasint,omitempty"` // it is stopping its tasks
 	Bye      bool             `cbor:"8,keyasint,omitempty"` // it has nothing left, and asks to be dismissed
 	Saved    []api.Checkpoint `cbor:"9,keyasint,omitempty"`
+	// Reserved, if set, says whether the worker is a partner from now on.
+	Reserved *bool `cbor:"20,keyasint,omitempty"`
 }
 
 func (u *Update) isEmpty() bool {
+	if u.Reserved != nil {
+		return false
+	}
 	if u.Ping || u.Leaving || u.Bye {
 		return false
 	}
@@ -110,6 +152,8 @@ type Orders struct {
 	Idle bool `cbor:"14,keyasint,omitempty"`
 	// Replicas lists the queue's members, of which an idle worker would not hear otherwise.
 	Replicas []string `cbor:"15,keyasint,omitempty"`
+	// Stay says that the worker is not to leave for being idle.
+	Stay bool `cbor:"20,keyasint,omitempty"`
 }
 
 // NumberedClass is a class with a number that its master never uses again.
@@ -137,6 +181,9 @@ type Assignment struct {
 	Feeds bool `cbor:"6,keyasint,omitempty"`
 	// GPUs are the devices that the task is to use.
 	GPUs matcher.GPUSet `cbor:"16,keyasint,omitempty"`
+	// Partners are the other pilots of the task's group, and GroupCpus counts the cores of the whole group.
+	Partners  []dht.Peer `cbor:"20,keyasint,omitempty"`
+	GroupCpus int        `cbor:"21,keyasint,omitempty"`
 }
 
 // Question asks a worker that may hold some of a task's inputs for its bid on that task.

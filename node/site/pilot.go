@@ -21,6 +21,8 @@ type Config struct {
 	// IdleExit is how long it waits without a task before it leaves; zero for ever.
 	IdleExit time.Duration
 	Owner    OwnerPolicy
+	// BatchName is the batch system's name for its host, if it has its own.
+	BatchName string
 	// Holds tells the size of a file in its cache, by FileKey.
 	Holds func(key string) (size int64, held bool)
 }
@@ -59,7 +61,10 @@ type Send struct {
 type Run struct {
 	Assignment
 	Owner string
-	Needs api.Needs
+	// Needs is what the task gets, and Asked what it asked for. One with nodes gets all cores and GPUs.
+	Needs, Asked api.Needs
+	// Nodes lists the pilots of the task's group, with this one first.
+	Nodes []Node
 }
 
 // Stop ends a Run early.
@@ -140,6 +145,7 @@ func (p *Pilot) advance(now time.Time) {
 	if now.Sub(p.wake) > stallAfter {
 		p.wake = now
 		p.session.resetTimeout(now)
+		p.worker.resetGroupTimeouts()
 		if p.master != nil {
 			p.master.resetTimeouts()
 		}
@@ -159,6 +165,10 @@ func (p *Pilot) receive(from api.PilotID, m *Message) {
 	}
 	leadsEpoch := p.master != nil && p.master.epoch == m.Epoch
 	switch {
+	case m.Call != nil:
+		p.worker.takeCall(from, m.Call)
+	case m.Reply != nil:
+		p.worker.takeReply(from, m.Reply)
 	case m.Orders != nil:
 		p.takeOrders(from, m)
 	case m.Cast != nil:
@@ -185,6 +195,7 @@ func (p *Pilot) Down(now time.Time, peer api.PilotID) {
 		p.loseMaster()
 	}
 	p.relays.down(peer)
+	p.worker.groupPeerDown(peer)
 	if p.master != nil {
 		p.master.down(peer)
 	}
@@ -215,6 +226,7 @@ func (p *Pilot) Flush(now time.Time) *Actions {
 		}
 		p.loopback = p.loopback[:0]
 		p.worker.flushOwnerPolicy()
+		p.worker.flushGroups()
 		p.flushDeparture()
 		p.flushSession()
 		p.relays.flush()

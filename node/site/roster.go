@@ -30,6 +30,7 @@ type member struct {
 	keptTasks int
 	// inOutbox says that it is in the roster's outbox.
 	inOutbox bool
+	groupRole
 
 	memberSession
 }

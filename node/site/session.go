@@ -38,6 +38,7 @@ type session struct {
 	deputy       bool
 	masterCutOff bool
 	siteIdle     bool
+	stay         bool
 	members      int
 }
 
@@ -52,6 +53,7 @@ func (s *session) resetTimeout(now time.Time) {
 // sayHello opens a new session.
 func (p *Pilot) sayHello(master api.Contact) {
 	p.config.Pilot.Session++
+	p.setStay(false) // without a master, nobody would take that back
 	p.session = session{
 		master:   master,
 		number:   p.config.Pilot.Session,
@@ -77,6 +79,7 @@ func (p *Pilot) takeOrders(from api.PilotID, m *Message) {
 	s.deputy = m.Orders.Deputy
 	s.masterCutOff = m.Orders.Cut
 	s.siteIdle = m.Orders.Idle
+	p.setStay(m.Orders.Stay)
 	if !s.attached {
 		s.attached = true
 		s.members = m.Orders.Members
@@ -90,6 +93,14 @@ func (p *Pilot) takeOrders(from api.PilotID, m *Message) {
 		p.send(*parent, &Message{Signal: connect})
 	}
 	p.worker.obey(m.Orders)
+}
+
+// setStay starts a pilot's idle time afresh once it may leave again.
+func (p *Pilot) setStay(stay bool) {
+	if p.session.stay && !stay {
+		p.worker.idleSince = p.now
+	}
+	p.session.stay = stay
 }
 
 // flushSession watches the master, and sends it the worker's news.

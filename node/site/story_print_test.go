@@ -60,6 +60,15 @@ func describeMessage(m *site.Message) (kind, text string, isHeartbeat bool) {
 		return "orders", p.after("orders #%d", m.Seq), len(p) == 0
 	case m.Cast != nil:
 		return "cast", describeCast(m.Cast).after("cast %d, try %d", m.Cast.Round, m.Cast.Try), false
+	case m.Call != nil:
+		p.addIf(m.Call.Reserve != nil, "reserve")
+		p.addIf(m.Call.Release, "release")
+		return "call", p.after("call for lease %d", m.Call.Lease), len(p) == 0
+	case m.Reply != nil:
+		p.addIf(m.Reply.Node != nil, "reserved")
+		p.addIf(m.Reply.Released, "released")
+		p.addIf(m.Reply.Refusal != "", "%s", m.Reply.Refusal)
+		return "reply", p.after("reply for lease %d", m.Reply.Lease), false
 	case m.Echo != nil:
 		for _, answer := range m.Echo.Ballots {
 			p.add("from %s", answer.Pilot)
@@ -77,6 +86,9 @@ func describeUpdate(u *site.Update) (p phrases) {
 		p.add("%s class %d", []string{"declines", "accepts", "accepts local tasks of"}[bid.Bid.Verdict], bid.Class)
 	}
 	p.addOutcomes(u.Outcomes)
+	if u.Reserved != nil {
+		p.add("reserved: %t", *u.Reserved)
+	}
 	p.addIf(u.Leaving, "leaving")
 	p.addIf(u.Bye, "bye")
 	return p
@@ -92,6 +104,9 @@ func describeOrders(o *site.Orders) (p phrases) {
 	}
 	for _, a := range o.Run {
 		p.add("run lease %d", a.Lease)
+		for _, partner := range a.Partners {
+			p.add("with %s", partner.ID)
+		}
 	}
 	p.addIf(len(o.Stop) > 0, "stop leases %v", o.Stop)
 	p.addIf(len(o.Forget) > 0, "forget leases %v", o.Forget)

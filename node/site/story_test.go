@@ -23,8 +23,9 @@ const indent = "    "
 // is a list of commands, each followed by the indented transcript of what it caused.
 //
 //	start PILOT... [at SITE]   start pilots of one core each, one after another
-//	submit N                   submit a job of N tasks
+//	submit N [on M nodes]      submit a job of N tasks
 //	finish PILOT...            the pilots' running tasks succeed
+//	fail PILOT                 its running tasks fail
 //	wait DURATION              let time pass
 //	leave PILOT                tell a pilot to leave
 //	kill PILOT                 a pilot's process dies, and its connections break
@@ -35,6 +36,7 @@ const indent = "    "
 //	status                     print the facts that expect can name
 //	quietly COMMAND            leave the command's transcript out
 //	expect FACT: VALUE         check a line of the status
+//	expect busy cores: N       check the queue's count for the first site
 //	expect event: TEXT         check that the last command caused an event with that text
 //	expect no event: TEXT      check that it caused none
 //
@@ -137,10 +139,18 @@ func (w *world) do(words []string) error {
 		if err != nil {
 			return err
 		}
-		w.submit(tasks)
+		nodes := 0
+		if len(args) > 2 {
+			if nodes, err = strconv.Atoi(args[2]); err != nil {
+				return err
+			}
+		}
+		w.submit(tasks, nodes)
+	case "fail":
+		w.finish(w.pilot(args[0]), api.Failed)
 	case "finish":
 		for _, name := range args {
-			w.finish(w.pilot(name))
+			w.finish(w.pilot(name), api.Succeeded)
 		}
 	case "wait":
 		duration, err := time.ParseDuration(args[0])
@@ -185,6 +195,10 @@ func (w *world) expect(expectation string) error {
 	case "event":
 		if !happened {
 			return fmt.Errorf("it did not happen")
+		}
+	case "busy cores":
+		if busy := strconv.Itoa(w.state.Sites()[0].BusyCpus); busy != value {
+			return fmt.Errorf("the queue counts %s", busy)
 		}
 	case "no event":
 		if happened {

@@ -3,10 +3,12 @@ package site_test
 import (
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/version"
 	"github.com/gaggle-sched/gaggle/matcher/classad"
 	"github.com/gaggle-sched/gaggle/node/site"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
@@ -34,6 +36,8 @@ type world struct {
 	starts         map[api.TaskID][]api.PilotID
 	events         []string // since the last command began
 	showHeartbeats bool
+	// batchJob, if set, is that of every pilot, and they leave after an idle minute.
+	batchJob string
 }
 
 // pilot stands in for the shell around a core.
@@ -76,15 +80,21 @@ func (w *world) start(id api.PilotID, siteName string) {
 	p := &pilot{id: id}
 	ticket := w.newTicket(p, func(reply state.Reply) {
 		config := site.Config{Pilot: api.Pilot{ID: id, Site: siteName, Host: string(id), Cpus: 1}, Ad: new(classad.Ad)}
+		config.Ad.Set(version.LevelAttribute, classad.Int(version.Level))
+		config.Pilot.Attributes = map[string]string{version.LevelAttribute: strconv.Itoa(version.Level)}
+		if w.batchJob != "" {
+			config.Pilot.Attributes[api.BatchJobAttribute] = w.batchJob
+			config.IdleExit = time.Minute
+		}
 		p.core = site.New(config, w.now, reply.Join.Masters)
 		w.pilots = append(w.pilots, p)
 	})
 	w.leader.Join(ticket, &api.JoinRequest{Site: siteName})
 }
 
-func (w *world) submit(tasks int) {
+func (w *world) submit(tasks, nodes int) {
 	axis := api.Axis{Vars: []string{"i"}, Range: &api.Range{Last: int64(tasks - 1)}}
-	job := api.Job{Steps: []api.Step{{Name: "work", Shell: "true", For: []api.Axis{axis}}}}
+	job := api.Job{Steps: []api.Step{{Name: "work", Shell: "true", For: []api.Axis{axis}, Needs: api.Needs{Nodes: nodes}}}}
 	command := &state.Command{Time: w.now.UnixNano(), Submit: &state.Submit{Owner: "ada", Job: job}}
 	if err := w.state.Prepare(command); err != nil {
 		w.t.Fatal(err)
@@ -96,12 +106,12 @@ func (w *world) submit(tasks int) {
 	w.jobs = append(w.jobs, result.Job)
 }
 
-func (w *world) finish(p *pilot) {
+func (w *world) finish(p *pilot, end api.End) {
 	if len(p.runs) == 0 {
 		w.t.Fatalf("%s has no task to finish:\n%s", p.id, strings.Join(w.status(), "\n"))
 	}
 	for _, run := range p.runs {
-		p.core.Finished(w.now, api.Outcome{Lease: run.Lease, End: api.Succeeded})
+		p.core.Finished(w.now, api.Outcome{Lease: run.Lease, End: end})
 	}
 	p.runs = nil
 	w.flush(p)

@@ -47,6 +47,10 @@ type worker struct {
 	// published holds, for each user whose tasks have published attributes, the pilot's ad with those.
 	published map[string]*publishedAd
 	owner     ownerState
+
+	// groups are those of its runs. partnership is set while it is in another pilot's group.
+	groups      []*group
+	partnership *partnership
 }
 
 // run is what a worker knows of an attempt, from its assignment until Finished.
@@ -60,6 +64,7 @@ type run struct {
 	exited   bool            // its resources are free, and it only stores its outputs
 	stop     *Stop           // the last that was asked of the caller
 	saved    *api.Checkpoint // its latest
+	group    *group          // set if the task has nodes
 }
 
 // workerClass is a class as a worker sees it.
@@ -91,9 +96,11 @@ func (w *worker) run(lease api.LeaseID) *run {
 
 // hello states all that the worker has.
 func (w *worker) hello() *Hello {
-	hello := &Hello{Pilot: w.pilot.config.Pilot, Outcomes: slices.Clone(w.outcomes)}
+	hello := &Hello{Pilot: w.pilot.config.Pilot, Outcomes: slices.Clone(w.outcomes), Reserved: w.partnership != nil}
 	for _, r := range w.runs {
-		hello.Runs = append(hello.Runs, RunState{Lease: r.lease, Needs: r.needs, Exited: r.exited, Saved: r.saved, GPUs: r.gpus})
+		hello.Runs = append(hello.Runs, RunState{
+			Lease: r.lease, Needs: r.needs, Exited: r.exited, Saved: r.saved, GPUs: r.gpus, Group: r.group.describe(),
+		})
 	}
 	return hello
 }
@@ -107,6 +114,9 @@ func (w *worker) takesTasks() bool {
 		return false
 	}
 	if w.owner.suspended || w.owner.evicting {
+		return false
+	}
+	if w.partnership != nil && w.partnership.declines {
 		return false
 	}
 	return !w.pilot.departure.draining
@@ -255,9 +265,16 @@ func (w *worker) cachedBytes(keys []string) (bytes int64, holdsAny bool) {
 // may be a moment old, so this is where requirements and resources are binding.
 func (w *worker) accept(a *Assignment) {
 	c := w.class(a.Class)
+	if w.partnership != nil {
+		w.partnership.declines = true
+	}
 	if c == nil || !w.canRun(c, a) {
 		w.bidsStale = true
 		w.report(api.Outcome{Lease: a.Lease, End: api.Returned})
+		return
+	}
+	if c.Needs.Nodes > 0 {
+		w.formGroup(a, c)
 		return
 	}
 	started := *a
@@ -265,7 +282,7 @@ func (w *worker) accept(a *Assignment) {
 	w.gpus.Take(matcher.Taken(c.Needs).On(started.GPUs))
 	w.free = w.free.Minus(matcher.Taken(c.Needs))
 	w.runs = append(w.runs, &run{lease: a.Lease, task: &a.Task, assigned: w.pilot.now, needs: c.Needs, gpus: started.GPUs, folder: c.folder()})
-	w.pilot.out.Runs = append(w.pilot.out.Runs, Run{Assignment: started, Owner: c.Owner, Needs: c.Needs})
+	w.pilot.out.Runs = append(w.pilot.out.Runs, Run{Assignment: started, Owner: c.Owner, Needs: c.Needs, Asked: c.Needs})
 }
 
 func (w *worker) canRun(c *workerClass, a *Assignment) bool {
@@ -273,6 +290,9 @@ func (w *worker) canRun(c *workerClass, a *Assignment) bool {
 		return false
 	}
 	if !w.free.Covers(matcher.Taken(c.Needs)) {
+		return false
+	}
+	if c.Needs.Nodes > 0 && !w.isIdle() {
 		return false
 	}
 	var localBytes int64
@@ -289,6 +309,9 @@ func (w *worker) stop(r *run, stop Stop) {
 	}
 	stop.Lease = r.lease
 	r.stop = &stop
+	if r.group != nil && !r.group.isWithCaller() {
+		return
+	}
 	w.pilot.out.Stops = append(w.pilot.out.Stops, stop)
 }
 
@@ -334,11 +357,24 @@ func (p *Pilot) Finished(now time.Time, outcome api.Outcome) {
 	if r == nil {
 		return
 	}
+	if r.group != nil {
+		r.group.outcome = &outcome // flushGroups goes on from here
+		return
+	}
+	w.finish(r, outcome)
+}
+
+// finish forgets a run, and reports its outcome.
+func (w *worker) finish(r *run, outcome api.Outcome) {
 	if !r.exited {
 		w.freeResources(r)
 	}
 	w.runs = slices.DeleteFunc(w.runs, func(other *run) bool { return other == r })
-	w.idleSince = now
+	w.idleSince = w.pilot.now
+	if r.group != nil && r.group.overrule(&outcome) {
+		w.report(outcome)
+		return
+	}
 	w.noteFolder(r, &outcome)
 	switch outcome.End {
 	case api.Succeeded:

@@ -77,6 +77,9 @@ func (o *Outcome) Check() error {
 }
 
 func (n *Needs) inRange() bool {
+	if n.Nodes < 0 || n.Nodes > maxCpus {
+		return false
+	}
 	if n.Cpus < 0 || n.Cpus > maxCpus || n.CheckGPUShare() != nil {
 		return false
 	}

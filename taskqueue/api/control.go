@@ -41,7 +41,7 @@ type Steer struct {
 // SteerAction is a kind of Steer.
 type SteerAction string
 
-// None of them stops a running task.
+// None of them stops a running task, except that Drain ends an attempt that has several nodes.
 const (
 	Drain  SteerAction = "drain" // the pilots finish their tasks and leave
 	Ban    SteerAction = "ban"   // they get no tasks until Unban, which also ends being set aside

@@ -131,6 +131,16 @@ type Resign struct {
 type Start struct {
 	Lease LeaseID `cbor:"1,keyasint"`
 	Pilot PilotID `cbor:"2,keyasint"`
+	// Group is set if the task has Nodes.
+	Group *Group `cbor:"3,keyasint,omitempty" level:"2"`
+}
+
+// Group is the whole pilots that an attempt of a task with Nodes has.
+type Group struct {
+	// Partners are those beside the first, which runs the task's command.
+	Partners []PilotID `cbor:"1,keyasint,omitempty"`
+	// Cpus counts the cores of them all.
+	Cpus int `cbor:"2,keyasint,omitempty"`
 }
 
 // Checkpoint is a whole set of a running task's checkpoint files, already in storage.

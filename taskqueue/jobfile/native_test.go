@@ -66,6 +66,7 @@ steps:
     disk: 3K
     gpus: 1
     require_gpus: Capability >= 8
+    nodes: 2
     time: 02:30:00
     requirements: Memory > 1
     rank: Speed
@@ -84,7 +85,7 @@ steps:
 			t.Errorf("no key sets %s", name)
 		}
 	}
-	checkEqual(t, l.Job.Steps[1].Needs, api.Needs{Cpus: 2, MemoryBytes: 3 << 29, DiskBytes: 3072, GPUs: 1, Time: 150 * time.Minute})
+	checkEqual(t, l.Job.Steps[1].Needs, api.Needs{Cpus: 2, MemoryBytes: 3 << 29, DiskBytes: 3072, GPUs: 1, Time: 150 * time.Minute, Nodes: 2})
 	checkEqual(t, l.Job.Steps[1].Retries, 10)
 	checkEqual(t, l.Job.Steps[1].NotBefore, time.Date(2027, 1, 31, 17, 0, 0, 0, time.UTC))
 	checkEqual(t, filepath.IsAbs(l.Job.OutputDir) && filepath.Base(l.Job.OutputDir) == "out", true)

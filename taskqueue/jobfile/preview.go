@@ -26,6 +26,7 @@ type PreviewTask struct {
 	DiskBytes   int64    `json:"disk_bytes"`
 	GPUs        int      `json:"gpus"`
 	GPUShare    float64  `json:"gpu_share,omitempty"`
+	Nodes       int      `json:"nodes,omitempty"`
 	// Grows says that it stands for the tasks that split or each will make.
 	Grows bool `json:"grows,omitempty"`
 	// Error says why the task would fail before it starts.
@@ -43,7 +44,7 @@ func (l *Loaded) Preview(n int) (count int, tasks []PreviewTask) {
 			ID: t.ID.Step + "/" + strconv.Itoa(t.ID.Index), Argv: t.Argv, Env: append([]string{}, t.Env...),
 			Inputs: []string{}, Outputs: outputNames(t),
 			Cpus: max(1, needs.Cpus), MemoryBytes: needs.MemoryBytes, DiskBytes: needs.DiskBytes, GPUs: needs.GPUs,
-			GPUShare: needs.GPUShare, Grows: step.Grows(),
+			GPUShare: needs.GPUShare, Nodes: needs.Nodes, Grows: step.Grows(),
 		}
 		for _, in := range t.Inputs {
 			p.Inputs = append(p.Inputs, in.Name)

@@ -54,6 +54,8 @@ func TestDirectivesAskForResources(t *testing.T) {
 		"-c4 --mem 2G -t 90 # -c 9":                  {Cpus: 4, MemoryBytes: 2 << 30, Time: 90 * time.Minute},
 		"-n 3; --cpus-per-task=2; --mem-per-cpu=100": {Cpus: 6, MemoryBytes: 600 << 20},
 		"--ntasks-per-node 4; -N 1; --tmp=1gb":       {Cpus: 4, DiskBytes: 1 << 30},
+		"-N 2 -n 7 -c 2 -G 4":                        {Cpus: 8, GPUs: 2, Nodes: 2},
+		"--nodes=3-5 --gres=gpu:2 --mem=1G":          {Cpus: 1, GPUs: 2, MemoryBytes: 1 << 30, Nodes: 3},
 		"--time=1:30":                                {Cpus: 1, Time: 2 * time.Minute},
 		"--time=2-3":                                 {Cpus: 1, Time: 51 * time.Hour},
 		"--time=1-0:30":                              {Cpus: 1, Time: 24*time.Hour + 30*time.Minute},
@@ -81,12 +83,12 @@ func TestFlagsReplaceDirectives(t *testing.T) {
 
 func TestEachIgnoredDirectiveGetsAWarning(t *testing.T) {
 	enter(t, nil)
-	text := script("-p short --exclusive; --mail-user a@b; -N 2; --gres=gpu:a100:2,nvme:9; --memm=1G; -o $HOME/x") +
+	text := script("-p short --exclusive; --mail-user a@b; --switches=2; --gres=gpu:a100:2,nvme:9; --memm=1G; -o $HOME/x") +
 		"##SBATCH -p off\n #SBATCH -c 2\n#PBS -l x\nscontrol show job\n#SBATCH -c 8\n"
 	l := loadScript(t, text, Command{})
 	checkWarnings(t, l,
 		"job.sh:9: this line is ignored", "job.sh:10: this line is ignored", "job.sh:11: scontrol may ask", "job.sh:12: this directive is ignored",
-		"job.sh:2: --partition is ignored", "job.sh:2: --exclusive is ignored", "job.sh:3: --mail-user is ignored", "job.sh:4: --nodes=2 is ignored",
+		"job.sh:2: --partition is ignored", "job.sh:2: --exclusive is ignored", "job.sh:3: --mail-user is ignored", "job.sh:4: --switches is ignored",
 		`job.sh:5: the GPU type "a100"`, "job.sh:5: --gres=nvme:9 is ignored", "job.sh:6: --memm is ignored: did you mean --mem?", "job.sh:7: ")
 	checkEqual(t, l.Job.Steps[0].Needs, api.Needs{Cpus: 1, GPUs: 2})
 }

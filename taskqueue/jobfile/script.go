@@ -58,6 +58,7 @@ func (c Command) misplacedSetting() error {
 		{c.Needs.MemoryBytes != 0, "memory", "memory"},
 		{c.Needs.DiskBytes != 0, "disk", "disk"},
 		{c.Needs.GPUs != 0, "gpus", "gpus"},
+		{c.Needs.Nodes != 0, "nodes", "nodes"},
 		{c.Needs.Time != 0, "time", "time"},
 		{c.Retries != 0, "retries", "retries"},
 		{c.Priority != 0, "priority", "priority"},

@@ -56,6 +56,8 @@ type leaseHeader struct {
 	Stopped *stoppedTask `cbor:"Stopped,omitempty" level:"2"`
 	// Host is that of Pilot, which may have gone by the time that the attempt is recorded.
 	Host string `cbor:"Host,omitempty" level:"2"`
+	// Group is set once a task with Nodes has started.
+	Group *api.Group `cbor:"Group,omitempty" level:"2"`
 }
 
 // grant makes a lease, unless a command since the leader's decision has ruled it out.

@@ -152,7 +152,7 @@ func (j *job) recordAttempt(r *record, l *lease, o *api.Outcome) {
 		a.Finished = j.state.now.UnixNano()
 	}
 	r.History = j.appendAttempt(r.History, a)
-	j.stepOf(l.Task).charge(l.class.Needs.Cpus, &a, o)
+	j.stepOf(l.Task).charge(l.cpus(j.state, a.Pilot), &a, o)
 	j.stepOf(l.Task).notePeak(&a)
 }
 

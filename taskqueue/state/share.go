@@ -2,6 +2,7 @@ package state
 
 import (
 	"cmp"
+	"math"
 	"time"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
@@ -18,7 +19,33 @@ func (j *job) turn(extra float64, now time.Time) float64 {
 
 // expectedCost is the core-seconds that are charged in advance for one of the step's tasks.
 func (st *step) expectedCost() float64 {
-	return cmp.Or(st.MeanRunTime, unknownRunTime).Seconds() * float64(st.class.Needs.Cpus)
+	cpus := st.class.Needs.Cpus
+	if sites := &st.job.state.sites; st.class.Needs.Nodes > 0 {
+		meanPilot := sites.cpus / max(len(sites.members), 1)
+		cpus = st.class.Needs.Nodes * max(cpus, meanPilot)
+	}
+	return cmp.Or(st.MeanRunTime, unknownRunTime).Seconds() * float64(cpus)
+}
+
+// cpus counts the cores that a lease's attempt had. If the start of a task with Nodes
+// was never reported, its partners are taken to be like the pilot that ran it.
+func (l *lease) cpus(s *State, pilot api.PilotID) int {
+	needs := l.class.Needs
+	if l.Group != nil {
+		return min(max(l.Group.Cpus, needs.Cpus), math.MaxInt32)
+	}
+	if m := s.sites.members[pilot]; m != nil && needs.Nodes > 0 {
+		return needs.Nodes * m.Pilot.Cpus
+	}
+	return max(needs.Nodes, 1) * needs.Cpus
+}
+
+// partners lists the pilots that a started lease has beside its Pilot.
+func (l *lease) partners() []api.PilotID {
+	if l.Group == nil {
+		return nil
+	}
+	return l.Group.Partners
 }
 
 // charge adds an ended attempt to the figures of its step, its job and its owner.

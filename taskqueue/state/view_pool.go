@@ -18,6 +18,9 @@ func (s *State) Pilots() []api.PilotStatus {
 		cpus := t.busyCpus()
 		for _, l := range t.leases.Values() {
 			busy[l.Pilot]++
+			for _, partner := range l.partners() {
+				busy[partner]++
+			}
 		}
 		for _, m := range t.members.Values() {
 			build, level := version.OfPilot(m.Pilot.Attributes)
@@ -39,6 +42,14 @@ func (t *tenure) busyCpus() map[api.PilotID]int {
 	for _, l := range t.leases.Values() {
 		if m, ok := t.members.Get(l.Pilot); ok && l.job != nil {
 			busy[l.Pilot] = min(busy[l.Pilot]+l.class.Needs.Cpus, m.Pilot.Cpus)
+		}
+		if l.Group == nil || l.job == nil {
+			continue
+		}
+		for _, id := range append([]api.PilotID{l.Pilot}, l.Group.Partners...) {
+			if m, ok := t.members.Get(id); ok {
+				busy[id] = m.Pilot.Cpus
+			}
 		}
 	}
 	return busy

@@ -1,6 +1,7 @@
 package scenario
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -141,6 +142,8 @@ func (s *Site) whyCannotRun(class *matcher.Class, step *api.Step, work *Work) st
 		return "too few of a pilot's GPUs meet `require_gpus` (a site's `attributes` can describe them in " + api.GPUsAttribute + ")"
 	case lacking != "":
 		return "a pilot lacks the " + lacking
+	case step.Needs.Nodes > cmp.Or(s.Nodes, s.Pilots):
+		return fmt.Sprintf("a task needs %d nodes, and no more than %d pilots can work together", step.Needs.Nodes, cmp.Or(s.Nodes, s.Pilots))
 	case life > 0 && took >= life && len(step.Adapt.Checkpoint) == 0:
 		return fmt.Sprintf("a task takes up to %v and a pilot works for %v", took, life)
 	case step.Needs.Time > 0 && took > step.Needs.Time:

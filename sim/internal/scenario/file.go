@@ -58,6 +58,7 @@ func (r *reader) site(s *Scenario, f field) {
 		"bandwidth": func(f field) {
 			r.mapping(f, keys{"disk": r.bandwidth(&site.DiskBandwidth), "link": r.bandwidth(&site.LinkBandwidth), "storage": r.bandwidth(&site.StorageBandwidth)})
 		},
+		"nodes":      r.count(&site.Nodes, 1, MaxPilots),
 		"congestion": func(f field) { r.list(f, "a congestion", 1000, func(f field) { r.congestion(&site, f) }) },
 		"factory": func(f field) {
 			site.Factory = &Factory{MaxQueued: 10, IdleExit: 2 * time.Minute, MaxWait: 24 * time.Hour}
@@ -73,6 +74,8 @@ func (r *reader) site(s *Scenario, f field) {
 	switch {
 	case site.Pilots == 0:
 		r.Fail(f.Node, "a site needs `pilots`, the number of its pilots")
+	case site.Pilots%max(site.Nodes, 1) != 0:
+		r.Fail(f.Node, "`pilots` must be a multiple of `nodes`, the pilots of one batch job")
 	case s.Pilots()+site.Pilots > MaxPilots:
 		r.Fail(f.Node, "the sites may have %d pilots at most", MaxPilots)
 	case slices.ContainsFunc(s.Sites, func(other Site) bool { return other.Name == site.Name }):
@@ -146,7 +149,7 @@ func (r *reader) plainJob(s *Scenario, f field) {
 		maps.Copy(known, keys{
 			"workflow": func(f field) { workflow = r.choice(f, slices.Sorted(maps.Keys(Shapes))...) }, "tasks": r.count(&tasks, 1, MaxTasks),
 			"cpus": r.count(&asked.Needs.Cpus, 1, 1<<20), "memory": r.size(&asked.Needs.MemoryBytes), "time": r.duration(&asked.Needs.Time, time.Second, longest),
-			"gpus":     r.gpus(&asked.Needs),
+			"gpus": r.gpus(&asked.Needs), "nodes": r.count(&asked.Needs.Nodes, 1, 10_000),
 			"priority": r.count(&asked.Priority, -1000, 1000), "retries": r.count(&asked.Retries, 0, 1000),
 		})
 	}

@@ -44,6 +44,7 @@ func Random(seed uint64, pilots, tasks, sites int) *Scenario {
 		s.Jobs = append(s.Jobs, job)
 	}
 	s.adapt(seed, runTime)
+	s.addNodes(seed)
 	s.Notes = nil
 	return s
 }
@@ -75,6 +76,33 @@ func varyStep(r *rand.Rand, job *Job, index int, site *Site) {
 	} {
 		if r.IntN(6) == 0 {
 			vary()
+		}
+	}
+}
+
+// addNodes gives a quarter of the random scenarios steps with nodes, and some of their
+// sites batch jobs of several. It draws from a source of its own, and so leaves the other draws alone.
+func (s *Scenario) addNodes(seed uint64) {
+	r := rand.New(rand.NewPCG(seed, 4))
+	if r.IntN(4) > 0 {
+		return
+	}
+	// Every site can form any group, so a step can run wherever it could before.
+	most := 5
+	for i := range s.Sites {
+		site := &s.Sites[i]
+		if nodes := 2 + r.IntN(3); site.Pilots%nodes == 0 && r.IntN(2) == 0 {
+			site.Nodes = nodes
+		}
+		most = min(most, cmp.Or(site.Nodes, site.Pilots))
+	}
+	for i := range s.Jobs {
+		for k := range s.Jobs[i].Job.Steps {
+			step := &s.Jobs[i].Job.Steps[k]
+			needsOnePilot := step.Split != nil || step.Adapt.Backup || step.Adapt.RankGain > 0
+			if !needsOnePilot && r.IntN(3) > 0 {
+				step.Needs.Nodes = 1 + r.IntN(most)
+			}
 		}
 	}
 }

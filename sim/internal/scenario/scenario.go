@@ -35,6 +35,8 @@ type Site struct {
 	// Pilots is how many are kept submitted, or the most that a factory may submit.
 	Pilots     int
 	Cpus, GPUs int
+	// Nodes, unless zero, has the pilots come in batch jobs of that many. It divides Pilots.
+	Nodes int
 	// MemoryBytes, DiskBytes and CacheBytes are each pilot's.
 	MemoryBytes, DiskBytes, CacheBytes int64
 	// Attributes holds ClassAd source.

@@ -207,12 +207,14 @@ func (c *compiler) checkTexts(s *step) *Error {
 
 func checkNumbers(s *step) *Error {
 	const maxBytes, maxTime = 1 << 56, 1 << 62
+	const maxNodes = 10_000
 	for _, n := range []struct {
 		key          string
 		value, limit int64
 	}{
 		{"cpus", int64(s.Needs.Cpus), maxCount},
 		{"gpus", int64(s.Needs.GPUs), maxCount},
+		{"nodes", int64(s.Needs.Nodes), maxNodes},
 		{"memory", s.Needs.MemoryBytes, maxBytes},
 		{"disk", s.Needs.DiskBytes, maxBytes},
 		{"time", int64(s.Needs.Time), maxTime},

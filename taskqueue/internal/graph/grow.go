@@ -164,6 +164,10 @@ func (s *step) checkAdapt() *Error {
 		return s.errorf("checkpoint_exit_code", -1, "it lies between 1 and 255, and needs the key checkpoint")
 	case !noneNegative || (a.MinProgress > 0) != (a.Per > 0):
 		return s.errorf("migrate", -1, "min_progress and per go together, and no value is negative")
+	case s.Needs.Nodes > 0 && s.Split != nil:
+		return s.errorf("nodes", -1, "split sizes each chunk for one pilot's speed, so it does not go with nodes: use for")
+	case s.Needs.Nodes > 0 && (a.Backup || a.RankGain > 0):
+		return s.errorf("nodes", -1, "backup and rank_gain look for one idle pilot, so they do not go with nodes: leave them out")
 	case a.Backup && s.MaxRunning > 0:
 		return s.errorf("backup", -1, "a backup attempt would pass max_running: leave out one of the two")
 	case a.MaxMemoryBytes != 0 && (s.Needs.MemoryBytes <= 0 || a.MaxMemoryBytes < s.Needs.MemoryBytes):

@@ -13,6 +13,9 @@ import (
 // usualPilots is the most pilots that a pool gets unasked. More cores go into each.
 const usualPilots = 4
 
+// maxUnaskedNodes bounds the pilots that a site gets because a task has nodes.
+const maxUnaskedNodes = 16
+
 // Shape is the pilots of a pool.
 type Shape struct {
 	Pilots, Cpus int
@@ -26,10 +29,12 @@ type Shape struct {
 func Fit(job *api.Job, pilots, cpus, sites int) (Shape, error) {
 	var names []string
 	widest := 1
+	nodes := 1
 	memory := int64(0)
 	most := usualPilots
 	for _, step := range job.Steps {
 		widest = max(widest, step.Needs.Cpus)
+		nodes = max(nodes, step.Needs.Nodes)
 		memory = max(memory, step.Needs.MemoryBytes)
 		if step.Needs.GPUs > 0 && cpus == 0 {
 			most = 1 // the first pilot has all the GPUs, and needs the cores to keep them busy
@@ -44,8 +49,14 @@ func Fit(job *api.Job, pilots, cpus, sites int) (Shape, error) {
 			names = append(names, name)
 		}
 	}
+	if pilots == 0 && nodes > maxUnaskedNodes {
+		return Shape{}, fmt.Errorf("a task needs %d nodes, each of which would be a pilot on this machine: give --pilots if you want that many", nodes)
+	}
+	if pilots > 0 && nodes > (pilots+sites-1)/sites {
+		return Shape{}, fmt.Errorf("a task needs %d nodes, and so %[1]d pilots at one site: raise --pilots, or leave it out", nodes)
+	}
 	cores := runtime.GOMAXPROCS(0)
-	s := Shape{Pilots: cmp.Or(pilots, max(sites, min(most, cores/cmp.Or(cpus, widest)))), Sites: names[:sites]}
+	s := Shape{Pilots: cmp.Or(pilots, max(sites*nodes, min(most, cores/cmp.Or(cpus, widest)))), Sites: names[:sites]}
 	if s.Pilots < sites {
 		return s, fmt.Errorf("%d sites need at least %[1]d pilots, and --pilots is %d", sites, s.Pilots)
 	}

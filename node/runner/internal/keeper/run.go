@@ -257,6 +257,9 @@ func (r *run) killAll() {
 	pauses := backoff.Doubling{First: 200 * time.Microsecond, Max: 50 * time.Millisecond}
 	for sweep := 0; !r.reap(); sweep++ {
 		processes := descendants(nil)
+		if sweep == 0 {
+			endSlurmSteps(processes)
+		}
 		signalAll(processes, syscall.SIGKILL)
 		if time.Now().After(deadline) {
 			r.outcome.Survivors = int64(max(len(processes), 1))

@@ -151,7 +151,8 @@ func (u *Uplink) takeReport(site Site) (report api.Report) {
 		}
 	}
 	for _, start := range u.pending.Started {
-		if site.IsLive(start.Lease) {
+		// Only its start says how many cores a task with nodes had.
+		if site.IsLive(start.Lease) || start.Group != nil {
 			report.Started = append(report.Started, start)
 		}
 	}

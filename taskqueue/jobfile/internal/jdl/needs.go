@@ -23,9 +23,10 @@ func (d *description) needs(s *api.Step) {
 	total := max(d.integer("CpuNumber", 0), d.integer("NodeNumber", 0))
 	perNode := d.integer("SMPGranularity", 0)
 	if hosts := d.integer("HostNumber", 0); hosts > 1 {
-		d.fail(d.at("HostNumber"), "HostNumber is not supported, as a task runs on one node: write NumberOfProcessors")
+		s.Needs.Nodes = hosts
+		total = (total + hosts - 1) / hosts
 	} else if hosts == 0 && total > max(perNode, 1) {
-		d.session.Warnf(d.at(cmp.Or(d.given("CpuNumber"), "NodeNumber")), "all %d cores are on one node, as a task never spans several", total)
+		d.session.Warnf(d.at(cmp.Or(d.given("CpuNumber"), "NodeNumber")), "all %d cores are on one node, as the job has no HostNumber", total)
 	}
 	s.Needs.Cpus = cmp.Or(d.integer("NumberOfProcessors", 0), d.integer("MinNumberOfProcessors", 0), max(total, perNode))
 	if sites := d.list("Site"); !slices.ContainsFunc(sites, func(site string) bool { return strings.EqualFold(site, "any") }) {

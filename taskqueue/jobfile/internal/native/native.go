@@ -19,7 +19,7 @@ import (
 var (
 	jobKeys  = []string{"name", "steps", "output_dir", "folders"}
 	stepKeys = append([]string{
-		"run", "for", "inputs", "outputs", "after", "env", "cpus", "memory", "disk", "gpus", "require_gpus", "time", "requirements", "rank",
+		"run", "for", "inputs", "outputs", "after", "env", "cpus", "memory", "disk", "gpus", "require_gpus", "nodes", "time", "requirements", "rank",
 		"sites", "priority", "retries", "max_running", "not_before", "container",
 		"stdin", "stdout", "stderr", "collect", "dir", "attributes", "group", "here", "setup",
 	}, adaptKeys...)
@@ -173,6 +173,11 @@ func (r *reader) stepKey(s *api.Step, p pair, places *source.Places) {
 		s.Needs.Cpus = r.integer(p)
 		if s.Needs.Cpus == 0 {
 			r.Fail(p.Value, "cpus must be at least 1")
+		}
+	case "nodes":
+		s.Needs.Nodes = r.integer(p)
+		if s.Needs.Nodes == 0 {
+			r.Fail(p.Value, "nodes must be at least 1: leave it out for a task that shares a pilot with others")
 		}
 	case "gpus":
 		if err := s.Needs.SetGPUs(r.Text(p.Name, p.Value)); err != nil {

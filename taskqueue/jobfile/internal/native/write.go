@@ -165,6 +165,7 @@ func stepNode(s *api.Step) *yaml.Node {
 		m.plain("gpus", s.Needs.GPUsText())
 	}
 	m.text("require_gpus", s.RequireGPUs)
+	m.integer("nodes", s.Needs.Nodes)
 	if s.Needs.Time != 0 {
 		m.plain("time", units.FormatDuration(s.Needs.Time))
 	}

@@ -40,6 +40,20 @@ func HasDirectives(text string) bool { return directiveLine.MatchString(text) }
 // IsScript says whether text is a script for sbatch.
 func IsScript(text string) bool { return strings.HasPrefix(text, "#!") && HasDirectives(text) }
 
+// warnOfCommand warns of a program that may take $SLURM_JOB_ID for the script's own job.
+func warnOfCommand(s *source.Session, at source.Pos, program string, directives []directive) {
+	hasNodes := slices.ContainsFunc(directives, func(d directive) bool {
+		least, _, _ := strings.Cut(d.value, "-")
+		return d.name == "nodes" && least != "1"
+	})
+	switch {
+	case !hasNodes:
+		s.Warnf(at, "%s may ask Slurm about this job, which Slurm does not know: $SLURM_JOB_ID is gaggle's number", program)
+	case !slices.Contains([]string{"mpirun", "mpiexec", "sbcast"}, program):
+		s.Warnf(at, "%s may ask Slurm about this job: $SLURM_JOB_ID is that of the pilots' job, which runs other tasks too", program)
+	}
+}
+
 // readDirectives reads the #SBATCH lines above the first command, as sbatch does.
 func readDirectives(s *source.Session, file source.File) ([]directive, error) {
 	var all []directive
@@ -66,7 +80,7 @@ func readDirectives(s *source.Session, file source.File) ([]directive, error) {
 				firstCommand = number
 			}
 			if m := slurmCommand.FindStringSubmatch(line); m != nil {
-				s.Warnf(at, "%s may ask Slurm about this job, which Slurm does not know: $SLURM_JOB_ID is gaggle's number", m[1])
+				warnOfCommand(s, at, m[1], all)
 			}
 		}
 	}

@@ -105,17 +105,19 @@ func (l *launcher) variables() []string {
 		}
 	}
 	needs := l.needs()
-	add("CPUS_ON_NODE", needs.Cpus)
-	add("JOB_CPUS_PER_NODE", needs.Cpus)
-	add("TASKS_PER_NODE", l.processes())
+	if l.nodes == 0 { // only the pilot knows the cores of whole nodes
+		add("CPUS_ON_NODE", needs.Cpus)
+		add("JOB_CPUS_PER_NODE", needs.Cpus)
+	}
+	list = append(list, "SLURM_TASKS_PER_NODE="+l.tasksOnEachNode())
 	if l.tasks > 0 || l.tasksPerNode > 0 {
-		add("NTASKS", l.processes())
-		add("NPROCS", l.processes())
+		add("NTASKS", l.allProcesses())
+		add("NPROCS", l.allProcesses())
 	}
 	addIfGiven("NTASKS_PER_NODE", l.tasksPerNode)
 	addIfGiven("CPUS_PER_TASK", l.cpusPerTask)
 	addIfGiven("CPUS_PER_GPU", l.cpusPerGPU)
-	addIfGiven("GPUS", needs.GPUs)
+	addIfGiven("GPUS", needs.GPUs*max(l.nodes, 1))
 	addIfGiven("GPUS_ON_NODE", needs.GPUs)
 	addIfGiven("GPUS_PER_NODE", needs.GPUs)
 	addIfGiven("GPUS_PER_TASK", l.gpusPerTask)

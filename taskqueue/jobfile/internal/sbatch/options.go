@@ -65,9 +65,11 @@ type request struct {
 	priority              int
 	time                  time.Duration
 
-	tasks, tasksPerNode              int
+	nodes, tasks, tasksPerNode       int
 	cpusPerTask, cpusPerGPU, minCpus int
 	gpus, gpusPerTask                int
+	// gpusInAll says that gpus counts those of all nodes together.
+	gpusInAll bool
 	// The sizes are in bytes.
 	memory, memoryPerCPU, memoryPerGPU, disk int64
 }
@@ -112,9 +114,11 @@ func (r *request) apply(s *source.Session, d directive) (err error) {
 	case "get-user-env":
 		r.loginEnv = true
 	case "nodes":
-		err = checkNodes(s, d)
+		least, _, _ := strings.Cut(d.value, "-")
+		r.nodes, err = parseCount(least, 1)
 	case "gpus", "gpus-per-node":
 		r.gpus, err = parseGPUs(s, d, d.value)
+		r.gpusInAll = d.name == "gpus"
 	case "gpus-per-task":
 		r.gpusPerTask, err = parseGPUs(s, d, d.value)
 	case "gres":
@@ -191,15 +195,6 @@ func parseTime(text string) (time.Duration, error) {
 	return (total + time.Minute - 1).Truncate(time.Minute), nil
 }
 
-func checkNodes(s *source.Session, d directive) error {
-	least, _, _ := strings.Cut(d.value, "-")
-	nodes, err := parseCount(least, 1)
-	if nodes > 1 {
-		s.Warnf(d.at, "--nodes=%.40s is ignored: the script runs on one node", d.value)
-	}
-	return err
-}
-
 // parseGPUs reads COUNT, TYPE or TYPE:COUNT.
 func parseGPUs(s *source.Session, d directive, text string) (int, error) {
 	kind, count, hasBoth := strings.Cut(text, ":")
@@ -215,6 +210,7 @@ func parseGPUs(s *source.Session, d directive, text string) (int, error) {
 
 func (r *request) applyGres(s *source.Session, d directive) error {
 	r.gpus = 0
+	r.gpusInAll = false
 	for resource := range strings.SplitSeq(d.value, ",") {
 		name, rest, _ := strings.Cut(resource, ":")
 		if name != "gpu" {
@@ -236,17 +232,54 @@ func (r *request) override(o Overrides) {
 	r.array = cmp.Or(o.Array, r.array)
 	r.time = cmp.Or(o.Needs.Time, r.time)
 	r.disk = cmp.Or(o.Needs.DiskBytes, r.disk)
+	r.nodes = min(r.nodes, cmp.Or(r.tasks, r.nodes)) // as under Slurm, no node goes without a process
+	if r.nodes == 1 {
+		r.nodes = 0 // most scripts say -N 1, and do not mean a whole pilot by it
+	}
+	r.nodes = cmp.Or(o.Needs.Nodes, r.nodes)
+	if r.gpusInAll {
+		r.gpus = r.perNode(r.gpus)
+	}
 	r.gpus = cmp.Or(o.Needs.GPUs, r.gpus)
 	r.memory = cmp.Or(o.Needs.MemoryBytes, r.memory)
 	r.cpusPerTask = cmp.Or(o.Needs.Cpus, r.cpusPerTask)
 }
 
-// processes is how many of what Slurm calls tasks the script has on its one node.
+// perNode returns the most that one node gets of a count that is spread over all.
+func (r *request) perNode(count int) int {
+	nodes := max(r.nodes, 1)
+	return (count + nodes - 1) / nodes
+}
+
+// processes is the most of what Slurm calls tasks that the script has on one node.
 func (r *request) processes() int {
 	if r.tasks > 0 && r.tasksPerNode > 0 {
 		return min(r.tasks, r.tasksPerNode)
 	}
-	return cmp.Or(r.tasks, r.tasksPerNode, 1)
+	return cmp.Or(r.perNode(r.tasks), r.tasksPerNode, 1)
+}
+
+// allProcesses counts those on all nodes.
+func (r *request) allProcesses() int {
+	room := r.processes() * max(r.nodes, 1)
+	return min(cmp.Or(r.tasks, room), room)
+}
+
+// tasksOnEachNode spreads the processes over the nodes, in the form of SLURM_TASKS_PER_NODE.
+func (r *request) tasksOnEachNode() string {
+	nodes := max(r.nodes, 1)
+	each := r.allProcesses() / nodes
+	fuller := r.allProcesses() % nodes
+	run := func(tasks, nodes int) string {
+		if nodes == 1 {
+			return strconv.Itoa(tasks)
+		}
+		return fmt.Sprintf("%d(x%d)", tasks, nodes)
+	}
+	if fuller == 0 {
+		return run(each, nodes)
+	}
+	return run(each+1, fuller) + "," + run(each, nodes-fuller)
 }
 
 func (r *request) needs() api.Needs {
@@ -254,7 +287,7 @@ func (r *request) needs() api.Needs {
 	cpus := cmp.Or(r.cpusPerTask*r.processes(), r.cpusPerGPU*gpus, r.processes())
 	cpus = max(cpus, r.minCpus)
 	memory := cmp.Or(r.memory, times(r.memoryPerCPU, cpus), times(r.memoryPerGPU, gpus))
-	return api.Needs{Cpus: cpus, GPUs: gpus, MemoryBytes: memory, DiskBytes: r.disk, Time: r.time}
+	return api.Needs{Cpus: cpus, GPUs: gpus, MemoryBytes: memory, DiskBytes: r.disk, Time: r.time, Nodes: r.nodes}
 }
 
 // times multiplies a size. A product that would overflow becomes one that the job's checks refuse.

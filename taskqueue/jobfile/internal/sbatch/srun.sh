@@ -1,6 +1,10 @@
 #!/bin/sh
 # This stands in for srun in a script. The real one would look for a job that Slurm does not know.
 # It runs the command once for each of --ntasks, on this node.
+if [ "${GAGGLE_NODES:-1}" -gt 1 ]; then
+	echo "gaggle: srun cannot reach the task's other nodes, since its pilots are in no Slurm job: use mpirun, or the hosts in \$GAGGLE_NODE_FILE" >&2
+	exit 2
+fi
 count=${SLURM_NTASKS:-1}
 while [ $# -gt 0 ]; do
 	option=$1 value=

@@ -189,7 +189,7 @@ func (b *builder) policy() {
 		b.NotBefore = time.Unix(int64(b.number("deferral_time", text, at, 1e11)), 0).UTC()
 	}
 	if b.integer("machine_count") > 1 {
-		b.fail(b.at("machine_count"), "machine_count is not supported, as a task runs on one node: write request_cpus")
+		b.fail(b.at("machine_count"), "machine_count is not supported, as HTCondor starts the program on every machine: write request_cpus, or a job file with nodes")
 	}
 	if b.integer("success_exit_code") != 0 {
 		b.fail(b.at("success_exit_code"), "success_exit_code is not supported: start the program from a script that exits with 0 on success")

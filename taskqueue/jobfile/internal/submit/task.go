@@ -120,7 +120,7 @@ func (b *builder) universe() string {
 		b.result.Local = true
 		return "local"
 	case "parallel", "mpi":
-		b.fail(at, "universe = %s is not supported, as a task runs on one node: write universe = vanilla, and start the ranks in a script with request_cpus", universe)
+		b.fail(at, "universe = %s is not supported, as a task starts on one node only: write universe = vanilla and request_cpus, or a job file with nodes", universe)
 	default:
 		b.fail(at, "universe = %.40s is not supported: write universe = vanilla, and let pilots reach the site", universe)
 	}

@@ -1,0 +1,56 @@
+package site_test
+
+import (
+	"math"
+	"strings"
+	"testing"
+
+	"github.com/gaggle-sched/gaggle/taskqueue/api"
+	"github.com/gaggle-sched/gaggle/taskqueue/state"
+)
+
+func (w *world) mustDo(commands ...string) {
+	w.t.Helper()
+	for _, command := range commands {
+		var err error
+		if expectation, ok := strings.CutPrefix(command, "expect "); ok {
+			err = w.expect(expectation)
+		} else {
+			err = w.do(strings.Fields(command))
+		}
+		if err != nil {
+			w.t.Fatalf("%s: %v\n%s", command, err, strings.Join(w.events, "\n"))
+		}
+	}
+}
+
+func TestAllPilotsOfAGroupCountAsUsed(t *testing.T) {
+	w := newWorld(t)
+	w.mustDo("start a b c", "submit 1 on 3 nodes", "wait 36s", "finish a", "wait 1s")
+	if usage := w.state.Usage(""); len(usage) != 1 || math.Abs(usage[0].CoreHours-0.03) > 0.001 {
+		t.Errorf("three cores for 36 s come to %+v", usage)
+	}
+}
+
+func TestDrainingAnyPilotOfAGroupEndsTheAttempt(t *testing.T) {
+	for drained, next := range map[api.PilotID]string{"pilot-a": "pilot-b", "pilot-b": "pilot-a"} {
+		w := newWorld(t)
+		w.mustDo("start pilot-a pilot-b pilot-c", "submit 1 on 2 nodes", "wait 1s")
+		if result := w.state.Apply(&state.Command{Time: w.now.UnixNano(), Steer: &api.Steer{Action: api.Drain, Pilot: drained}}); result.Refusal != nil {
+			t.Fatal(result.Refusal)
+		}
+		w.mustDo("wait 5s", "expect "+string(drained)+": gone", "expect task 1/work/0: running, started on [pilot-a "+next+"]")
+	}
+}
+
+func TestPartnersAreFreedWhenTheFirstPilotDies(t *testing.T) {
+	w := newWorld(t)
+	w.mustDo("start a b c", "submit 1", "submit 1 on 2 nodes", "wait 1s", "finish a", "kill b", "wait 12s")
+	w.mustDo("expect task 2/work/0: running, started on [b a]")
+}
+
+func TestPilotsOfOneBatchJobLeaveTogether(t *testing.T) {
+	w := newWorld(t)
+	w.batchJob = `"7"`
+	w.mustDo("start a b", "submit 1", "wait 5m", "expect b: follows a in epoch 1, idle", "finish a", "wait 70s", "expect a: gone", "expect b: gone")
+}

@@ -3,9 +3,12 @@ package hostaddr
 
 import (
 	"context"
+	"errors"
 	"net"
 	"os"
+	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 )
@@ -19,6 +22,19 @@ const (
 func hostOf(address string) string {
 	host, _, _ := net.SplitHostPort(address) // what is no HOST:PORT has no host
 	return strings.ToLower(host)
+}
+
+var plainHost = regexp.MustCompile(`^[A-Za-z0-9_.:%-]{0,253}$`)
+
+// Split reads a HOST:PORT that a user has typed. The host may be empty, and the port zero.
+func Split(address string) (host string, port int, err error) {
+	host, digits, err := net.SplitHostPort(address)
+	number, portErr := strconv.ParseUint(digits, 10, 16)
+	if err != nil || portErr != nil || !plainHost.MatchString(host) {
+		// The text is left out, since a proxy's URL with its password is a likely mistake.
+		return "", 0, errors.New("write HOST:PORT, such as login1:7418 or [fd00::1]:7418, with a port up to 65535")
+	}
+	return host, int(number), nil
 }
 
 // IsLoopback says whether a HOST:PORT means the local machine wherever it is used.
@@ -45,28 +61,57 @@ func lookUp(host string) []net.IP {
 // Hosts returns this machine's addresses beyond loopback, and then its name.
 // It returns none if the machine has only loopback.
 func Hosts() []string {
-	own := interfaceAddresses()
-	if len(own) == 0 {
+	own, bridges := interfaceAddresses()
+	if len(own)+len(bridges) == 0 {
 		return nil
 	}
 	name, _ := os.Hostname()
-	return ordered(own, name, lookUp(name))
+	return ordered(slices.Concat(own, bridges), name, lookUp(name))
 }
 
-func interfaceAddresses() (own []net.IP) {
+// ForPeers returns the addresses on which to listen for other machines, when it is not known which
+// they can reach. inUse comes first, unless it is loopback. It is the only one if there is no other.
+func ForPeers(inUse net.IP) (usable []net.IP) {
+	own, bridges := interfaceAddresses()
+	if len(own) == 0 || slices.ContainsFunc(bridges, inUse.Equal) {
+		own = append(own, bridges...)
+	}
+	// An IPv6 address cannot be used while its interface checks that it is unique.
+	own = slices.DeleteFunc(own, func(ip net.IP) bool {
+		listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: ip})
+		return err != nil || listener.Close() != nil
+	})
+	for _, host := range ordered(own, "", []net.IP{inUse}) {
+		usable = append(usable, net.ParseIP(host))
+	}
+	if len(usable) == 0 {
+		return []net.IP{inUse}
+	}
+	return usable
+}
+
+// localBridge matches the interfaces that Docker, Podman, libvirt, LXC and Kubernetes make for a machine's own guests.
+var localBridge = regexp.MustCompile(`^(docker|podman|cni|virbr|lxcbr|lxdbr|kube-|br-[0-9a-f]{12}$)`)
+
+// interfaceAddresses lists apart those of the local bridges, on which every node has the same addresses.
+func interfaceAddresses() (own, bridges []net.IP) {
 	interfaces, _ := net.Interfaces() // the caller says so if there are none
 	for _, link := range interfaces {
 		if link.Flags&net.FlagUp == 0 || link.Flags&net.FlagRunning == 0 {
 			continue
 		}
+		list := &own
+		if localBridge.MatchString(link.Name) {
+			list = &bridges
+		}
 		addresses, _ := link.Addrs()
 		for _, address := range addresses {
 			if network, ok := address.(*net.IPNet); ok && network.IP.IsGlobalUnicast() {
-				own = append(own, network.IP)
+				*list = append(*list, network.IP)
 			}
 		}
 	}
-	return own
+	return own, bridges
 }
 
 // ordered puts first the addresses that a cluster's nodes are most likely to reach.

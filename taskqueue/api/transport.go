@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -18,14 +19,15 @@ import (
 	"time"
 
 	"github.com/gaggle-sched/gaggle/internal/backoff"
+	"github.com/gaggle-sched/gaggle/internal/proxy"
 	"github.com/gaggle-sched/gaggle/internal/retryafter"
 )
 
 const (
 	// defaultPatience is longer than a change of leader.
-	defaultPatience = 10 * time.Second
-	connectTimeout  = 3 * time.Second
-	maxRetryPause   = 250 * time.Millisecond
+	defaultPatience  = 10 * time.Second
+	handshakeTimeout = 3 * time.Second
+	maxRetryPause    = 250 * time.Millisecond
 	// maxResponseBytes bounds any answer but a file.
 	maxResponseBytes = 1 << 30
 )
@@ -50,9 +52,13 @@ type Client struct {
 	Patience time.Duration
 	// AccessToken, if set before the first call, gives what is sent in place of the token's secret.
 	AccessToken AccessTokenSource
+	// Via, if set, lists the addresses of gateways, through one of which every connection passes. Without
+	// it the client uses the proxy that HTTPS_PROXY names, or else the direct route. Set it before the first call.
+	Via []string
 
-	token Token
-	http  *http.Client
+	token  Token
+	http   *http.Client
+	dialer func() *proxy.Dialer
 
 	mu       sync.Mutex
 	replicas []string // the first is the one to try
@@ -65,11 +71,14 @@ type Client struct {
 // NewClient returns a client of the token's pool. It connects when first used.
 func NewClient(token Token) *Client {
 	c := &Client{Patience: defaultPatience, token: token, replicas: slices.Clone(token.Replicas)}
+	c.dialer = sync.OnceValue(func() *proxy.Dialer {
+		// A personal pool's queue is inside the cluster.
+		return &proxy.Dialer{Gateways: c.Via, DirectFirst: token.Personal, Handshake: c.handshake}
+	})
 	c.http = &http.Client{
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 		Transport: &http.Transport{
-			DialContext: c.dial, TLSClientConfig: token.tlsConfig(), TLSHandshakeTimeout: connectTimeout,
-			ForceAttemptHTTP2: true, IdleConnTimeout: 15 * time.Second, DisableCompression: true,
+			DialTLSContext: c.dial, ForceAttemptHTTP2: true, IdleConnTimeout: 15 * time.Second, DisableCompression: true,
 			// Pings find out a replica that is frozen or cut off, which a long poll would not.
 			HTTP2: &http.HTTP2Config{SendPingTimeout: 2 * time.Second, PingTimeout: 3 * time.Second},
 		},
@@ -77,14 +86,35 @@ func NewClient(token Token) *Client {
 	return c
 }
 
-func (c *Client) dial(ctx context.Context, network, address string) (net.Conn, error) {
-	conn, err := (&net.Dialer{Timeout: connectTimeout}).DialContext(ctx, network, address)
+func (c *Client) dial(ctx context.Context, _, address string) (net.Conn, error) {
+	conn, err := c.dialer().Dial(ctx, address)
 	if err == nil {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		c.local = conn.LocalAddr().(*net.TCPAddr).IP
 	}
 	return conn, err
+}
+
+// handshake secures a connection to a replica, whichever route it has taken.
+func (c *Client) handshake(ctx context.Context, conn net.Conn, address string) (net.Conn, error) {
+	config := c.token.tlsConfig()
+	config.NextProtos = []string{"h2", "http/1.1"}
+	if config.ServerName == "" {
+		config.ServerName, _, _ = net.SplitHostPort(address) // it has just been dialled
+	}
+	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
+	defer cancel()
+	secure := tls.Client(conn, config)
+	err := secure.HandshakeContext(ctx)
+	if !errors.Is(err, context.DeadlineExceeded) {
+		return secure, err
+	}
+	// A replica that is too busy to answer has been reached all the same.
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.local = conn.LocalAddr().(*net.TCPAddr).IP
+	return nil, errors.New("TLS handshake timeout")
 }
 
 // LocalIP is the address from which the client last reached a replica; nil before it has.

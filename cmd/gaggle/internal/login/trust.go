@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/gaggle-sched/gaggle/internal/hostaddr"
+	"github.com/gaggle-sched/gaggle/internal/proxy"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -103,7 +104,10 @@ type server struct {
 }
 
 func probe(ctx context.Context, address string, config *tls.Config) (seen server, err error) {
-	transport := &http.Transport{Proxy: http.ProxyFromEnvironment, TLSClientConfig: config}
+	dial := func(ctx context.Context, _, address string) (net.Conn, error) {
+		return new(proxy.Dialer).Dial(ctx, address)
+	}
+	transport := &http.Transport{DialContext: dial, TLSClientConfig: config}
 	defer transport.CloseIdleConnections()
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
@@ -120,7 +124,6 @@ func probe(ctx context.Context, address string, config *tls.Config) (seen server
 	defer response.Body.Close()
 	chain := response.TLS.PeerCertificates
 	seen.authority = chain[len(chain)-1]
-	proxy, _ := transport.Proxy(request) // RoundTrip has reported any error
-	seen.isOwn = proxy == nil && hostaddr.IsLoopback(address) && peerIsOwn(conn)
+	seen.isOwn = !proxy.IsTunnel(conn) && hostaddr.IsLoopback(address) && peerIsOwn(conn)
 	return seen, nil
 }

@@ -24,13 +24,13 @@ linters:
         # everything under it or, with a final $, that one package. Tests may import anything.
         # sim and cmd/gaggle are at the top, and need no rule.
         ground-floor:
-          files: ["${base-path}/internal/**", "!${base-path}/internal/{attempt,filesource,handover,jobmodel}/**", "!$test"]
+          files: ["${base-path}/internal/**", "!${base-path}/internal/{attempt,filesource,gateway,handover,jobmodel}/**", "!$test"]
           list-mode: lax
           deny: [{pkg: github.com/gaggle-sched/gaggle/, desc: "the ground floor imports nothing above it"}]
           allow:
             - github.com/gaggle-sched/gaggle/internal/
         ground-floor-with-api:
-          files: ["${base-path}/internal/{attempt,filesource,handover,jobmodel}/**", "!$test"]
+          files: ["${base-path}/internal/{attempt,filesource,gateway,handover,jobmodel}/**", "!$test"]
           list-mode: lax
           deny: [{pkg: github.com/gaggle-sched/gaggle/, desc: "this part of the ground floor may import only the API's and the overlay's types"}]
           allow:

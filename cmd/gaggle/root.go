@@ -76,6 +76,7 @@ func newRoot() *cobra.Command {
 		),
 		pilotCommand(),
 		factoryCommand(),
+		gatewayCommand(),
 		pilotsCommand(),
 		sitesCommand(),
 		steerCommand(api.Drain, "draining", "Have pilots finish their tasks and leave"),

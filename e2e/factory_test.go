@@ -304,8 +304,8 @@ func TestFactoryThroughALoginNode(t *testing.T) {
 	startSlurm(t)
 	p := newPool(t, 1)
 	p.write("factory.yaml", fmt.Sprintf(`sites:
-  - &far {name: far, backend: slurm, host: "ssh://127.0.0.1:2222", ssh_args: %s, env: {SLURM_CONF: /run/slurm.conf}, gaggle: %q, pilot: {idle_exit: 1s}}
-  - {<<: *far, name: wrong, args: [--partition=none]}
+  - &far {name: far, backend: slurm, host: "ssh://127.0.0.1:2222", ssh_args: %s, env: {SLURM_CONF: /run/slurm.conf}, gaggle: %q, gateway: true, pilot: {idle_exit: 1s}}
+  - {<<: *far, name: wrong, gateway: false, args: [--partition=none]}
 `, p.startSSH(), program))
 	factory := p.start("factory", "factory.yaml")
 	p.submit("run: 'true'\nsites: [wrong]")

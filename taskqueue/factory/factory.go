@@ -51,11 +51,12 @@ type source interface {
 }
 
 type factory struct {
-	id     string
-	sites  []config.Site
-	hosts  []*host
-	policy *policy.Policy
-	queue  source
+	id       string
+	sites    []config.Site
+	hosts    []*host
+	gateways []*siteGateway
+	policy   *policy.Policy
+	queue    source
 	// pilotToken, if set, gives the pilots' token with the replicas that the queue last named.
 	pilotToken func() api.Token
 	folder     *folder
@@ -99,6 +100,7 @@ func Run(ctx context.Context, options Options) error {
 		}
 		if backoff.Sleep(ctx, interval) != nil {
 			f.reportStop(ctx)
+			f.stopUnusedGateways(ctx)
 			f.log.Info("the factory has stopped; its pilots go on until they are idle, and --stop cancels them")
 			return nil
 		}
@@ -117,6 +119,7 @@ func Stop(ctx context.Context, options Options) error {
 		return err
 	}
 	defer f.save()
+	defer f.stopUnusedGateways(ctx)
 	deadline := time.Now().Add(stopTimeout)
 	for {
 		now := time.Now()
@@ -239,6 +242,7 @@ func (f *factory) attach(options Options, pilots api.Token) error {
 			f.hosts = append(f.hosts, h)
 		}
 	}
+	f.addGateways()
 	if orphans > 0 {
 		f.log.Warn("some pilots are at sites or hosts that the file no longer has; they go on until they are idle", "pilots", orphans)
 	}

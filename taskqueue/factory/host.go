@@ -48,7 +48,8 @@ type host struct {
 	*batch.Target
 	site    *config.Site
 	factory *factory
-	attrs   []any // name it in logs
+	attrs   []any        // name it in logs
+	gateway *siteGateway // nil if its site has none
 
 	jobs map[string]*job
 	// ended holds the jobs of whose end the policy has yet to hear.

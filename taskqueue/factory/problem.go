@@ -65,14 +65,14 @@ func (h *host) failure(j *job, log batch.Log) string {
 		return fmt.Sprintf("its setup ended with exit status %d: %s", status, cmp.Or(said, "it printed nothing"))
 	case !j.joined && strings.HasPrefix(said, api.ErrUnreachable.Error()):
 		detail := strings.TrimPrefix(said, api.ErrUnreachable.Error())
-		return "the pilot started but cannot reach the queue" + detail + "; the queue needs an address and a port that the nodes can reach"
+		return "the pilot started but cannot reach the queue" + detail + "; the queue needs an address and a port that the nodes can reach" + h.gatewayAdvice()
 	}
 	return fmt.Sprintf("exit status %d: %s", status, said)
 }
 
 // problem says what keeps a host from giving pilots, or returns "". It is given the awaited jobs, oldest first.
 func (h *host) problem(now time.Time, awaited []*job) string {
-	if problem := cmp.Or(h.listProblem, h.submitProblem); problem != "" {
+	if problem := cmp.Or(h.listProblem, h.gatewayProblem(), h.submitProblem); problem != "" {
 		return problem
 	}
 	for _, j := range awaited {

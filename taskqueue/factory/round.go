@@ -50,6 +50,9 @@ func (f *factory) round(ctx context.Context, now time.Time) error {
 		for _, h := range f.hosts {
 			h.SetToken(text)
 		}
+		for _, g := range f.gateways {
+			g.SetToken(text)
+		}
 	}
 	f.addJobs(&snapshot)
 
@@ -63,6 +66,9 @@ func (f *factory) round(ctx context.Context, now time.Time) error {
 			}
 		}
 	}
+	f.eachGateway(func(g *siteGateway) {
+		g.tend(ctx, now, slices.ContainsFunc(g.hosts, func(h *host) bool { return counts[h] > 0 }))
+	})
 	f.eachHost(func(h *host) {
 		reasons := map[string]string{}
 		for _, c := range plan.Cancel {
@@ -73,7 +79,9 @@ func (f *factory) round(ctx context.Context, now time.Time) error {
 		if len(reasons) > 0 {
 			h.cancel(ctx, now, reasons)
 		}
-		h.submit(ctx, now, counts[h])
+		if !h.lacksGateway() {
+			h.submit(ctx, now, counts[h])
+		}
 	})
 	f.reportSites(ctx, now)
 	return nil
@@ -120,7 +128,8 @@ func (f *factory) nextHost(site string, planned map[*host]int) (best *host) {
 	for _, h := range f.hosts {
 		hosts := len(h.site.Hosts)
 		full := hosts > 1 && load(h)*hosts >= h.site.MaxPilots
-		if h.site.Name != site || !h.reachable() || full {
+		usable := h.reachable() && h.gatewayProblem() == ""
+		if h.site.Name != site || !usable || full {
 			continue
 		}
 		if best == nil || cmp.Or(h.failedAt.Compare(best.failedAt), cmp.Compare(load(h), load(best))) < 0 {

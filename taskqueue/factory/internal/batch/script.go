@@ -1,10 +1,10 @@
 package batch
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
-	"strings"
 	"time"
 )
 
@@ -37,17 +37,16 @@ func (t *Target) script(tag string) string {
 		spool = "$PWD"
 		prepare = "chmod 600 " + tokenName + "; [ ! -f " + programName + " ] || chmod 700 " + programName + "\n"
 	}
-	if rest, ok := strings.CutPrefix(s.Gaggle, "~/"); ok {
-		program = `"$HOME"/` + quote(rest)
-	} else if s.Gaggle != "" {
-		program = quote(s.Gaggle)
-	}
+	program = s.program(program)
 
 	flags := words{"--site=" + s.Name, "--tag=" + tag}
 	flags.amount("--cpus=%d", int64(s.Pilot.Cpus))
 	flags.amount("--memory=%dB", s.Pilot.MemoryBytes)
 	flags.amount("--gpus=%d", int64(s.Pilot.GPUs))
 	flags.amount("--idle-exit=%dms", divideUp(s.Pilot.IdleExit, time.Millisecond))
+	if s.Gateway != "" {
+		flags = append(flags, "--via="+cmp.Or(t.via, "GATEWAY:PORT")) // a dry run has started none
+	}
 	for _, name := range slices.Sorted(maps.Keys(s.Pilot.Attributes)) {
 		flags = append(flags, "--attr="+name+"="+s.Pilot.Attributes[name])
 	}

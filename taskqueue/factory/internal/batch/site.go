@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/factory/policy"
 )
@@ -31,6 +32,8 @@ type Site struct {
 	// Setup is shell code that runs before each pilot.
 	Setup     string
 	PilotArgs []string
+	// Gateway is the HOST:PORT that the site's gateway listens on, or AnyAddress. It is empty if there is none.
+	Gateway string
 }
 
 // Requests are what a batch system may be asked for.
@@ -56,10 +59,22 @@ func (s *Site) request() policy.Shape {
 	return shape
 }
 
+// program returns the shell word for the site's gaggle, or the given one if the site names none.
+func (s *Site) program(otherwise string) string {
+	if rest, ok := strings.CutPrefix(s.Gaggle, "~/"); ok {
+		return `"$HOME"/` + quote(rest)
+	}
+	if s.Gaggle != "" {
+		return quote(s.Gaggle)
+	}
+	return otherwise
+}
+
 // Digest stands for the settings, beside the pilots' shape, that a submitted job keeps.
 func (s *Site) Digest() string {
 	omitted := slices.Sorted(slices.Values(s.Omit))
 	settings := fmt.Sprintf("%q %q %q %q %q %q %q", s.Args, s.Env, omitted, s.ParallelEnvironment, s.Gaggle, s.Setup, s.PilotArgs)
+	settings += s.Gateway
 	return fmt.Sprintf("%.8x", sha256.Sum256([]byte(settings)))
 }
 

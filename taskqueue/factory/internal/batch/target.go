@@ -53,6 +53,8 @@ type Target struct {
 	// spool is relative to the home folder on another host. dir is its absolute path.
 	spool, dir string
 	prepared   bool
+	// via holds the addresses of the site's gateway, once that runs.
+	via string
 	// reasons holds the batch system's last word on the first job in each state.
 	reasons map[policy.State]askedReason
 	// uncounted holds the batch system's last word on what it cannot be asked for.

@@ -106,6 +106,7 @@ func (r *reader) site(whole field) (s Site) {
 		"args":                 func(f field) { s.Args = r.arguments(f) },
 		"env":                  func(f field) { s.Env = r.environment(f) },
 		"parallel_environment": func(f field) { s.ParallelEnvironment = r.word(f) },
+		"gateway":              func(f field) { s.Gateway = r.gateway(f) },
 		"host":                 hosts,
 		"hosts":                hosts,
 		"ssh_args":             func(f field) { s.SSHArgs = r.arguments(f) },

@@ -89,6 +89,7 @@ func TestErrorsNameTheLineAndTheCause(t *testing.T) {
 		site + "args: [--array=1-9]":               ":4: args cannot hold --array",
 		site + "host: -oProxyCommand=x":            "is not a host",
 		site + "hosts: [a, b]":                     ":4: hosts must name one login node",
+		site + "gateway: 7418":                     ":4: gateway must be true, false, or the HOST:PORT",
 		site + "gaggle: bin/gaggle":                ":4: gaggle must be a path",
 		site + "env: {A;b: c}":                     "cannot name a variable",
 		site + "attributes: {Memory: 3}":           ":4: a pilot sets the attribute Memory itself",

@@ -12,9 +12,11 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/gaggle-sched/gaggle/internal/hostaddr"
 	"github.com/gaggle-sched/gaggle/internal/spelling"
 	"github.com/gaggle-sched/gaggle/internal/units"
 	"github.com/gaggle-sched/gaggle/matcher/classad"
+	"github.com/gaggle-sched/gaggle/taskqueue/factory/internal/batch"
 )
 
 var (
@@ -80,6 +82,21 @@ func (r *reader) duration(f field, least time.Duration) time.Duration {
 
 func (r *reader) boolean(f field) bool {
 	return slices.Contains([]string{"true", "yes", "on"}, r.choice(f, []string{"true", "false", "yes", "no", "on", "off"}))
+}
+
+// gateway reads true, false or the address to listen on.
+func (r *reader) gateway(f field) string {
+	text := r.word(f)
+	if !strings.ContainsAny(text, ":.0123456789") {
+		if r.boolean(f) {
+			return batch.AnyAddress
+		}
+		return ""
+	}
+	if _, port, err := hostaddr.Split(text); err != nil || port == 0 {
+		r.failAt(f.line, `gateway must be true, false, or the HOST:PORT to listen on; ":7418" means that port on every interface`)
+	}
+	return text
 }
 
 // arguments reads a list in which each item is one argument, which no shell will split.

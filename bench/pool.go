@@ -111,7 +111,7 @@ func (p *pool) client(name string) *api.Client {
 // addPilots starts one-core pilots, and returns all once they have joined.
 func (p *pool) addPilots(n int) []api.PilotStatus {
 	for range n {
-		p.start(p.dir, *program, "pilot", "--token", "pilot.token", "--site", "bench", "--cpus", "1", "--dir", "scratch")
+		p.start(p.dir, *program, "pilot", "--token", "pilot.token", "--site", "bench", "--cpus", "1", "--dir", "scratch", "--listen", "/ip4/127.0.0.1/tcp/0")
 	}
 	p.pilots += n
 	for deadline := time.Now().Add(joinPatience); time.Now().Before(deadline); time.Sleep(time.Duration(10+n) * time.Millisecond) {

@@ -75,8 +75,10 @@ type Cache struct {
 	entries map[string]*entry
 	fetches map[string]*sharedFetch
 	avoided filesource.Avoided
-	slots   [siteReads]bool // those that this pilot has or is asking for
-	trash   []string        // paths to delete once mu is free
+	// unreachable holds those of them to which no connection could be made.
+	unreachable filesource.Avoided
+	slots       [siteReads]bool // those that this pilot has or is asking for
+	trash       []string        // paths to delete once mu is free
 }
 
 // entry is a file in the cache. It never changes.

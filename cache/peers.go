@@ -24,7 +24,7 @@ const (
 // in storage, that error normally means that this pilot has the claim to read it.
 func (d *download) fromPeers(ctx context.Context) error {
 	for searches := 1; ; searches++ {
-		s := search{download: d, failed: map[api.PilotID]bool{}}
+		s := search{download: d, failed: map[api.PilotID]bool{}, first: searches == 1}
 		err := s.run(ctx)
 		if !errors.Is(err, ErrUnavailable) || d.want.Storage != nil {
 			return err
@@ -47,6 +47,7 @@ type search struct {
 	*download
 	failed map[api.PilotID]bool // not to be tried again, whatever they state later
 	cause  error                // the last failure
+	first  bool                 // no search for this file has come before it
 }
 
 func (s *search) run(ctx context.Context) error {
@@ -59,10 +60,17 @@ func (s *search) run(ctx context.Context) error {
 			if err != nil || status == transfer.Sending {
 				return err
 			}
-			if status == transfer.Busy {
+			switch {
+			case status == transfer.Busy:
 				choice.Busy(step.Holder)
-			} else {
+			case s.mayRelayFrom(step.Holder.ID):
+				choice.Unreachable(step.Holder)
+			default:
 				choice.Useless(step.Holder)
+			}
+		case filesource.Relay:
+			if relay, ok := s.want.Relay(ctx, step.Holder.ID); ok {
+				choice.Relayed(relay)
 			}
 		case filesource.Wait:
 			if err := sleepWithJitter(ctx, step.Delay); err != nil {
@@ -78,6 +86,13 @@ func (s *search) run(ctx context.Context) error {
 			return ErrUnavailable
 		}
 	}
+}
+
+// mayRelayFrom says whether a holder was lately found unreachable, and another pilot can be asked to try it.
+func (s *search) mayRelayFrom(holder api.PilotID) bool {
+	s.cache.mu.Lock()
+	defer s.cache.mu.Unlock()
+	return s.want.Relay != nil && s.want.Storage == nil && s.cache.unreachable.Has(time.Now(), holder)
 }
 
 // lookUp asks the site's records for the file's holders.
@@ -104,6 +119,10 @@ func (s *search) visit(ctx context.Context, h dht.Holder) (transfer.Status, erro
 		return transfer.Missing, nil
 	}
 	if s.want.Storage != nil && c.avoids(h.ID) {
+		return transfer.Missing, nil
+	}
+	// Where packets are dropped, each of a holder's files would otherwise wait for a dial to fail.
+	if s.first && s.mayRelayFrom(h.ID) {
 		return transfer.Missing, nil
 	}
 	for {
@@ -136,7 +155,9 @@ func (s *search) visit(ctx context.Context, h dht.Holder) (transfer.Status, erro
 
 // receive asks a peer for the rest of the file.
 func (d *download) receive(ctx context.Context, from dht.Peer) (status transfer.Status, err error) {
+	reached := false
 	err = d.cache.overlay.Call(ctx, from, transfer.Protocol, func(s dht.Stream) error {
+		reached = true
 		extend := func() error { return s.SetDeadline(time.Now().Add(d.cache.peerStall)) }
 		_ = s.SetDeadline(time.Now().Add(fetchingWait + d.cache.peerStall))
 		request := transfer.Request{Name: d.name, Resume: transfer.Resume{Sum: d.sum, Offset: d.written}}
@@ -165,6 +186,9 @@ func (d *download) receive(ctx context.Context, from dht.Peer) (status transfer.
 		}
 		return d.check()
 	})
+	if ctx.Err() == nil {
+		d.cache.noteReached(from.ID, reached)
+	}
 	return status, err
 }
 
@@ -193,6 +217,16 @@ func (d *download) reportCorruption(ctx context.Context, to dht.Peer) {
 	_ = d.cache.overlay.Call(ctx, to, transfer.Protocol, func(s dht.Stream) error {
 		return transfer.WriteRequest(s, transfer.Request{Name: d.name, Resume: transfer.Resume{Check: true}})
 	})
+}
+
+func (c *Cache) noteReached(id api.PilotID, reached bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if reached {
+		c.unreachable.Remove(id)
+	} else {
+		c.unreachable.Add(time.Now(), id)
+	}
 }
 
 func (c *Cache) avoid(id api.PilotID) {

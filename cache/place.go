@@ -11,6 +11,7 @@ import (
 	"syscall"
 
 	"github.com/gaggle-sched/gaggle/dht"
+	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
 // Source is where a file was found.
@@ -52,6 +53,9 @@ type Want struct {
 	// Storage reads the file from an offset to its end, and must stop when ctx
 	// ends. It is nil if only pilots have the file.
 	Storage func(ctx context.Context, offset int64) (io.ReadCloser, error)
+	// Relay, if set, asks another pilot to fetch the file from a holder that this one cannot
+	// reach, and returns that pilot once it has the file. It is not used if there is Storage.
+	Relay func(ctx context.Context, holder api.PilotID) (dht.Peer, bool)
 }
 
 // name returns the file's key in the overlay's records.

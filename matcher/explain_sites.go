@@ -21,7 +21,8 @@ func addFactories(wait api.Wait, sites []api.SiteStatus) api.Wait {
 	var supplied []api.SiteStatus
 	for _, site := range sites {
 		allowed := len(wait.Sites) == 0 || slices.Contains(wait.Sites, site.Name)
-		if allowed && !site.Reported.IsZero() {
+		hasNews := !site.Reported.IsZero() || site.Problem != "" // a site with no factory may have a problem with its network
+		if allowed && hasNews {
 			supplied = append(supplied, site)
 		}
 	}

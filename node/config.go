@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
-	"net"
 	"os"
 	"regexp"
 	"runtime"
@@ -44,7 +43,10 @@ type Config struct {
 	Check string
 	Owner Owner
 
-	// Listen and Advertise are multiaddrs. It listens by default on the address by which it reaches the queue.
+	// Via lists the HOST:PORT of gateways, through one of which it reaches the queue.
+	Via []string
+	// Listen and Advertise are multiaddrs. It listens by default on the address by which it
+	// reaches the queue, or on all that it has if a proxy, gateway or tunnel lies between them.
 	Listen, Advertise []string
 	Tag               string
 	Log               *slog.Logger
@@ -97,14 +99,6 @@ func findShare(ctx context.Context, c *Config) (share, error) {
 	s.equipment = claimEquipment(ctx, c, &found, s.pilot.Cpus)
 	s.pilot.GPUs = len(s.equipment.gpus.List)
 	return s, nil
-}
-
-// listenAddress is the multiaddr of a free port on ip.
-func listenAddress(ip net.IP) string {
-	if ip.To4() != nil {
-		return "/ip4/" + ip.String() + "/tcp/0"
-	}
-	return "/ip6/" + ip.String() + "/tcp/0"
 }
 
 // literal matches the values of --attr that are not taken as plain text. A date

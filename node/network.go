@@ -191,6 +191,7 @@ func (p *pilot) sync(request *api.SyncRequest) {
 		}
 		p.event(func(now time.Time) {
 			p.heardFromQueue(now, err)
+			p.warnOfSplit(response)
 			p.core.Synced(now, request, response)
 		})
 	})

@@ -87,6 +87,8 @@ type pilot struct {
 	suspended    bool
 	queueAway    bool
 	failure      error
+
+	reachWarnings reachWarnings
 }
 
 // Run runs a pilot until it leaves: when ctx ends, when it has been idle or
@@ -102,6 +104,9 @@ func Run(ctx context.Context, config Config) error {
 	}
 	policy, err := config.Owner.policy()
 	if err != nil {
+		return err
+	}
+	if err := checkGateways(config.Via); err != nil {
 		return err
 	}
 	share, err := findShare(ctx, &config)
@@ -133,11 +138,16 @@ func Run(ctx context.Context, config Config) error {
 	}
 	defer p.queue.Close()
 	p.queue.Patience = queuePatience
-	welcome, err := p.register(ctx)
+	p.queue.Via = config.Via
+	var route queueRoute
+	welcome, err := p.register(route.trace(ctx))
 	if err != nil && ctx.Err() != nil {
 		return nil
 	} else if err != nil {
 		return err
+	}
+	if len(config.Listen) == 0 {
+		config.Listen = route.listenAddresses(welcome.SeenFrom, p.log)
 	}
 	p.stores.Store(newStores(welcome))
 	p.ctx, p.finish = context.WithCancel(context.WithoutCancel(ctx))
@@ -185,12 +195,8 @@ func Run(ctx context.Context, config Config) error {
 }
 
 func (p *pilot) openSite(config *Config, share share, key []byte) (err error) {
-	listen := config.Listen
-	if len(listen) == 0 {
-		listen = []string{listenAddress(p.queue.LocalIP())}
-	}
 	p.overlay, err = dht.Open(dht.Config{
-		Key: key, Listen: listen, Advertise: config.Advertise, Log: p.log, Receive: p.receive,
+		Key: key, Listen: config.Listen, Advertise: config.Advertise, Log: p.log, Receive: p.receive,
 		Down: func(peer api.PilotID) { p.event(func(now time.Time) { p.core.Down(now, peer) }) },
 	})
 	if err != nil {
@@ -216,6 +222,7 @@ func (p *pilot) openSite(config *Config, share share, key []byte) (err error) {
 		return errors.Join(err, p.overlay.Close())
 	}
 	p.overlay.Handle(handOverProtocol, p.acceptTempFiles)
+	p.overlay.Handle(relayProtocol, p.fetchForWorker)
 	return nil
 }
 

@@ -116,7 +116,11 @@ func (t *task) stage(sandbox *runner.Sandbox) error {
 	var unavailable error
 	err := inParallel(t.ctx, len(t.Task.Inputs), func(ctx context.Context, i int) error {
 		input := &t.Task.Inputs[i]
-		reads, err := t.place(ctx, sandbox, input)
+		reads, err := t.place(ctx, sandbox, input, func(holder api.PilotID) {
+			mu.Lock()
+			defer mu.Unlock()
+			t.outcome.Unreachable = holder
+		})
 		if err != nil {
 			err = fmt.Errorf("input %s: %w", input.Name, err)
 		}
@@ -145,7 +149,8 @@ func (t *task) stage(sandbox *runner.Sandbox) error {
 	return t.ctx.Err()
 }
 
-func (t *task) place(ctx context.Context, sandbox *runner.Sandbox, input *api.TaskInput) (reads api.Reads, err error) {
+// place brings one input to the sandbox. It calls relayed with a holder whose file had to come through the master.
+func (t *task) place(ctx context.Context, sandbox *runner.Sandbox, input *api.TaskInput, relayed func(api.PilotID)) (reads api.Reads, err error) {
 	p := t.pilot
 	locate := sandbox.Path
 	if input.Restored {
@@ -161,6 +166,13 @@ func (t *task) place(ctx context.Context, sandbox *runner.Sandbox, input *api.Ta
 	want := p.want(&t.Task, t.Owner, input)
 	if i := slices.IndexFunc(t.Producers, func(p dht.Peer) bool { return p.ID == input.Producer }); i >= 0 {
 		want.Hints = t.Producers[i : i+1]
+	}
+	want.Relay = func(ctx context.Context, holder api.PilotID) (dht.Peer, bool) {
+		master, ok := p.askMasterToFetch(ctx, input.File, holder)
+		if ok {
+			relayed(holder)
+		}
+		return master, ok
 	}
 	var source cache.Source
 	var size int64

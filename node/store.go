@@ -172,6 +172,10 @@ func (t *task) storeFiles(ctx context.Context, found []runner.Found, site string
 		}
 		if !from.Temp {
 			files[i].Store = stores.list.OutputsOf(site)
+		} else if t.Task.StoreTemp {
+			// It will not be made again for a reader at another site, so every site must be able to read it.
+			files[i].Store = stores.list.OutputsOf("")
+			files[i].Stored = true
 		}
 		if err := t.storeFile(ctx, stores, &files[i], from.Path); err != nil {
 			return fmt.Errorf("storing %s: %w", from.Name, classify(err))
@@ -183,7 +187,8 @@ func (t *task) storeFiles(ctx context.Context, found []runner.Found, site string
 func (t *task) storeFile(ctx context.Context, stores *stores, file *api.File, source string) error {
 	p := t.pilot
 	adopt := p.cache.Adopt
-	if file.Temp {
+	staysHere := file.Temp && !file.Stored
+	if staysHere {
 		adopt = p.cache.AdoptTemp
 	}
 	cid, size, release, err := adopt(source)
@@ -192,7 +197,7 @@ func (t *task) storeFile(ctx context.Context, stores *stores, file *api.File, so
 	}
 	file.CID = cid
 	file.Size = size
-	if file.Temp {
+	if staysHere {
 		p.temps.keep(tempFile{Task: t.Task.ID, CID: cid, Size: size}, release)
 		return nil
 	}

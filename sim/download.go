@@ -19,7 +19,8 @@ type download struct {
 	size  int64
 	hints []dht.Peer
 	temp  bool
-	// beganAt is when the execution that first wanted it began.
+	// wanter is the execution that first wanted it, and beganAt when that began.
+	wanter  *execution
 	beganAt time.Duration
 
 	search         *filesource.Search
@@ -57,7 +58,7 @@ func (x *execution) fetch(key string, size int64, input *api.TaskInput, done fun
 		})
 		return
 	}
-	d := &download{pilot: p, key: key, size: size, temp: input.Temp, beganAt: x.detail.beganAt, waiters: []func(api.Reads){place}}
+	d := &download{pilot: p, key: key, size: size, temp: input.Temp, wanter: x, beganAt: x.detail.beganAt, waiters: []func(api.Reads){place}}
 	if i := slices.IndexFunc(x.detail.Producers, func(peer dht.Peer) bool { return peer.ID == input.Producer }); i >= 0 {
 		d.hints = x.detail.Producers[i : i+1]
 	}
@@ -90,6 +91,8 @@ func (d *download) advance() {
 		d.wait(step.Delay, d.advance)
 	case filesource.Find, filesource.Claim:
 		p.later(lookupHops*p.world.SiteRoundTrip, func() { d.lookUp(step) })
+	case filesource.Relay:
+		d.relay(step.Holder)
 	case filesource.ReadStorage:
 		d.readStorage()
 	case filesource.GiveUp:
@@ -142,7 +145,8 @@ func (d *download) visit(contact dht.Holder) {
 	failAfter := func(wait time.Duration) {
 		p.later(wait, func() {
 			p.avoided.Add(p.now(), contact.ID)
-			passOver()
+			d.search.Unreachable(contact)
+			d.advance()
 		})
 	}
 	isAvoided := !d.temp && p.avoided.Has(p.now(), contact.ID)
@@ -151,7 +155,7 @@ func (d *download) visit(contact dht.Holder) {
 		passOver()
 	case holder.dead && !holder.vanished:
 		failAfter(w.SiteRoundTrip) // the connection is refused
-	case !p.reaches(holder):
+	case !p.reaches(holder) || p.isBlockedFrom(holder):
 		failAfter(dialTimeout)
 	case holder.has(d.key):
 		d.askForUpload(holder, contact, true)
@@ -159,6 +163,39 @@ func (d *download) visit(contact dht.Holder) {
 		p.later(holder.downloads[d.key].dueAt-w.now+w.SiteRoundTrip, func() { d.visit(contact) })
 	default:
 		p.later(w.SiteRoundTrip, passOver)
+	}
+}
+
+// isBlockedFrom says whether a firewall keeps two pilots apart. It lets each reach its master.
+func (p *pilot) isBlockedFrom(other *pilot) bool {
+	return p.site.firewalled && other.core != nil && !p.core.Leads(other.info.ID) && !other.core.Leads(p.info.ID)
+}
+
+// relay has the pilot's master fetch the file from one of its workers.
+func (d *download) relay(contact dht.Holder) {
+	p := d.pilot
+	w := p.world
+	leader, _ := p.core.Master()
+	master := w.pilots[leader.ID]
+	holder := w.pilots[contact.ID]
+	isBetween := master != p && master != holder && p.reaches(master)
+	if !isBetween || master.core == nil || !master.core.Leads(contact.ID) {
+		d.advance()
+		return
+	}
+	p.later(2*w.SiteRoundTrip+scenario.Transfer(d.size, p.site.LinkBandwidth), func() {
+		if p.reaches(master) && master.reaches(holder) && holder.has(d.key) {
+			master.keep(d.key, d.size)
+			d.wanter.noteUnreachable(contact.ID)
+			d.search.Relayed(dht.Peer{ID: leader.ID})
+		}
+		d.advance()
+	})
+}
+
+func (x *execution) noteUnreachable(holder api.PilotID) {
+	if x.end == "" {
+		x.detail.outcome.Unreachable = holder
 	}
 }
 

@@ -31,6 +31,9 @@ type siteModel struct {
 	// claims says who is reading a file from storage for the whole site.
 	claims map[string]*pilot
 
+	// firewalled says that its workers reach their master, and not one another.
+	firewalled bool
+
 	submissions, done int
 }
 

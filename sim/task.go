@@ -276,11 +276,12 @@ func (x *execution) makeOutputs() (bytes int64) {
 		}
 		for _, name := range names {
 			file := api.File{Name: name, CID: x.content(0, len(outcome.Outputs)), Size: s.work.OutputBytes, Temp: output.Temp}
+			file.Stored = file.Temp && x.detail.Task.StoreTemp
 			p.world.files[file.CID] = x
 			outcome.Outputs = append(outcome.Outputs, file)
 			x.noteMade(file)
 			p.keep(file.CID, file.Size)
-			if !file.Temp {
+			if !file.Temp || file.Stored {
 				bytes += file.Size
 			} else if x.tempHolder == nil {
 				x.tempHolder = p
@@ -292,7 +293,7 @@ func (x *execution) makeOutputs() (bytes int64) {
 }
 
 func (x *execution) store(bytes int64) {
-	if slices.ContainsFunc(x.detail.outcome.Outputs, func(file api.File) bool { return !file.Temp }) {
+	if slices.ContainsFunc(x.detail.outcome.Outputs, func(file api.File) bool { return !file.Temp || file.Stored }) {
 		x.upload(bytes, func() { x.finish(api.Succeeded) })
 	} else {
 		x.finish(api.Succeeded)

@@ -32,7 +32,7 @@ func (s *server) submit(c *call) error {
 	// The files must be in the submitter's own store, so knowing a CID gives no access to another user's file.
 	var cids []string
 	for _, file := range submit.Job.Files {
-		if file.Store != "" || file.Temp {
+		if file.Store != "" || file.Temp || file.Stored {
 			return refuse(http.StatusBadRequest, "file %q: a job's own files are in the queue's store, and are not temp", file.Name)
 		}
 		if !file.Folder {

@@ -1,6 +1,7 @@
 package taskqueue
 
 import (
+	"cmp"
 	"net/http"
 	"slices"
 	"time"
@@ -59,6 +60,7 @@ func (s *server) join(c *call) error {
 	if err != nil {
 		return err
 	}
+	answer.Join.SeenFrom = c.request.RemoteAddr
 	return replyPilot(c, answer.Join)
 }
 
@@ -118,6 +120,12 @@ func (s *server) listSites(c *call) error {
 	var sites []api.SiteStatus
 	s.machine.read(func(st *state.State) { sites = st.Sites() })
 	sites = c.scheduler.factories.addTo(sites, time.Now())
+	s.machine.read(func(st *state.State) {
+		for i := range sites {
+			// A factory's problem goes first, since it keeps tasks from running at all.
+			sites[i].Problem = cmp.Or(sites[i].Problem, st.ReachProblem(sites[i].Name, time.Now()))
+		}
+	})
 	if slices.ContainsFunc(sites, func(site api.SiteStatus) bool { return site.Pilots > 0 && site.QueuedPilots > 0 }) {
 		var pilots []api.PilotStatus
 		s.machine.read(func(st *state.State) { pilots = st.Pilots() })

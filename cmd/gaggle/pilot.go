@@ -8,7 +8,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/admin"
 	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/members"
 	"github.com/gaggle-sched/gaggle/internal/environ"
 	"github.com/gaggle-sched/gaggle/node"
@@ -40,6 +39,7 @@ func pilotCommand() *cobra.Command {
 	flags.StringVar(&config.Owner.Resume, "resume", "", "resume them when this `EXPRESSION` holds (default: when --suspend does not)")
 	flags.StringVar(&config.Owner.Evict, "evict", "", "send tasks elsewhere when this `EXPRESSION` holds")
 	durationFlag(cmd, &config.Owner.MaxSuspension, "max-suspend", "send tasks elsewhere once suspended for this long (default 10m)")
+	flags.StringSliceVar(&config.Via, "via", nil, "reach the queue through the gateway at `HOST:PORT`; of several, the first that works")
 	flags.StringArrayVar(&config.Listen, "listen", nil, "`MULTIADDR` to listen on (default: the address by which it reaches the queue)")
 	flags.StringArrayVar(&config.Advertise, "advertise", nil, "`MULTIADDR` that other pilots are told instead")
 	flags.StringVar(&config.Tag, "tag", "", "`TEXT` by which to know this pilot in gaggle pilots --json")
@@ -56,9 +56,6 @@ func pilotCommand() *cobra.Command {
 		environ.EnsurePath()
 		config.Token = members.AddRemembered(config.Token)
 		config.Log = newLog(slog.LevelInfo)
-		if len(config.Listen) == 0 {
-			config.Listen = admin.PilotListen(config.Token, config.Log)
-		}
 		// Grid Engine and LSF announce a job's end with SIGUSR2, and a CPU limit with SIGXCPU.
 		ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGUSR2, syscall.SIGXCPU)
 		defer stop()

@@ -27,5 +27,8 @@ func (a *Avoided) Add(now time.Time, peer api.PilotID) {
 	}
 }
 
+// Remove notes that a peer has answered.
+func (a *Avoided) Remove(peer api.PilotID) { delete(a.until, peer) }
+
 // Has says whether a peer is still to be avoided.
 func (a *Avoided) Has(now time.Time, peer api.PilotID) bool { return now.Before(a.until[peer]) }

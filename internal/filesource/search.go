@@ -48,7 +48,7 @@ type Action int
 
 // The actions. After any but the last two, the caller asks for the Next step.
 const (
-	// Visit asks Step.Holder for the file. Unless it sends it, call Busy or Useless.
+	// Visit asks Step.Holder for the file. Unless it sends it, call Busy, Useless or Unreachable.
 	Visit Action = iota
 	// Wait lets between half and all of Step.Delay pass, so that pilots do not move in step.
 	Wait
@@ -57,6 +57,8 @@ const (
 	// Claim is Find, but if all holders are among Step.Visited it makes this pilot the
 	// one that reads the file from storage for its site. Call Found.
 	Claim
+	// Relay asks the pilot's master to fetch the file from Step.Holder. If it does, call Relayed.
+	Relay
 	// ReadStorage ends the search: the file must come from storage.
 	ReadStorage
 	// GiveUp ends the search: no pilot can supply the file, and storage does not have it.
@@ -79,6 +81,8 @@ type Search struct {
 	timesBusy map[api.PilotID]int // how often each has said so
 	// exhausted says that the last look-up found no holder worth a visit.
 	exhausted bool
+	// blocked, if set, is a holder that could not be reached, and that the master is yet to be asked about.
+	blocked *dht.Holder
 
 	round   int
 	untried []dht.Holder // in this round, the most promising first
@@ -97,6 +101,10 @@ func NewSearch(now time.Time, hints []dht.Peer, inStorage bool) *Search {
 
 // Next returns the next step.
 func (s *Search) Next(now time.Time) Step {
+	if holder := s.blocked; holder != nil {
+		s.blocked = nil
+		return Step{Action: Relay, Holder: *holder}
+	}
 	if len(s.untried) > 0 && len(s.busy) < maxBusy {
 		holder := s.untried[0]
 		s.untried = s.untried[1:]
@@ -132,6 +140,20 @@ func (s *Search) Busy(holder dht.Holder) {
 
 // Useless notes that a holder lacks the file, or has failed to send it.
 func (s *Search) Useless(holder dht.Holder) { s.visited = append(s.visited, holder) }
+
+// Unreachable notes that no connection to a holder could be made. A firewall between
+// the two may still let both reach their master, which is worth asking if storage lacks the file.
+func (s *Search) Unreachable(holder dht.Holder) {
+	s.Useless(holder)
+	if !s.inStorage {
+		s.blocked = &holder
+	}
+}
+
+// Relayed notes that the master has fetched the file.
+func (s *Search) Relayed(master dht.Peer) {
+	s.untried = slices.Insert(s.untried, 0, dht.Holder{Peer: master})
+}
 
 // Found starts a round with the answer to Find or Claim. shuffle is the caller's
 // rand.Shuffle, which spreads the askers over holders that are equally promising.

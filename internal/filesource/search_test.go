@@ -10,7 +10,7 @@ import (
 )
 
 // transcript plays a search in which each step takes tick, and each look-up gives the next
-// of records. A holder's name says how it answers: has…, busy…, reading…, or else it is useless.
+// of records. A holder's name says how it answers: has…, busy…, reading…, blocked…, or else it is useless.
 func transcript(hints string, inStorage bool, tick time.Duration, records []string) string {
 	var peers []dht.Peer
 	for name := range strings.FieldsSeq(hints) {
@@ -23,13 +23,17 @@ func transcript(hints string, inStorage bool, tick time.Duration, records []stri
 		now = now.Add(tick)
 		step := search.Next(now)
 		name := string(step.Holder.ID)
-		words := map[Action]string{Visit: name, Wait: step.Delay.String(), Find: "find", Claim: "claim", ReadStorage: "storage", GiveUp: "give-up"}
+		words := map[Action]string{Visit: name, Wait: step.Delay.String(), Find: "find", Claim: "claim", Relay: "relay", ReadStorage: "storage", GiveUp: "give-up"}
 		steps = append(steps, words[step.Action])
 		switch {
 		case step.Action >= ReadStorage || strings.HasPrefix(name, "has"):
 			return strings.Join(steps, " ")
 		case strings.HasPrefix(name, "busy"):
 			search.Busy(step.Holder)
+		case step.Action == Relay:
+			search.Relayed(dht.Peer{ID: "has"})
+		case name == "blocked":
+			search.Unreachable(step.Holder)
 		case step.Action == Visit:
 			search.Useless(step.Holder)
 		case step.Action != Wait:
@@ -59,6 +63,8 @@ func TestWhereAFileComesFrom(t *testing.T) {
 		{"has", true, 0, nil, "has"},
 		{"", true, 0, []string{""}, "claim storage"},
 		{"gone", false, 0, []string{"gone"}, "gone find give-up"},
+		{"blocked other", false, 0, nil, "blocked relay has"},
+		{"blocked", true, 0, []string{""}, "blocked claim storage"},
 		{"", true, 0, []string{"reading has"}, "claim has"},
 		{"", true, 0, []string{"busy1 busy2 has", "busy1 busy2 has"}, "claim busy1 busy2 2ms find has"},
 		{"busy", true, 10 * time.Minute, []string{""}, "busy 1ms find busy 2ms storage"},

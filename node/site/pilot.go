@@ -280,6 +280,15 @@ func (p *Pilot) Master() (master api.Contact, attached bool) {
 	return p.session.master, p.session.attached
 }
 
+// Leads says whether this pilot is a master, and in session with a worker.
+func (p *Pilot) Leads(worker api.PilotID) bool {
+	if p.master == nil {
+		return false
+	}
+	w := p.master.members.byID[worker]
+	return w != nil && w.attached()
+}
+
 // Members returns how many pilots the site had when this one last attached.
 func (p *Pilot) Members() int { return p.session.members }
 

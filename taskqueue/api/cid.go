@@ -41,7 +41,7 @@ func (f *File) CheckCID() error {
 	if f.Folder {
 		return nil
 	}
-	if f.Temp {
+	if f.Temp && !f.Stored {
 		if _, err := ParseTempCID(f.CID); err == nil {
 			return nil
 		}

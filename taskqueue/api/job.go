@@ -189,7 +189,8 @@ type Output struct {
 	As string `json:"as,omitempty"`
 	// Optional lets the task succeed without it. A glob may always match nothing.
 	Optional bool `json:"optional,omitempty"`
-	// Temp keeps it in the site's cache only. If it is lost while a task needs it, its task runs again.
+	// Temp keeps it on the site's pilots, unless they cannot reach one another. If it is
+	// lost while a task needs it, its task runs again.
 	Temp bool `json:"temp,omitempty"`
 }
 
@@ -217,6 +218,8 @@ type File struct {
 	Folder     bool   `json:"folder,omitempty"`
 	// Store names the Storage that holds an output; empty for the queue's own.
 	Store string `json:"store,omitempty"`
-	// Temp says that no storage holds it.
+	// Temp says that only later tasks need it. No storage holds it, unless it is Stored.
 	Temp bool `json:"temp,omitempty"`
+	// Stored says that a temp file is in storage until its job is purged, as its site's pilots could not all reach one another.
+	Stored bool `json:"stored,omitempty" level:"2"`
 }

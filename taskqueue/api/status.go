@@ -257,7 +257,7 @@ type SiteStatus struct {
 	// QueuedPilots counts the pilots that a factory has submitted and that have not joined the pool. Queued lists the oldest.
 	QueuedPilots int           `json:"queued_pilots"`
 	Queued       []QueuedPilot `json:"queued,omitempty"`
-	// Problem says what has gone wrong with the site's factory or with its pilots, or is empty.
+	// Problem says what has gone wrong with the site's factory, its pilots or the network between them, or is empty.
 	Problem string `json:"problem"`
 	// Limit says why the factory submits no more pilots although tasks wait, or is empty.
 	Limit string `json:"limit,omitempty"`

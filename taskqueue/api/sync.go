@@ -88,6 +88,8 @@ type JoinResponse struct {
 	// Storage is what the site may use, with its credentials.
 	Storage        StorageList `cbor:"Storage"`
 	StorageVersion int64       `cbor:"StorageVersion"`
+	// SeenFrom is the HOST:PORT from which the request came, as the replica saw it. It shows a pilot that a tunnel lies between them.
+	SeenFrom string `cbor:"SeenFrom,omitempty" level:"2"`
 }
 
 // SyncRequest is all that a master tells the queue. One without a Report waits
@@ -195,6 +197,8 @@ type Outcome struct {
 	Outlasted time.Duration `cbor:"19,keyasint,omitempty" level:"2"`
 	// NoFolder is set if the task has Here and its pilot cannot see its folder.
 	NoFolder *NoFolder `cbor:"30,keyasint,omitempty" level:"2"`
+	// Unreachable is a pilot whose temp file had to come through the master, since this one could not reach it.
+	Unreachable PilotID `cbor:"47,keyasint,omitempty" level:"2"`
 }
 
 // NoFolder says that a pilot gave a task back because it cannot see the task's folder.

@@ -114,6 +114,8 @@ type Task struct {
 	Environment *File `json:"environment,omitempty" level:"2"`
 	// SoleReader says that no other task reads the temp files that this one does.
 	SoleReader bool `json:"sole_reader,omitempty"`
+	// StoreTemp has its temp outputs put in storage, since the site's pilots cannot all reach one another.
+	StoreTemp bool `json:"store_temp,omitempty" level:"2"`
 	// StorageVersion tells a pilot whether its copy of the pool's storage list is current.
 	StorageVersion int64 `json:"storage_version,omitempty"`
 }

@@ -35,6 +35,7 @@ func (l *Leader) answer(master *masterState) {
 	}
 	response := &api.SyncResponse{Seq: t.Seq, Classes: offers, Scarce: s.classes.readyCount < s.sites.cpus, Tails: master.tails}
 	t.addLeases(response, request.Seen, master.known)
+	s.routeTempFiles(response.Leases, t.Site, l.now)
 	t.addMembers(response, request.Seen, l.now)
 	for _, start := range request.Report.Started {
 		if lease := s.leases.byID[start.Lease]; lease == nil || lease.tenure != t {

@@ -162,7 +162,7 @@ func (r *record) eachFile(visit func(api.File)) {
 
 func eachStored(files []api.File, visit func(api.File)) {
 	for _, file := range files {
-		if file.CID != "" && !file.Temp {
+		if file.CID != "" && (!file.Temp || file.Stored) {
 			visit(file)
 		}
 	}

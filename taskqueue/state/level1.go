@@ -72,6 +72,7 @@ func (s level1) reduce(schedule *Schedule) {
 		report := &schedule.Reports[i].Report
 		report.Outcomes = slices.Clone(report.Outcomes)
 		for k := range report.Outcomes {
+			report.Outcomes[k].Unreachable = ""
 			report.Outcomes[k].Unreturned = nil
 			report.Outcomes[k].Outlasted = 0
 			if needs := report.Outcomes[k].Needs; needs != nil {

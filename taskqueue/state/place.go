@@ -139,7 +139,7 @@ func (j *job) home(task int32, related int) (p place) {
 		site := r.last().Site
 		for _, file := range r.Outputs[:min(len(r.Outputs), related)] {
 			bytes[site] += file.Size + 1
-			if file.Temp {
+			if file.Temp && !file.Stored {
 				// A temp file outweighs any that could be read from storage instead.
 				bytes[site] += 1 << 50
 				p.Firm = true

@@ -32,6 +32,8 @@ type tenureHeader struct {
 	MemberSeq int64 `cbor:"MemberSeq"`
 	// Returned is when it began, if it is that of a site which has come back after the queue gave it up. Otherwise it is zero.
 	Returned int64 `cbor:"Returned"`
+	// Blocked is the latest pair of its pilots that could not reach each other, or zero.
+	Blocked blockedPair `cbor:"Blocked,omitzero" level:"2"`
 }
 
 // member is a pilot, as a part of its master's tenure.
@@ -92,6 +94,7 @@ func (s *State) report(r *report) {
 		if s.Level == 1 {
 			level1{s}.excuse(t, &r.Report.Outcomes[i], r.Report.Left)
 		}
+		t.noteBlocked(&r.Report.Outcomes[i], s.now)
 		s.leases.finish(t, &r.Report.Outcomes[i])
 	}
 	for _, id := range r.Report.Left {

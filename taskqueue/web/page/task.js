@@ -85,7 +85,7 @@ export function taskPage(query, refresh, signal) {
         h("pre", { id: "log", tabindex: 0 }, log.text)),
       task.outputs && card("Outputs", task.outputs.length === mostOutputs && dim(`the first ${mostOutputs}: \`gaggle get ${job}\` downloads all`),
         table(["Name", "Size"], task.outputs.map((file) => [
-          text(outputLink(task, file)), [file.folder ? "folder" : bytes(file.size ?? 0), file.temp && dim(", a temp file that stays on the pilots")],
+          text(outputLink(task, file)), [file.folder ? "folder" : bytes(file.size ?? 0), file.temp && dim(file.stored ? ", a temp file in storage" : ", a temp file that stays on the pilots")],
         ]))),
     ];
   };

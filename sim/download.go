@@ -168,7 +168,10 @@ func (d *download) visit(contact dht.Holder) {
 
 // isBlockedFrom says whether a firewall keeps two pilots apart. It lets each reach its master.
 func (p *pilot) isBlockedFrom(other *pilot) bool {
-	return p.site.firewalled && other.core != nil && !p.core.Leads(other.info.ID) && !other.core.Leads(p.info.ID)
+	if !p.site.firewalled || other.core == nil {
+		return false
+	}
+	return !p.core.Leads(other.info.ID) && !other.core.Leads(p.info.ID)
 }
 
 // relay has the pilot's master fetch the file from one of its workers.

@@ -89,6 +89,25 @@ func TestSplitEndsNearTheIdealTime(t *testing.T) {
 	}
 }
 
+func TestChunksGrowToTheirTargetWhenEachIsStartedAgain(t *testing.T) {
+	// The step is an hour of the fastest pilot's work, so chunks of the target's length number 60 or more.
+	const split = "run: x\noutputs: [o-$first]\nsplit: {over: 1..360000, target: 1m}\n"
+	for _, c := range []struct {
+		name, job string
+		work      func(*scenario.Work)
+	}{
+		{"for more memory", "memory: 100M\nmax_memory: 1G", func(w *scenario.Work) { w.MemoryBytes = 150 << 20 }},
+		{"at its own wish", "checkpoint: [checkpoint]\ncheckpoint_exit_code: 85", func(w *scenario.Work) { w.ExitAfter = 8 * time.Second }},
+		{"on a better pilot", "checkpoint: [checkpoint]\nmax_running: 2\nrank: Speed\nmigrate: {rank_gain: 0.01}", func(*scenario.Work) {}},
+	} {
+		_, r := play(t, "{pilots: 6, speed: 0.5..1}", "run_time: 10ms, spread: 0, startup: 3s", split+c.job, worksAs(c.work))
+		t.Logf("%s: %d chunks in %d starts and %.0f s", c.name, r.TasksDone, r.Starts, r.Makespan)
+		if r.TasksDone < 60 || r.TasksDone > 400 || len(r.Violations) > 0 {
+			t.Errorf("started again %s, the step has %d chunks: %q", c.name, r.TasksDone, r.Violations)
+		}
+	}
+}
+
 func TestCheckpointsCarryTasksAcrossShortPilots(t *testing.T) {
 	w, r := play(t, "{pilots: 5, lifetime: 10m}, {pilots: 5, lifetime: 7m}", "run_time: 1h, spread: 0", "run: x\nfor: {i: 1..10}\ncheckpoint: [checkpoint]", nil)
 	if r.Starts < 60 || w.tally.held > 1.02*10*3600 {

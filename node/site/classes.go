@@ -66,7 +66,14 @@ func addBacklog(list []api.Backlog, more api.Backlog) []api.Backlog {
 func (c *class) measure(l *lease, took time.Duration) {
 	c.runTime = (7*cmp.Or(c.runTime, took) + took) / 8
 	if c.chunks != nil {
-		c.chunks.Measure(l.member.peer.ID, l.Items, took)
+		c.chunks.Measure(l.member.peer.ID, l.Task.ID.Index, l.Items, took)
+	}
+}
+
+// noteInterrupted takes in the time of an attempt that another will go on from.
+func (c *class) noteInterrupted(l *lease, took time.Duration) {
+	if c.chunks != nil {
+		c.chunks.Interrupted(l.Task.ID.Index, took)
 	}
 }
 
@@ -93,7 +100,7 @@ func (t *classTable) add(offered []api.Class) (added []NumberedClass) {
 			needsHolder:   strings.Contains(strings.ToLower(offer.Requirements), "localbytes"),
 		}
 		if offer.Split != "" {
-			c.chunks = pace.NewStep()
+			c.chunks = t.paceOf(offer.Split)
 		}
 		t.byID.Set(offer.ID, c)
 		t.byNumber[c.Number] = c
@@ -101,6 +108,16 @@ func (t *classTable) add(offered []api.Class) (added []NumberedClass) {
 		added = append(added, c.NumberedClass)
 	}
 	return added
+}
+
+// paceOf returns what a new class of a split step starts with: the measurements of its other classes, if it has any.
+func (t *classTable) paceOf(split string) *pace.Step {
+	for _, other := range t.all() {
+		if other.Class.Split == split {
+			return other.chunks.InAnotherClass()
+		}
+	}
+	return pace.NewStep()
 }
 
 // retire forgets those of the classes that are not in use, and returns their numbers in order.

@@ -226,7 +226,7 @@ func (t *leaseTable) assign() {
 			Partners:  partners,
 			GroupCpus: groupCpus,
 		})
-		l.Task = api.Task{} // only the worker needs it from here on
+		l.Task = api.Task{ID: l.Task.ID} // only the worker needs the rest from here on
 		t.members.sendSoon(w)
 
 		// No successor could learn of a start on the master itself, and that task may be what kills it.
@@ -384,6 +384,10 @@ func (t *leaseTable) reconcileRun(w *member, l *lease, run RunState) {
 func (t *leaseTable) end(l *lease, o api.Outcome) {
 	if l.stage == waiting {
 		t.takeOffBoard(l)
+	}
+	willResume := o.End != api.Succeeded && o.Saved != nil
+	if willResume && l.class != nil && l.stage == running {
+		l.class.noteInterrupted(l, t.pilot.now.Sub(l.assignedAt))
 	}
 	t.exited(l, o.End == api.Succeeded)
 	if w := l.member; w != nil {

@@ -6,6 +6,7 @@ import (
 
 	"github.com/gaggle-sched/gaggle/internal/attempt"
 	"github.com/gaggle-sched/gaggle/matcher"
+	"github.com/gaggle-sched/gaggle/node/site/internal/pace"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -71,15 +72,15 @@ func (r *reservations) follows(id api.LeaseID) bool {
 	return slices.ContainsFunc(r.slots, func(slot reservation) bool { return slot.lease == id })
 }
 
-// awaitingChunk returns the pilot of each slot that is reserved for a chunk of a class and would accept it.
-func (r *reservations) awaitingChunk(c *class) (pilots []api.PilotID) {
+// awaitingChunk returns the slots that are reserved for a chunk of a class and would accept it.
+func (r *reservations) awaitingChunk(c *class) (free []pace.FreeSlot) {
 	for _, slot := range r.slots {
 		bid, _ := r.board.ClassBid(slot.member.peer.ID, c.Class.ID)
 		if slot.chunkClass == c && bid.Verdict == matcher.Accepts {
-			pilots = append(pilots, slot.member.peer.ID)
+			free = append(free, pace.FreeSlot{Pilot: slot.member.peer.ID, Rank: bid.Rank})
 		}
 	}
-	return pilots
+	return free
 }
 
 // forget drops the reservations of a member that is taken off the board.

@@ -5,6 +5,7 @@ import (
 
 	"github.com/gaggle-sched/gaggle/dht"
 	"github.com/gaggle-sched/gaggle/matcher"
+	"github.com/gaggle-sched/gaggle/node/site/internal/pace"
 	"github.com/gaggle-sched/gaggle/node/site/internal/uplink"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
@@ -79,13 +80,13 @@ func (m *master) taskWant(c *class, slots int) api.Want {
 // chunkWant asks for a chunk for each slot that is idle or has just finished one.
 func (m *master) chunkWant(c *class, slots int) api.Want {
 	id := c.Class.ID
-	var free []api.PilotID
-	m.board.IdleSlots(id, func(pilot api.PilotID, count int, _ float64) {
+	// Pilots that have just finished a chunk have been measured, so they go before idle ones of the same rank.
+	free := m.reservations.awaitingChunk(c)
+	m.board.IdleSlots(id, func(pilot api.PilotID, count int, rank float64) {
 		for range count {
-			free = append(free, pilot)
+			free = append(free, pace.FreeSlot{Pilot: pilot, Rank: rank})
 		}
 	})
-	free = append(free, m.reservations.awaitingChunk(c)...)
 	want := api.Want{
 		Classes: []api.ClassID{id},
 		Idle:    m.board.Idle(id),

@@ -43,8 +43,7 @@ func (s *Scenario) addRestarts(seed uint64, runTime time.Duration) {
 		for k := range job.Job.Steps {
 			step := &job.Job.Steps[k]
 			work := &job.Steps[k]
-			// A site cuts only tiny chunks if each has to run again with more memory, which makes a run too long.
-			if r.IntN(4) == 0 && step.Split == nil {
+			if r.IntN(4) == 0 {
 				step.Needs.MemoryBytes = pilotMemory / oneOf[int64](r, 3, 8)
 				step.Adapt.MaxMemoryBytes = pilotMemory
 				work.MemoryBytes = pilotMemory / oneOf[int64](r, 1, 2)

@@ -4,17 +4,28 @@ package pace
 
 import (
 	"cmp"
+	"slices"
 	"time"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-// Step is what a master knows of the chunks of one step.
+// maxInterrupted bounds the chunks whose earlier attempts a master remembers.
+const maxInterrupted = 1 << 12
+
+// Step is what a master knows of the chunks of one step that are in one class.
 type Step struct {
-	models   map[api.PilotID]*model
-	sumRates float64 // of all models
+	*measurements
 	// waiting counts the chunks that have not started, by the pilot that they were cut for. No count is zero.
 	waiting map[api.PilotID]int
+}
+
+// measurements are shared by all of a step's classes. A chunk changes class when it is given more memory.
+type measurements struct {
+	models   map[api.PilotID]*model
+	sumRates float64 // of all models
+	// interrupted holds, by a chunk's index, the time of the attempts whose work is in its checkpoint.
+	interrupted map[int]time.Duration
 }
 
 // model takes the time of a pilot's chunks to be an overhead plus the items over
@@ -27,14 +38,30 @@ type model struct {
 
 // NewStep returns a step of which nothing has been measured.
 func NewStep() *Step {
-	return &Step{models: map[api.PilotID]*model{}, waiting: map[api.PilotID]int{}}
+	nothing := &measurements{models: map[api.PilotID]*model{}, interrupted: map[int]time.Duration{}}
+	return &Step{measurements: nothing, waiting: map[api.PilotID]int{}}
 }
 
-// Measure takes in the time that a pilot took for a chunk of so many items.
-func (s *Step) Measure(pilot api.PilotID, items int64, took time.Duration) {
+// InAnotherClass returns the same step for another of its classes.
+func (s *Step) InAnotherClass() *Step {
+	return &Step{measurements: s.measurements, waiting: map[api.PilotID]int{}}
+}
+
+// Interrupted takes in the time of an attempt that saved a checkpoint and did not finish its chunk.
+func (s *Step) Interrupted(index int, took time.Duration) {
+	if len(s.interrupted) >= maxInterrupted {
+		clear(s.interrupted)
+	}
+	s.interrupted[index] += took
+}
+
+// Measure takes in the time that a pilot took to finish a chunk of so many items.
+func (s *Step) Measure(pilot api.PilotID, index int, items int64, took time.Duration) {
 	if items <= 0 {
 		return
 	}
+	took += s.interrupted[index]
+	delete(s.interrupted, index)
 	m := s.models[pilot]
 	if m == nil {
 		m = &model{slot: api.Slot{Pilot: pilot}}
@@ -87,11 +114,19 @@ func (s *Step) WaitsFor(pilot api.PilotID) bool { return s.waiting[pilot] > 0 }
 // AnyWaiting says whether any chunk waits to start.
 func (s *Step) AnyWaiting() bool { return len(s.waiting) > 0 }
 
-// Slots asks for a chunk for each free slot that has none waiting for it. A pilot
-// is listed in free once for each of its slots.
-func (s *Step) Slots(free []api.PilotID) (slots []api.Slot) {
+// FreeSlot is a slot that could start a chunk, with the rank of its pilot's bid.
+type FreeSlot struct {
+	Pilot api.PilotID
+	Rank  float64
+}
+
+// Slots asks for a chunk for each free slot that has none waiting for it. The queue may serve only the first
+// few, so the best ranks go first: a chunk that is cut for a worse pilot migrates before it has measured that one.
+func (s *Step) Slots(free []FreeSlot) (slots []api.Slot) {
+	slices.SortStableFunc(free, func(a, b FreeSlot) int { return cmp.Compare(b.Rank, a.Rank) })
 	seen := map[api.PilotID]int{}
-	for _, pilot := range free {
+	for _, offered := range free {
+		pilot := offered.Pilot
 		seen[pilot]++
 		if seen[pilot] <= s.waiting[pilot] {
 			continue

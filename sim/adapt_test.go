@@ -108,6 +108,14 @@ func TestChunksGrowToTheirTargetWhenEachIsStartedAgain(t *testing.T) {
 	}
 }
 
+func TestChunksAreSizedForTheTasksThatMayRunAtOnce(t *testing.T) {
+	job := "run: x\noutputs: [o-$first]\nsplit: {over: 1..360000, target: 1m}\nmax_running: 2"
+	_, r := play(t, "{pilots: 10, cpus: 16, speed: 1..1}", "run_time: 10ms, spread: 0", job, nil)
+	if r.TasksDone < 60 || r.TasksDone > 120 {
+		t.Errorf("an hour of work with a target of a minute has %d chunks", r.TasksDone)
+	}
+}
+
 func TestCheckpointsCarryTasksAcrossShortPilots(t *testing.T) {
 	w, r := play(t, "{pilots: 5, lifetime: 10m}, {pilots: 5, lifetime: 7m}", "run_time: 1h, spread: 0", "run: x\nfor: {i: 1..10}\ncheckpoint: [checkpoint]", nil)
 	if r.Starts < 60 || w.tally.held > 1.02*10*3600 {

@@ -70,11 +70,16 @@ func (c *class) measure(l *lease, took time.Duration) {
 	}
 }
 
-// noteInterrupted takes in the time of an attempt that another will go on from.
-func (c *class) noteInterrupted(l *lease, took time.Duration) {
-	if c.chunks != nil {
-		c.chunks.Interrupted(l.Task.ID.Index, took)
+// noteUnfinished takes in an attempt that ended after some time with no success.
+func (c *class) noteUnfinished(l *lease, o *api.Outcome, took time.Duration) {
+	if c.chunks == nil {
+		return
 	}
+	var kept time.Duration
+	if o.Saved != nil {
+		kept = took
+	}
+	c.chunks.Unfinished(l.member.peer.ID, l.Task.ID.Index, l.Items, kept)
 }
 
 // classTable holds the classes that the queue has offered, and keeps the board's classes and bids in step with them.

@@ -385,9 +385,8 @@ func (t *leaseTable) end(l *lease, o api.Outcome) {
 	if l.stage == waiting {
 		t.takeOffBoard(l)
 	}
-	willResume := o.End != api.Succeeded && o.Saved != nil
-	if willResume && l.class != nil && l.stage == running {
-		l.class.noteInterrupted(l, t.pilot.now.Sub(l.assignedAt))
+	if o.End == api.Evicted && l.class != nil && l.stage == running {
+		l.class.noteUnfinished(l, &o, t.pilot.now.Sub(l.assignedAt))
 	}
 	t.exited(l, o.End == api.Succeeded)
 	if w := l.member; w != nil {

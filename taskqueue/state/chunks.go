@@ -21,7 +21,12 @@ const (
 )
 
 // chunkSize returns the items to cut for one of so many slots, with so many left and the pool doing so many a second.
-func chunkSize(slot api.Slot, split *api.Split, left int64, poolRate float64, slots int) int64 {
+func chunkSize(slot api.Slot, step *api.Step, left int64, poolRate float64, slots int) int64 {
+	if step.MaxRunning > 0 && step.MaxRunning < slots {
+		poolRate *= float64(step.MaxRunning) / float64(slots)
+		slots = step.MaxRunning
+	}
+	split := step.Split
 	target := split.Target.Seconds()
 	measured := slot.Last != 0 && slot.Rate > 0
 	if !measured {
@@ -70,7 +75,7 @@ func (p *planner) cutChunks(d demand, all []demand) {
 				slot := d.Slots[0]
 				items := p.itemsLeft(j, task)
 				if j.record(task).divisible() {
-					items = min(items, chunkSize(slot, b.step.spec.Split, left, poolRate, p.state.sites.cpus/c.Needs.Cpus))
+					items = min(items, chunkSize(slot, b.step.spec, left, poolRate, p.state.sites.cpus/c.Needs.Cpus))
 				}
 				p.itemsCut[taskRef{j, task}] += items
 				p.add(d, b.step, grant{Task: task, Items: items, For: slot.Pilot})

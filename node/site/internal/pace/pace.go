@@ -26,6 +26,8 @@ type measurements struct {
 	sumRates float64 // of all models
 	// interrupted holds, by a chunk's index, the time of the attempts whose work is in its checkpoint.
 	interrupted map[int]time.Duration
+	// largestUnfinished holds the items of the largest chunk that each pilot with no model has begun in vain.
+	largestUnfinished map[api.PilotID]int64
 }
 
 // model takes the time of a pilot's chunks to be an overhead plus the items over
@@ -38,7 +40,11 @@ type model struct {
 
 // NewStep returns a step of which nothing has been measured.
 func NewStep() *Step {
-	nothing := &measurements{models: map[api.PilotID]*model{}, interrupted: map[int]time.Duration{}}
+	nothing := &measurements{
+		models:            map[api.PilotID]*model{},
+		interrupted:       map[int]time.Duration{},
+		largestUnfinished: map[api.PilotID]int64{},
+	}
 	return &Step{measurements: nothing, waiting: map[api.PilotID]int{}}
 }
 
@@ -47,12 +53,19 @@ func (s *Step) InAnotherClass() *Step {
 	return &Step{measurements: s.measurements, waiting: map[api.PilotID]int{}}
 }
 
-// Interrupted takes in the time of an attempt that saved a checkpoint and did not finish its chunk.
-func (s *Step) Interrupted(index int, took time.Duration) {
+// Unfinished takes in an attempt that did not finish its chunk of so many items.
+// kept is the time of its work that a checkpoint holds.
+func (s *Step) Unfinished(pilot api.PilotID, index int, items int64, kept time.Duration) {
+	if s.models[pilot] == nil {
+		s.largestUnfinished[pilot] = max(s.largestUnfinished[pilot], items)
+	}
+	if kept == 0 {
+		return
+	}
 	if len(s.interrupted) >= maxInterrupted {
 		clear(s.interrupted)
 	}
-	s.interrupted[index] += took
+	s.interrupted[index] += kept
 }
 
 // Measure takes in the time that a pilot took to finish a chunk of so many items.
@@ -66,6 +79,7 @@ func (s *Step) Measure(pilot api.PilotID, index int, items int64, took time.Dura
 	if m == nil {
 		m = &model{slot: api.Slot{Pilot: pilot}}
 		s.models[pilot] = m
+		delete(s.largestUnfinished, pilot)
 	}
 	if m.smallest == 0 || items < m.smallest || took < m.smallestTook {
 		m.smallest = items
@@ -86,6 +100,7 @@ func (s *Step) Measure(pilot api.PilotID, index int, items int64, took time.Dura
 
 // Forget drops what was measured of a pilot.
 func (s *Step) Forget(pilot api.PilotID) {
+	delete(s.largestUnfinished, pilot)
 	if m := s.models[pilot]; m != nil {
 		s.sumRates -= m.slot.Rate
 		delete(s.models, pilot)
@@ -131,13 +146,23 @@ func (s *Step) Slots(free []FreeSlot) (slots []api.Slot) {
 		if seen[pilot] <= s.waiting[pilot] {
 			continue
 		}
-		slot := api.Slot{Pilot: pilot}
-		if m := s.models[pilot]; m != nil {
-			slot = m.slot
-		}
-		slots = append(slots, slot)
+		slots = append(slots, s.slotFor(pilot))
 	}
 	return slots
+}
+
+// slotFor takes a pilot that has finished none of its chunks for the slowest, so that they grow all the same.
+func (s *Step) slotFor(pilot api.PilotID) api.Slot {
+	if m := s.models[pilot]; m != nil {
+		return m.slot
+	}
+	var slot api.Slot
+	if items := s.largestUnfinished[pilot]; items > 0 {
+		slot = s.SlotForAnyPilot()
+		slot.Last = items
+	}
+	slot.Pilot = pilot
+	return slot
 }
 
 // SlotForAnyPilot asks for a chunk for whichever pilot is free next, sized for the slowest.

@@ -102,7 +102,7 @@ func TestChunksGrowToTheirTargetWhenEachIsStartedAgain(t *testing.T) {
 	} {
 		_, r := play(t, "{pilots: 6, speed: 0.5..1}", "run_time: 10ms, spread: 0, startup: 3s", split+c.job, worksAs(c.work))
 		t.Logf("%s: %d chunks in %d starts and %.0f s", c.name, r.TasksDone, r.Starts, r.Makespan)
-		if r.TasksDone < 60 || r.TasksDone > 400 || len(r.Violations) > 0 {
+		if r.TasksDone < 60 || r.TasksDone > 250 || len(r.Violations) > 0 {
 			t.Errorf("started again %s, the step has %d chunks: %q", c.name, r.TasksDone, r.Violations)
 		}
 	}

@@ -74,7 +74,7 @@ func (p *planner) cutChunks(d demand, all []demand) {
 			for len(d.Slots) > 0 && p.mayCut(b.step, task, d.tenure) {
 				slot := d.Slots[0]
 				items := p.itemsLeft(j, task)
-				if j.record(task).divisible() {
+				if isWorthCutting(j.record(task)) {
 					items = min(items, chunkSize(slot, b.step.spec, left, poolRate, p.state.sites.cpus/c.Needs.Cpus))
 				}
 				p.itemsCut[taskRef{j, task}] += items
@@ -88,6 +88,12 @@ func (p *planner) cutChunks(d demand, all []demand) {
 			}
 		}
 	}
+}
+
+// isWorthCutting says whether a chunk may be cut with no loss. Only the front
+// of a chunk keeps its record, so the rest would lose the needs that it has learnt.
+func isWorthCutting(r *record) bool {
+	return r.divisible() && (r == nil || r.Needs == nil)
 }
 
 // mayCut says whether a tenure may get any more of a ready chunk.

@@ -51,6 +51,9 @@ type Config struct {
 	// Changed, if set, is told in order of each file that comes or goes, by its
 	// Want.Key or CID. It must not block or call the cache.
 	Changed func(key string, size int64, held bool)
+	// Short, if set, is called when the disk is short of room and no file that storage
+	// has is left to delete. It may release pins, and may be called often.
+	Short func()
 }
 
 // Cache is safe for concurrent use.
@@ -61,6 +64,9 @@ type Cache struct {
 	dir     string
 	lock    *os.File
 	serial  atomic.Uint64 // names files
+	// yielded counts the bytes that were deleted for lack of room. shedding is held meanwhile.
+	yielded  atomic.Int64
+	shedding sync.Mutex
 
 	peerStall, storageStall time.Duration
 	uploads, reads          chan struct{} // semaphores
@@ -89,6 +95,7 @@ type entry struct {
 	size                 int64
 	// made says that a task of this pilot wrote it. While the pilot stays, its master tells readers so.
 	made  bool
+	temp  bool            // no storage has it
 	stamp filestamp.Stamp // as it was hashed
 }
 
@@ -104,6 +111,9 @@ func Open(config Config) (*Cache, error) {
 	if config.Changed == nil {
 		config.Changed = func(string, int64, bool) {}
 	}
+	if config.Short == nil {
+		config.Short = func() {}
+	}
 	c := &Cache{
 		config: config, overlay: config.Overlay, log: config.Log,
 		dir:       filepath.Join(config.Dir, "gaggle-cache-1"),
@@ -116,6 +126,7 @@ func Open(config Config) (*Cache, error) {
 		return nil, fmt.Errorf("cannot keep a cache in %s: %w", config.Dir, err)
 	}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
+	c.active.Go(c.watchDisk)
 	c.overlay.Handle(transfer.Protocol, c.serve)
 	return c, nil
 }

@@ -191,8 +191,8 @@ func TestAFolderServesOneCache(t *testing.T) {
 	}
 }
 
-// This mounts a file system of 1 MiB, in a mount namespace of its own.
-func TestSmallSeparateFileSystem(t *testing.T) {
+// inOwnMounts runs the test again in a mount namespace of its own, where it returns a folder to mount on. Here it returns "".
+func inOwnMounts(t *testing.T) string {
 	const variable = "GAGGLE_TEST_NAMESPACE"
 	small := os.Getenv(variable)
 	if small == "" {
@@ -209,6 +209,13 @@ func TestSmallSeparateFileSystem(t *testing.T) {
 		} else if err != nil {
 			t.Fatalf("%v\n%s", err, output)
 		}
+	}
+	return small
+}
+
+func TestSmallSeparateFileSystem(t *testing.T) {
+	small := inOwnMounts(t)
+	if small == "" {
 		return
 	}
 	if err := syscall.Mount("tmpfs", small, "tmpfs", 0, "size=1m"); err != nil {

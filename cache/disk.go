@@ -24,8 +24,8 @@ type diskError struct{ error }
 func (e diskError) Unwrap() error { return e.error }
 
 func (e diskError) Error() string {
-	if errors.Is(e.error, syscall.ENOSPC) || errors.Is(e.error, syscall.EDQUOT) {
-		return "the pilot's disk is full; free some space or lower its cache size: " + e.error.Error()
+	if isFull(e.error) {
+		return "the pilot's disk is full; free some space, or give it another folder with --dir: " + e.error.Error()
 	}
 	return e.error.Error()
 }

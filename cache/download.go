@@ -54,7 +54,7 @@ func (c *Cache) fetch(ctx context.Context, name string, w Want, path string, f *
 	if err != nil {
 		return 0, 0, err
 	}
-	e := &entry{name: name, key: cmp.Or(w.Key, w.CID), path: d.kept.file.Name(), size: d.written}
+	e := &entry{name: name, key: cmp.Or(w.Key, w.CID), path: d.kept.file.Name(), size: d.written, temp: w.Storage == nil}
 	d.hash.finish(e)
 	c.store(e)
 	return source, e.size, nil

@@ -17,7 +17,7 @@ func TestEitherKindOfCIDIsHeldAgainstWhatAPeerSends(t *testing.T) {
 		site, f := openSite(t, 3), &file{data: []byte("abc")}
 		path := filepath.Join(t.TempDir(), "output")
 		must(t, os.WriteFile(path, f.data, 0o644))
-		cid, _, _, err := site[0].adopt(path, n)
+		cid, _, _, err := site[0].adopt(path, n, true)
 		must(t, err)
 		if _, sum, err := parseCID(cid); err != nil || hex.EncodeToString(sum[:]) != want {
 			t.Fatalf("%s holds the sum %x, want %s: %v", cid, sum, want, err)

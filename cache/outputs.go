@@ -14,21 +14,21 @@ import (
 // until release is called. The file is moved if it can be, so path may be gone
 // afterwards. A link is followed and copied, and what it leads to is left alone.
 func (c *Cache) Adopt(path string) (cid string, size int64, release func(), err error) {
-	return c.adopt(path, bySHA256)
+	return c.adopt(path, bySHA256, false)
 }
 
 // AdoptTemp is Adopt for a file that will not go to storage, and so may have an api.TempCID.
 func (c *Cache) AdoptTemp(path string) (cid string, size int64, release func(), err error) {
-	return c.adopt(path, tempNaming())
+	return c.adopt(path, tempNaming(), true)
 }
 
-func (c *Cache) adopt(path string, n naming) (cid string, size int64, release func(), err error) {
+func (c *Cache) adopt(path string, n naming, temp bool) (cid string, size int64, release func(), err error) {
 	if err := c.enter(); err != nil {
 		return "", 0, nil, err
 	}
 	defer c.active.Done()
-	e := &entry{path: c.newPath(), made: true}
-	if err := c.takeIn(path, e, newSealer(n)); err != nil {
+	e := &entry{path: c.newPath(), made: true, temp: temp}
+	if err := c.WithRoom(func() error { return c.takeIn(path, e, newSealer(n)) }); err != nil {
 		return "", 0, nil, fmt.Errorf("cannot take %s into the cache: %w", path, err)
 	}
 	e.name = e.cid

@@ -100,7 +100,15 @@ func (c *Cache) Place(ctx context.Context, w Want, path string) (source Source, 
 	defer cancel()
 	defer context.AfterFunc(c.ctx, cancel)()
 	defer c.pin(name)()
+	err = c.WithRoom(func() (err error) {
+		source, size, err = c.place(ctx, name, w, path)
+		return err
+	})
+	return source, size, err
+}
 
+// place is one try of Place, with the file pinned.
+func (c *Cache) place(ctx context.Context, name string, w Want, path string) (source Source, size int64, err error) {
 	// Each further turn follows the end of someone else's fetch, or of a damaged copy.
 	for ctx.Err() == nil {
 		e, f, mine := c.joinFetch(name)
@@ -113,6 +121,9 @@ func (c *Cache) Place(ctx context.Context, w Want, path string) (source Source, 
 				return Local, e.size, err
 			}
 		case mine:
+			if w.Size >= worthLooking {
+				c.MakeRoom(2 * w.Size) // for the cache's copy and the sandbox's
+			}
 			source, size, err = c.fetch(ctx, name, w, path, f)
 			if ctx.Err() == nil {
 				f.err = err

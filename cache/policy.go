@@ -95,6 +95,21 @@ func (p *Policy) Unpin(key string) (evict []string) {
 	return evict
 }
 
+// shed removes unpinned files for which mayGo holds, the least recently used first, until they come to an amount.
+func (p *Policy) shed(amount room, mayGo func(key string) bool) (evict []string, bytes int64) {
+	next := p.unpinned.Front()
+	for next != nil && (bytes < amount.bytes || int64(len(evict)) < amount.files) {
+		it := next.Value.(*item)
+		next = next.Next()
+		if mayGo(it.key) {
+			bytes += it.size
+			evict = append(evict, it.key)
+			p.Remove(it.key)
+		}
+	}
+	return evict, bytes
+}
+
 func (p *Policy) charge(it *item) int64 {
 	if !it.held || it.size > p.limit {
 		return 0

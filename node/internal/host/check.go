@@ -45,6 +45,9 @@ func (c Check) Run(ctx context.Context) error {
 		return fmt.Errorf("the scratch folder %s has %s free and needs %s: make room, or choose another with --dir",
 			c.Scratch, humanize.IBytes(uint64(free)), humanize.IBytes(uint64(c.MinFreeBytes)))
 	}
+	if err := tryRunning(ctx, c.Scratch); err != nil {
+		return fmt.Errorf("cannot run a program in the scratch folder %s, which may be mounted noexec, so choose another with --dir: %w", c.Scratch, err)
+	}
 	if c.Script == "" {
 		return nil
 	}
@@ -65,6 +68,24 @@ func tryWriting(dir string) error {
 	// A network file system reports an exhausted quota as late as on closing.
 	_, err = f.Write(make([]byte, 4096))
 	return cmp.Or(err, f.Close(), os.Remove(f.Name()))
+}
+
+// tryRunning runs a script from dir, as a task does with an input.
+func tryRunning(ctx context.Context, dir string) error {
+	f, err := os.CreateTemp(dir, ".check")
+	if err != nil {
+		return err
+	}
+	defer os.Remove(f.Name())
+	_, err = f.WriteString("#!/bin/sh\n")
+	if err := cmp.Or(err, f.Chmod(0o700), f.Close()); err != nil {
+		return err
+	}
+	// Any other failure, such as a node with no shell or a file that is still open in a child, is not the folder's.
+	if _, err := execute(ctx, defaultScriptTimeout, f.Name()); errors.Is(err, os.ErrPermission) {
+		return err
+	}
+	return nil
 }
 
 // Attribute is a name and the text of a ClassAd expression.

@@ -1,6 +1,7 @@
 package host
 
 import (
+	"cmp"
 	"fmt"
 	"path/filepath"
 
@@ -44,12 +45,17 @@ func (d *detector) chooseScratch() Figure[string] {
 		}
 	}
 	// Files in memory would count against the pilot's share of it.
+	fallback := ""
 	for _, dir := range []string{"/tmp", "/var/tmp"} {
-		if usable, inMemory := inspect(dir); usable && !inMemory {
+		usable, inMemory := inspect(dir)
+		if usable && !inMemory {
 			return Figure[string]{dir, "default"}
 		}
+		if usable && fallback == "" {
+			fallback = dir
+		}
 	}
-	return Figure[string]{"/tmp", "default"}
+	return Figure[string]{cmp.Or(fallback, "/tmp"), "default"}
 }
 
 func inspect(dir string) (usable, inMemory bool) {

@@ -95,7 +95,7 @@ func enter(ctx context.Context) error {
 	}
 	args = append(args, "sh", "-c", `ip link set lo up && ip address add 127.0.0.2/8 dev lo && "$@"`, "sh", self, "-gaggle", *program)
 	inside := exec.CommandContext(ctx, "unshare", append(args, os.Args[1:]...)...)
-	inside.Env = append(os.Environ(), insideVariable+"=1", "TMPDIR="+dir)
+	inside.Env = append(os.Environ(), insideVariable+"=1", "GAGGLE_CONTAINERS=none", "TMPDIR="+dir)
 	inside.Stdout = os.Stdout
 	inside.Stderr = os.Stderr
 	return inside.Run()

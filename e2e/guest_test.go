@@ -1,12 +1,12 @@
 package e2e
 
 import (
-	"cmp"
 	"fmt"
 	"os"
 	"os/exec"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -292,25 +292,27 @@ func TestDrainBanAndUnban(t *testing.T) {
 }
 
 func TestAContainerRunsOnAPilotThatHasPodman(t *testing.T) {
-	t.Parallel()
 	busybox, err := exec.LookPath("busybox")
 	if _, noPodman := exec.LookPath("podman"); err != nil || noPodman != nil {
 		t.Skip("needs podman, and a static busybox to make an image from")
 	}
+	if !inOwnNamespaces(t) {
+		return
+	}
+	// Only crun keeps a container of root's within the limits of whoever runs the tests, and it refuses hybrid cgroups.
+	must(t, syscall.Mount("none", "/sys/fs/cgroup", "cgroup2", 0, ""))
+	for _, dir := range []string{"/run", "/var/lib", "/dev/shm"} {
+		must(t, syscall.Mount("none", dir, "tmpfs", 0, ""))
+	}
 	p := newPool(t, 1)
-	// Podman refuses a long path for its state.
-	store, err := os.MkdirTemp("", "podman")
-	must(t, err)
-	t.Cleanup(func() { _ = os.RemoveAll(store) })
-	p.shell = p.with(
-		"CONTAINERS_STORAGE_CONF="+p.write("storage.conf", fmt.Sprintf("[storage]\ndriver='vfs'\ngraphroot='%s/g'\nrootless_storage_path='%[1]s/g'\nrunroot='%[1]s/r'\n", store)),
-		"CONTAINERS_CONF="+cmp.Or(os.Getenv("CONTAINERS_CONF"), p.write("containers.conf", "[containers]\ndefault_ulimits=['nofile=1024:1024','nproc=1024:1024']\n")))
-	setup := exec.Command("sh", "-c", `[ "$(id -u)" != 0 ] || confine=--cgroups=disabled
-		mkdir -p image/bin && cd image && cp "$0" bin/ && ln -s busybox bin/sh && ln -s busybox bin/cat && echo image > marker &&
-		tar c --owner=0 --group=0 . | podman import - localhost/test && podman run --rm --pull=never --network=host $confine localhost/test sh -c true`, busybox)
+	p.shell = p.with("GAGGLE_CONTAINERS=", "HOME=/run",
+		"CONTAINERS_STORAGE_CONF="+p.write("storage.conf", "[storage]\ndriver='vfs'\ngraphroot='/run/g'\nrunroot='/run/r'\n"),
+		"CONTAINERS_CONF="+p.write("containers.conf", "[containers]\ndefault_ulimits=['nofile=1024:1024','nproc=1024:1024']\n[engine]\nruntime='crun'\n"))
+	setup := exec.Command("sh", "-c", `mkdir -p image/bin && cd image && cp "$0" bin/ && ln -s busybox bin/sh && ln -s busybox bin/cat &&
+		echo image > marker && tar c . | podman import - localhost/test`, busybox)
 	setup.Dir, setup.Env = p.dir, append(os.Environ(), p.env...)
 	if out, err := setup.CombinedOutput(); err != nil {
-		t.Skipf("podman cannot run containers here: %v\n%s", err, out)
+		t.Fatalf("%v\n%s", err, out)
 	}
 	p.runContained("image\n")
 }
@@ -318,8 +320,11 @@ func TestAContainerRunsOnAPilotThatHasPodman(t *testing.T) {
 func TestAContainerRunsOnAPilotThatHasAStandInForApptainer(t *testing.T) {
 	t.Parallel()
 	p := newPool(t, 1)
-	p.write("bin/apptainer", "#!/bin/sh\nfor word; do case $word in docker://*) echo $word; esac; done | /bin/cat - in > out")
-	p.shell = p.with("PATH=" + p.path("bin")) // a real Podman must not be found: it would try to pull the image
+	p.write("bin/apptainer", `#!/bin/sh
+[ $1 != pull ] || { echo $3 > $2; exit; }
+for word; do case $word in *.sif) /bin/cat $word in > out; esac; done`)
+	p.write("bin/podman", "#!/bin/sh\necho 'Error: cannot set up namespace' >&2; exit 125") // it would be preferred if it worked
+	p.shell = p.with("GAGGLE_CONTAINERS=", "PATH="+p.path("bin"))
 	p.runContained("docker://localhost/test\n")
 }
 

@@ -86,6 +86,7 @@ func newShell(t *testing.T) *shell {
 	s.env = []string{
 		"TMPDIR=" + t.TempDir(), "XDG_CONFIG_HOME=" + s.path("config"), "GAGGLE_TOKEN_FILE=",
 		"XDG_CACHE_HOME=" + t.TempDir(), "GORACE=atexit_sleep_ms=0",
+		"GAGGLE_CONTAINERS=none", // or each pilot would try out this machine's Podman
 	}
 	return s
 }

@@ -62,7 +62,7 @@ func TestATaskSeesNothingOfItsPilotsEnvironment(t *testing.T) {
 	p := newPool(t, 1)
 	p.shell = p.with("PYTHONPATH=/leak", "LD_LIBRARY_PATH=/leak", "SLURM_SUBMIT_DIR=/leak", "PBS_O_WORKDIR=/leak", "X509_USER_PROXY=/leak", "AWS_SECRET_ACCESS_KEY=/leak")
 	p.addPilots(1, "east")
-	job := p.submit("run: env; ls -A . $HOME $TMPDIR >&2\nenv: {MINE: kept}")
+	job := p.submit("run: env; echo REAL_TMPDIR=$(cd $TMPDIR; pwd -P); ls -A . $HOME $TMPDIR >&2\nenv: {MINE: kept}")
 	p.finish(job)
 	env := "\n" + p.gaggle("logs", text(job)+"/main/0")
 	for _, unwanted := range []string{"/leak", "TOKEN", ".token", p.token("pool/pilot.token").Secret} {
@@ -70,7 +70,7 @@ func TestATaskSeesNothingOfItsPilotsEnvironment(t *testing.T) {
 			t.Errorf("the task sees %s in%s", unwanted, env)
 		}
 	}
-	for _, want := range []string{"MINE=kept", "PATH=", "LANG=", "HOME=" + p.path("scratch"), "TMPDIR=" + p.path("scratch"),
+	for _, want := range []string{"MINE=kept", "PATH=", "LANG=", "HOME=" + p.path("scratch"), "REAL_TMPDIR=" + p.path("scratch"),
 		"GAGGLE_TASK=1/main/0", "GAGGLE_ATTEMPT=1", "GAGGLE_SITE=east", "GAGGLE_PILOT=", "GAGGLE_CPUS=1", "OMP_NUM_THREADS=1"} {
 		if !strings.Contains(env, "\n"+want) {
 			t.Errorf("the task lacks %s in%s", want, env)

@@ -238,7 +238,11 @@ func (c *control) checkpoint(asked *request, notBefore time.Time) {
 		return
 	}
 	began := time.Now()
-	saved, err := c.copyFiles(asked)
+	var saved *runner.Copy
+	err := p.cache.WithRoom(func() (err error) {
+		saved, err = c.copyFiles(asked)
+		return err
+	})
 	c.progress.Extend(time.Since(began)) // it could make no progress meanwhile
 	if err != nil {
 		c.complain(fmt.Errorf("passed over a checkpoint: %w", err))

@@ -70,6 +70,7 @@ type pilot struct {
 	cacheBytes   int64
 	stores       atomic.Pointer[stores]
 	temps        temps
+	shortage     shortage
 	tails        atomic.Int32 // questions about logs that are being answered
 	signals      *signals
 
@@ -176,6 +177,7 @@ func Run(ctx context.Context, config Config) error {
 		return fmt.Errorf("%w: %w", errConfig, err)
 	}
 	p.log.Info("pilot started", "id", p.info.ID, "site", p.info.Site, "cpus", p.info.Cpus, "memory_mib", p.info.MemoryBytes>>20, "gpus", p.info.GPUs)
+	p.logShortages()
 	p.mu.Lock()
 	p.core = site.New(site.Config{Pilot: p.info, Ad: ad, IdleExit: config.IdleExit, Owner: policy, Holds: p.holds, BatchName: runner.BatchName()}, time.Now(), welcome.Masters)
 	watcher.tell(time.Now(), changing)
@@ -208,7 +210,7 @@ func (p *pilot) openSite(config *Config, share share, key []byte) (err error) {
 	p.info.Containers = len(p.runner.Containers()) > 0
 	p.cache, err = cache.Open(cache.Config{
 		// Inside the runner's folder, the cache is cleared away with it however the pilot dies.
-		Dir: p.runner.Folder("cache"), Limit: share.cacheBytes, Overlay: p.overlay, Log: p.log,
+		Dir: p.runner.Folder("cache"), Limit: share.cacheBytes, Overlay: p.overlay, Log: p.log, Short: p.freeUnneeded,
 		Changed: func(key string, size int64, held bool) {
 			if held {
 				p.held.Store(key, size)

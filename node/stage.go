@@ -156,12 +156,16 @@ func (t *task) place(ctx context.Context, sandbox *runner.Sandbox, input *api.Ta
 	if input.Restored {
 		locate = sandbox.RestorePath
 	}
-	path, err := locate(input.Name)
-	if err != nil {
+	var path string
+	err = p.cache.WithRoom(func() (err error) {
+		path, err = locate(input.Name)
+		if err == nil && input.Folder {
+			return os.MkdirAll(path, 0o755)
+		}
+		return err
+	})
+	if err != nil || input.Folder {
 		return reads, err
-	}
-	if input.Folder {
-		return reads, os.MkdirAll(path, 0o755)
 	}
 	want := p.want(&t.Task, t.Owner, input)
 	if i := slices.IndexFunc(t.Producers, func(p dht.Peer) bool { return p.ID == input.Producer }); i >= 0 {

@@ -199,7 +199,7 @@ func (t *task) run() error {
 	if err := t.fetchEnvironment(); err != nil {
 		return err
 	}
-	sandbox, err := p.runner.Sandbox()
+	sandbox, err := t.newSandbox()
 	if err != nil {
 		return err
 	}
@@ -240,7 +240,11 @@ func (t *task) collect(sandbox *runner.Sandbox) ([]runner.Found, error) {
 	if o.End == api.Evicted || o.End == api.Lost {
 		return nil, nil
 	}
-	found, err := sandbox.Outputs(t.Task)
+	var found []runner.Found
+	err := t.pilot.cache.WithRoom(func() (err error) {
+		found, err = sandbox.Outputs(t.Task)
+		return err
+	})
 	if missing, ok := errors.AsType[*runner.OutputError](err); ok {
 		o.End = api.Failed
 		o.Reason = missing.Error()
@@ -264,7 +268,7 @@ func (t *task) execute(sandbox *runner.Sandbox) runner.Result {
 	control := watchControl(t, sandbox)
 	defer control.changes.Close()
 	giveBack := t.equip(&spec)
-	result := sandbox.Run(t.ctx, spec)
+	result := t.runProcesses(sandbox, spec)
 	giveBack()
 	control.finish()
 	signalled := t.setOutcome(&result, control.migrating)

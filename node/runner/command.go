@@ -28,7 +28,9 @@ func (s *Sandbox) command(ctx context.Context, spec *Spec) (*keeper.Command, *Re
 	}
 	argv, err := s.commandLine(task, env)
 	if err != nil {
-		return nil, failure(NodeFault, "the pilot cannot write the task's script: %v", err)
+		refusal := failure(NodeFault, "the pilot cannot write the task's script: %v", err)
+		refusal.OutOfSpace = spaceFailure.MatchString(refusal.Reason)
+		return nil, refusal
 	}
 	c := &keeper.Command{
 		Argv: argv, Dir: cmp.Or(task.Dir, work), Stdin: task.Stdin, Copies: s.streamFiles(task),

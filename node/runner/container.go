@@ -1,88 +1,27 @@
 package runner
 
 import (
-	"bytes"
 	"context"
 	"crypto/rand"
-	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
-	"sync"
-	"time"
 
 	"github.com/gaggle-sched/gaggle/node/runner/internal/keeper"
 )
 
-// containers holds the paths of the node's container runtimes; "" where there is none.
-type containers struct {
-	apptainer, podman string
+// variablesFile lies in a sandbox's folder. It exports the variables that an old Apptainer would spoil.
+const variablesFile = "/variables"
 
-	mu         sync.Mutex
-	ociRuntime string // Podman's, once it has been asked
-}
-
-func findContainers() *containers {
-	c := new(containers)
-	find := func(name string) string {
-		path, err := exec.LookPath(name)
-		if err != nil {
-			return ""
-		}
-		return path
-	}
-	c.apptainer = find("apptainer")
-	if c.apptainer == "" {
-		c.apptainer = find("singularity")
-	}
-	c.podman = find("podman")
-	return c
-}
-
-// askPodman returns the name of Podman's OCI runtime. Asking also starts the process that
-// holds a user's namespace for all containers, which must not be any one task's descendant.
-func (c *containers) askPodman(ctx context.Context, env []string) (string, error) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.ociRuntime != "" {
-		return c.ociRuntime, nil
-	}
-	ctx, cancel := context.WithTimeout(ctx, time.Minute)
-	defer cancel()
-	info := exec.CommandContext(ctx, c.podman, "info", "--format={{.Host.OCIRuntime.Name}}")
-	info.Env = env
-	info.Dir = "/"
-	info.WaitDelay = time.Second
-	name, err := info.Output()
-	if exit, ok := errors.AsType[*exec.ExitError](err); ok {
-		return "", fmt.Errorf("%w: %.500s", err, bytes.TrimSpace(exit.Stderr))
-	} else if err != nil {
-		return "", err
-	}
-	c.ociRuntime = string(bytes.TrimSpace(name))
-	return c.ociRuntime, nil
-}
-
-// Containers lists the container runtimes on the pilot's PATH: "apptainer" (which
-// stands for Singularity too), "podman", both or neither.
-func (r *Runner) Containers() []string {
-	var names []string
-	if r.containers.apptainer != "" {
-		names = append(names, "apptainer")
-	}
-	if r.containers.podman != "" {
-		names = append(names, "podman")
-	}
-	return names
-}
+var shellName = regexp.MustCompile(`^[A-Za-z_]\w*$`)
 
 // contain makes c run the task in its container, where the sandbox has the same path as outside.
 func (s *Sandbox) contain(ctx context.Context, c *keeper.Command, spec *Spec, env *environment) *Result {
 	image := spec.Task.Container
-	have := s.runner.containers
+	have := s.runner.runtimes()
 	if strings.HasPrefix(image, "-") {
 		return failure(TaskFault, "%q is not the name of a container image", image)
 	}
@@ -92,6 +31,12 @@ func (s *Sandbox) contain(ctx context.Context, c *keeper.Command, spec *Spec, en
 	}
 	if i := slices.IndexFunc(mounts, func(m string) bool { return strings.ContainsAny(m, ":,") }); i >= 0 {
 		return failure(NodeFault, "cannot mount %q in a container, because its path holds a colon or a comma", mounts[i])
+	}
+	for i, path := range mounts {
+		mounts[i] = path + ":" + path
+	}
+	if short := s.tmpdir(); short != s.folder.tmp.path {
+		mounts = append(mounts, s.folder.tmp.path+":"+short)
 	}
 	local := image
 	if !filepath.IsAbs(local) {
@@ -107,89 +52,102 @@ func (s *Sandbox) contain(ctx context.Context, c *keeper.Command, spec *Spec, en
 	case isPath && err != nil:
 		return failure(TaskFault, "the container image %q was not found: list it among the inputs, or give a path that every node has", image)
 	case isPath && have.apptainer != "":
-		s.apptainer(c, spec, env, mounts, local)
+		return s.apptainer(ctx, c, spec, env, mounts, local)
 	case isPath && info.IsDir() && have.podman != "":
 		// The overlay keeps the image unchanged, as Apptainer does.
 		return s.podman(ctx, c, spec, env, mounts, "--rootfs", local+":O")
 	case hasScheme && have.apptainer != "":
-		s.apptainer(c, spec, env, mounts, image)
+		return s.apptainer(ctx, c, spec, env, mounts, image)
 	case isPath || (hasScheme && !isDocker):
-		return failure(NodeFault, "the container image %q needs Apptainer, which is not on this pilot's PATH", image)
+		return failure(NodeFault, "the container image %q needs Apptainer, which is not on this pilot's PATH or does not work there", image)
 	case have.podman != "":
 		return s.podman(ctx, c, spec, env, mounts, reference)
 	case have.apptainer != "":
-		s.apptainer(c, spec, env, mounts, "docker://"+image)
+		return s.apptainer(ctx, c, spec, env, mounts, "docker://"+image)
 	default:
-		return failure(NodeFault, "the task needs a container, and neither Apptainer nor Podman is on this pilot's PATH")
+		return failure(NodeFault, "the task needs a container, and neither Apptainer nor Podman works on this pilot's node")
 	}
-	return nil
-}
-
-// runtimeEnvironment is what a runtime needs of the pilot's environment to find
-// its settings, its images and the network. The task sees none of it.
-func (s *Sandbox) runtimeEnvironment() *environment {
-	e := newEnvironment(64)
-	for _, entry := range os.Environ() {
-		if name, value, _ := strings.Cut(entry, "="); configuresRuntime(name) {
-			e.set(name, value)
-		}
-	}
-	e.set("PATH", s.runner.path)
-	return e
-}
-
-func configuresRuntime(name string) bool {
-	name = strings.ToUpper(name)
-	return strings.HasSuffix(name, "_PROXY") ||
-		slices.Contains([]string{"PATH", "HOME", "USER", "TMPDIR", "DBUS_SESSION_BUS_ADDRESS", "REGISTRY_AUTH_FILE"}, name) ||
-		hasAnyPrefix(name, "XDG_", "CONTAINER_", "CONTAINERS_", "STORAGE_", "APPTAINER_", "SINGULARITY_")
 }
 
 func hasAnyPrefix(text string, prefixes ...string) bool {
 	return slices.ContainsFunc(prefixes, func(p string) bool { return strings.HasPrefix(text, p) })
 }
 
-func (s *Sandbox) apptainer(c *keeper.Command, spec *Spec, env *environment, mounts []string, image string) {
+func (s *Sandbox) apptainer(ctx context.Context, c *keeper.Command, spec *Spec, env *environment, mounts []string, image string) *Result {
+	if hasAnyPrefix(image, "docker://", "library://", "oras://", "shub://", "http://", "https://") {
+		file, refusal := s.fetchImage(ctx, spec, image, true)
+		if refusal != nil {
+			return refusal
+		}
+		image = file
+	}
 	c.Path = s.runner.containers.apptainer
+	argv := []string{c.Path, "exec", "--cleanenv"}
 	// Without --no-eval, Apptainer passes the values of variables through a shell.
-	argv := []string{c.Path, "exec", "--cleanenv", "--no-eval", "--home", s.folder.home.path,
-		"--bind", strings.Join(mounts, ","), "--pwd", c.Dir}
-	outer := s.runtimeEnvironment()
+	variables := env.entries
+	if s.runner.containers.noEval {
+		argv = append(argv, "--no-eval")
+	} else {
+		var err error
+		if variables, err = s.exportByFile(c, variables); err != nil {
+			return failure(NodeFault, "the pilot cannot pass on the task's variables: %v", err)
+		}
+	}
+	argv = append(argv, "--home", s.folder.home.path, "--bind", strings.Join(mounts, ","), "--pwd", c.Dir)
+	outer := runtimeEnvironment(s.runner.path, false)
 	outer.set(controlVariable, s.ControlFile()) // marks the runtime as the task's
 	forGPUs, _ := gpuFlags(spec)
 	argv = append(argv, forGPUs...)
 	prefix := strings.ToUpper(filepath.Base(c.Path)) + "ENV_"
-	for _, entry := range env.entries {
+	for _, entry := range variables {
 		if name, value, _ := strings.Cut(entry, "="); name != "HOME" { // only --home may set it
 			outer.set(prefix+name, value)
 		}
 	}
 	c.Argv = slices.Concat(argv, []string{image}, c.Argv)
 	c.Env = outer.entries
+	return nil
+}
+
+// exportByFile has the container's own shell set the variables whose values mean something to
+// a shell, and returns the others. How to escape them for Apptainer differs from version to version.
+func (s *Sandbox) exportByFile(c *keeper.Command, entries []string) (others []string, err error) {
+	var script strings.Builder
+	for _, entry := range entries {
+		name, value, _ := strings.Cut(entry, "=")
+		if !strings.ContainsAny(value, "$`\\\"\n") {
+			others = append(others, entry)
+		} else if shellName.MatchString(name) {
+			script.WriteString("export " + name + "='" + strings.ReplaceAll(value, "'", `'\''`) + "'\n")
+		} else {
+			return nil, fmt.Errorf("this version of Apptainer cannot set %q", name)
+		}
+	}
+	if script.Len() == 0 {
+		return others, nil
+	}
+	path := s.folder.path + variablesFile
+	c.Argv = slices.Concat([]string{"/bin/sh", "-c", `. "$0" && exec "$@"`, path}, c.Argv)
+	return others, os.WriteFile(path, []byte(script.String()), 0o600)
 }
 
 func (s *Sandbox) podman(ctx context.Context, c *keeper.Command, spec *Spec, env *environment, mounts []string, image ...string) *Result {
-	ociRuntime, err := s.runner.containers.askPodman(ctx, s.runtimeEnvironment().entries)
-	if ctx.Err() != nil {
-		return failure(Cancelled, cancelled)
-	} else if err != nil {
-		return failure(NodeFault, "Podman does not work on this node: %v", err)
+	// A name with one of Podman's other transports stands for files of the node or of the sandbox.
+	if !hasAnyPrefix(image[0], "--rootfs", "dir:", "oci:", "oci-archive:", "docker-archive:", "docker-daemon:", "containers-storage:") {
+		if _, refusal := s.fetchImage(ctx, spec, image[0], false); refusal != nil {
+			return refusal
+		}
 	}
-	c.Path = s.runner.containers.podman
+	have := s.runner.containers
+	c.Path = have.podman
 	name := "gaggle-" + strings.ToLower(rand.Text())
-	// Without --pid=host the task would be process 1, which SIGTERM does not end.
-	argv := []string{c.Path, "run", "--rm", "--interactive", "--name", name, "--network=host", "--pid=host",
-		"--log-driver=none", "--http-proxy=false", "--security-opt=label=disable", "--entrypoint=", "--workdir", c.Dir}
-	if ociRuntime == "crun" {
-		// This keeps the container in the batch job's cgroup. No other runtime can.
-		argv = append(argv, "--cgroups=disabled")
-	}
+	argv := slices.Concat([]string{c.Path, "run"}, have.podmanFlags, []string{"--interactive", "--name", name, "--workdir", c.Dir})
 	for _, mount := range mounts {
-		argv = append(argv, "--volume", mount+":"+mount)
+		argv = append(argv, "--volume", mount)
 	}
 	_, forGPUs := gpuFlags(spec)
 	argv = append(argv, forGPUs...)
-	outer := s.runtimeEnvironment()
+	outer := runtimeEnvironment(s.runner.path, false)
 	for _, entry := range env.entries {
 		// Other users can read a command line, so values stay off it unless they would steer Podman itself.
 		if name, value, _ := strings.Cut(entry, "="); configuresRuntime(name) || hasAnyPrefix(name, "LD_", "GO", "_") {

@@ -98,7 +98,7 @@ func (s *Sandbox) environment(spec *Spec) *environment {
 	if spec.Task.Here {
 		e.set("PWD", spec.Task.Dir)
 	}
-	e.set("TMPDIR", s.folder.tmp.path)
+	e.set("TMPDIR", s.tmpdir())
 	for _, name := range threadVariables {
 		// The submitter or the site may ask for fewer threads than the task has cores, but not for more.
 		threads, err := strconv.Atoi(e.get(name))

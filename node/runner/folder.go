@@ -67,14 +67,14 @@ func removeAbandoned(dir, prefix string) {
 		children, _ := f.Readdirnames(1)
 		settled := len(children) > 0 || (err == nil && time.Since(info.ModTime()) > time.Minute)
 		if settled && syscall.Flock(int(f.Fd()), syscall.LOCK_EX|syscall.LOCK_NB) == nil {
-			_ = keeper.RemoveAll(f.Name())
+			_ = keeper.RemoveRoot(f.Name())
 		}
 		_ = f.Close()
 	}
 }
 
 func (r *root) remove() error {
-	err := keeper.RemoveAll(r.path)
+	err := keeper.RemoveRoot(r.path)
 	_ = r.lock.Close()
 	return err
 }

@@ -43,7 +43,7 @@ func TestTheSubmittersEnvironmentYieldsToThePilots(t *testing.T) {
 		"HOME=/home/ada", "PATH=/venv:/bin", "OMP_NUM_THREADS=64", "MKL_NUM_THREADS=1", "CUDA_VISIBLE_DEVICES=0", "TMPDIR=/t",
 		`BASH_FUNC_module%%=() { echo "module $1"; }`,
 	}})
-	wantText(t, got, "module load\n/home/ada 4 1 2 "+s.folder.tmp.path+" /home/ada/bin:/venv:/bin /lib $line:x\n")
+	wantText(t, got, "module load\n/home/ada 4 1 2 "+s.tmpdir()+" /home/ada/bin:/venv:/bin /lib $line:x\n")
 }
 
 func TestTasksGetWhatTheSitesSetupExported(t *testing.T) {

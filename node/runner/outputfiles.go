@@ -179,5 +179,9 @@ func (c *collector) detach(e entry) (string, error) {
 		return "", err
 	}
 	_, err = io.CopyN(to, from, e.info.Size())
-	return to.Name(), cmp.Or(err, to.Chmod(e.info.Mode().Perm()|0o400), to.Close())
+	if err := cmp.Or(err, to.Chmod(e.info.Mode().Perm()|0o400), to.Close()); err != nil {
+		_ = os.Remove(to.Name()) // the disk may be full, and the caller may try again
+		return "", err
+	}
+	return to.Name(), nil
 }

@@ -18,8 +18,6 @@ import (
 
 const (
 	cancelled = "cancelled"
-	// A task that fails with less than this free has probably failed for that reason.
-	fullDiskBytes = 256 << 10
 
 	exitPodman    = 125
 	exitCannotRun = 126
@@ -47,8 +45,9 @@ func (s *Sandbox) classifyExit(spec *Spec, command *keeper.Command, o *keeper.Ou
 		r.Reason = exitReason(o.Status)
 		if s.diskIsFull() {
 			r.Fault = NodeFault
+			r.OutOfSpace = true
 			r.Reason += ", and the pilot's disk is full"
-		} else if r.ExitCode == exitPodman && command.Path == s.runner.containers.podman {
+		} else if r.ExitCode == exitPodman && spec.Task.Container != "" && command.Path == s.runner.containers.podman {
 			r.Reason += ", which Podman gives when it cannot start the container: see the task's stderr"
 		} else {
 			s.explainExit(&spec.Task, command, r, o)
@@ -66,6 +65,8 @@ func (s *Sandbox) classifyExit(spec *Spec, command *keeper.Command, o *keeper.Ou
 		r.Reason = fmt.Sprintf("passed its memory limit of %s, using %s", size(spec.Needs.MemoryBytes), size(o.UsedBytes))
 	case keeper.OverDisk:
 		r.Reason = fmt.Sprintf("passed its disk limit of %s, using %s", size(spec.Needs.DiskBytes), size(o.UsedBytes))
+	case keeper.OverProcesses:
+		r.Reason = "started too many processes"
 	case keeper.StdinFailed:
 		return failure(TaskFault, "cannot read standard input from %q: %v", spec.Task.Stdin, o.Errno)
 	case keeper.ExecFailed:
@@ -112,16 +113,6 @@ func exitReason(status syscall.WaitStatus) string {
 		reason += ", which a shell gives when a file is not executable"
 	}
 	return reason
-}
-
-func (s *Sandbox) diskIsFull() bool {
-	var stat syscall.Statfs_t
-	if syscall.Statfs(s.runner.root.path, &stat) != nil {
-		return false
-	}
-	outOfSpace := stat.Blocks > 0 && stat.Bavail*uint64(stat.Bsize) < fullDiskBytes
-	outOfInodes := stat.Files > 0 && stat.Ffree == 0
-	return outOfSpace || outOfInodes
 }
 
 func execFailure(command *keeper.Command, errno syscall.Errno) *Result {

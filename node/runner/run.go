@@ -2,7 +2,6 @@ package runner
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"time"
 
@@ -68,6 +67,11 @@ type Result struct {
 	Started, Finished time.Time
 	// OverMemory says that it passed its memory limit.
 	OverMemory bool
+	// Postponed says that the task could not run here and now, through no fault of its own or of
+	// the node. It should run again at no cost and, with Elsewhere, on another pilot if there is one.
+	Postponed, Elsewhere bool
+	// OutOfSpace says that it failed, and that the disk was full or the task said so.
+	OutOfSpace bool
 	// Warned is when it was sent SIGTERM, if it was set to catch that and then ended by itself.
 	Warned time.Time
 	// Risk says how likely it is that a signal from outside ended it early.
@@ -81,10 +85,13 @@ type Result struct {
 // If ctx ends first, they get SIGTERM and then SIGKILL. A sandbox runs only once.
 func (s *Sandbox) Run(ctx context.Context, spec Spec) Result {
 	started := time.Now()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
 	s.mu.Lock()
 	used := s.done != nil || s.removed
 	if !used {
 		s.done = make(chan struct{})
+		s.cancel = cancel
 	}
 	s.mu.Unlock()
 	if used {
@@ -96,7 +103,9 @@ func (s *Sandbox) Run(ctx context.Context, spec Spec) Result {
 	defer close(s.done)
 
 	result := s.run(ctx, &spec)
-	result.Started = started
+	if result.Started.IsZero() {
+		result.Started = started
+	}
 	result.Finished = time.Now()
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -113,24 +122,32 @@ func failure(fault Fault, format string, args ...any) *Result {
 	return &Result{Fault: fault, ExitCode: -1, Reason: fmt.Sprintf(format, args...)}
 }
 
+// postponed is the result of a task that should run again at no cost.
+func postponed(elsewhere bool, format string, args ...any) *Result {
+	result := failure(NodeFault, format, args...)
+	result.Postponed = true
+	result.Elsewhere = elsewhere
+	return result
+}
+
 func (s *Sandbox) run(ctx context.Context, spec *Spec) *Result {
 	r := s.runner
 	if ctx.Err() != nil || !r.enter() {
 		return failure(Cancelled, cancelled)
 	}
 	defer r.busy.Done()
+	defer context.AfterFunc(r.closing, s.stop)()
+	defer s.releaseImage()
 	command, refusal := s.command(ctx, spec)
 	if refusal != nil {
 		return refusal
 	}
-	k, err := s.start(command)
-	if errors.Is(err, context.Canceled) {
-		return failure(Cancelled, cancelled)
-	} else if err != nil {
-		return failure(NodeFault, "the pilot cannot start processes: %v", err)
+	k, refusal := s.startWhenRoom(ctx, spec, command)
+	if refusal != nil {
+		return refusal
 	}
+	started := time.Now()
 	defer context.AfterFunc(ctx, s.stop)()
-	defer context.AfterFunc(r.closing, s.stop)()
 	if spec.Started != nil {
 		spec.Started()
 	}
@@ -156,9 +173,14 @@ func (s *Sandbox) run(ctx context.Context, spec *Spec) *Result {
 		}
 		r.returnKeeper(k)
 	}
+	reserved := r.processes.release(s)
 	switch {
 	case err == nil:
-		return s.classifyExit(spec, command, outcome)
+		result := s.classifyExit(spec, command, outcome)
+		r.processes.explainShortage(reserved, started, outcome, result)
+		s.noteLackOfSpace(outcome, result)
+		result.Started = started
+		return result
 	case stopped:
 		return failure(Cancelled, cancelled)
 	default:

@@ -46,6 +46,7 @@ type Runner struct {
 	root       *root
 	path, lang string
 	containers *containers
+	processes  *processBudget
 	// siteExports holds NAME=VALUE for what the factory's setup has exported.
 	siteExports []string
 	allocation  *allocation.Job
@@ -71,6 +72,10 @@ type idleKeeper struct {
 // New makes a Runner whose sandboxes are in a new folder inside dir. Several may
 // share dir. It removes what dead runners of this host left there.
 func New(dir string, options Options) (*Runner, error) {
+	processes, err := newProcessBudget()
+	if err != nil {
+		return nil, err
+	}
 	root, err := newRoot(dir)
 	if err != nil {
 		return nil, fmt.Errorf("cannot keep sandboxes in %s: %w", dir, err)
@@ -78,9 +83,9 @@ func New(dir string, options Options) (*Runner, error) {
 	options.Grace = cmp.Or(options.Grace, 3*time.Second)
 	options.Linger = cmp.Or(options.Linger, 10*time.Second)
 	r := &Runner{
-		options: options, root: root,
+		options: options, root: root, processes: processes,
 		path: taskPath(os.Getenv("PATH")), lang: cmp.Or(os.Getenv("LANG"), "C.UTF-8"),
-		containers: findContainers(), siteExports: siteExports(os.Environ()),
+		containers: &containers{root: root.path}, siteExports: siteExports(os.Environ()),
 	}
 	if r.allocation, err = allocation.Find(os.Environ(), root.path); err != nil {
 		return nil, errors.Join(fmt.Errorf("cannot keep sandboxes in %s: %w", dir, err), root.remove())
@@ -186,7 +191,7 @@ func (r *Runner) takeKeeper() (*keeper.Keeper, error) {
 	}
 	r.keepers++
 	r.mu.Unlock()
-	k, err := keeper.Start(r.root.path)
+	k, err := keeper.Start(r.root.path, r.processes.small)
 	if err != nil {
 		r.forgetKeeper()
 	}

@@ -34,6 +34,7 @@ const (
 type Sandbox struct {
 	runner *Runner
 	folder *folder
+	image  *image // the one that it uses; only Run touches this
 
 	mu           sync.Mutex
 	placed       map[string]bool // the top elements of the names given to Path
@@ -44,6 +45,7 @@ type Sandbox struct {
 	unreturned []api.Unreturned
 
 	done    chan struct{}  // made by Run, and closed when it returns
+	cancel  func()         // ends whatever Run waits for before the task starts
 	keeper  *keeper.Keeper // while the task runs
 	grace   time.Duration
 	stopped bool
@@ -131,6 +133,7 @@ func (s *Sandbox) stop() {
 		_ = s.keeper.Stop(s.grace) // Run learns of a dead keeper by itself
 	}
 	s.stopped = true
+	s.cancel()
 }
 
 // Suspend stops all of the task's processes. Its time limit stands still meanwhile.

@@ -1,17 +1,15 @@
 package main
 
 import (
-	"os"
 	"slices"
 	"strings"
 )
 
 // setting is what decides which skips are expected.
 type setting struct {
-	root          bool // the tests run as root
-	long          bool // GAGGLE_LONG is set
-	classAdSuite  bool // GAGGLE_CLASSAD_SUITE is set
-	hybridCgroups bool // the machine has cgroups of both versions
+	root         bool // the tests run as root
+	long         bool // GAGGLE_LONG is set
+	classAdSuite bool // GAGGLE_CLASSAD_SUITE is set
 }
 
 // Each list holds the beginnings of the reasons that tests give to Skip.
@@ -32,8 +30,6 @@ var (
 	}
 	// HTCondor's test suite cannot be shipped or installed.
 	classAdReasons = []string{"set GAGGLE_CLASSAD_SUITE"}
-	// Only crun can keep a container of root's within the limits of whoever runs the tests, and it refuses hybrid cgroups.
-	podmanReasons = []string{"podman cannot run containers here"}
 	// A function that writes a fixture checks nothing, and runs only on request.
 	fixtureReasons = []string{"give -rewrite-format1 to run it"}
 )
@@ -50,13 +46,5 @@ func (s setting) expects(reason string) bool {
 	if !s.classAdSuite {
 		expected = append(expected, classAdReasons...)
 	}
-	if s.hybridCgroups {
-		expected = append(expected, podmanReasons...)
-	}
 	return slices.ContainsFunc(expected, func(start string) bool { return strings.HasPrefix(reason, start) })
-}
-
-func hasHybridCgroups() bool {
-	_, err := os.Stat("/sys/fs/cgroup/unified")
-	return err == nil
 }

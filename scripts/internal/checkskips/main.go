@@ -18,10 +18,9 @@ import (
 
 func main() {
 	s := setting{
-		root:          os.Geteuid() == 0,
-		long:          os.Getenv("GAGGLE_LONG") != "",
-		classAdSuite:  os.Getenv("GAGGLE_CLASSAD_SUITE") != "",
-		hybridCgroups: hasHybridCgroups(),
+		root:         os.Geteuid() == 0,
+		long:         os.Getenv("GAGGLE_LONG") != "",
+		classAdSuite: os.Getenv("GAGGLE_CLASSAD_SUITE") != "",
 	}
 	if err := check(os.Stdin, os.Stdout, s); err != nil {
 		fmt.Println("FAIL:", err)

@@ -73,13 +73,6 @@ func TestASkipIsUnexpectedWhereItsTestCouldRun(t *testing.T) {
 	}
 }
 
-func TestPodmanMaySkipOnlyUnderHybridCgroups(t *testing.T) {
-	const reason = "podman cannot run containers here: exit status 126"
-	if (setting{}).expects(reason) || !(setting{hybridCgroups: true}).expects(reason) {
-		t.Error("whether the skip is expected does not follow the cgroups")
-	}
-}
-
 func TestARunOfNoPackageFails(t *testing.T) {
 	if check(strings.NewReader(""), new(strings.Builder), setting{}) == nil {
 		t.Error("it passed")

@@ -9,17 +9,20 @@ import (
 
 // Keeper is the pilot's handle on a keeper process.
 //
-// One goroutine calls Run and then Wait. Meanwhile others may call Stop, Suspend,
+// One goroutine calls Run and then Wait. Meanwhile others may call Stop, Kill, Suspend,
 // Resume and Tail. The caller lets only one of them, or Run, send at a time.
 type Keeper struct {
 	process *os.Process
 	socket  *os.File
 	in      *bufio.Reader
 	buffer  []byte
+	// mark is a number that all of its descendants carry, or zero.
+	mark uint64
 }
 
-// Start starts a keeper that removes the folder root if this process dies.
-func Start(root string) (*Keeper, error) {
+// Start starts a keeper that removes the folder root if this process dies. With reserve, the keeper
+// makes all the threads that it will need, and Start waits for that. Its error is EAGAIN if there are none.
+func Start(root string, reserve bool) (*Keeper, error) {
 	ends, err := syscall.Socketpair(syscall.AF_UNIX, syscall.SOCK_STREAM|syscall.SOCK_CLOEXEC, 0)
 	if err != nil {
 		return nil, os.NewSyscallError("socketpair", err)
@@ -27,19 +30,39 @@ func Start(root string) (*Keeper, error) {
 	_ = syscall.SetNonblock(ends[0], true)
 	ours := os.NewFile(uintptr(ends[0]), processName)
 	theirs := os.NewFile(uintptr(ends[1]), "pilot")
-	defer theirs.Close()
+	env := []string{rootVariable + "=" + root, "GOMAXPROCS=1", "GODEBUG=asyncpreemptoff=1"}
+	files := []*os.File{nil, nil, os.Stderr, socketFD: theirs}
+	if reserve {
+		env = append(env, reserveVariable+"=1")
+		// The runtime prints pages if it is refused a thread, though the caller will just try again.
+		files = []*os.File{socketFD: theirs, laterStderrFD: os.Stderr}
+	}
 	// This path works even after an upgrade has replaced the executable.
 	process, err := os.StartProcess("/proc/self/exe", []string{processName}, &os.ProcAttr{
 		Dir:   "/",
-		Env:   []string{rootVariable + "=" + root, "GOMAXPROCS=1", "GODEBUG=asyncpreemptoff=1"},
-		Files: []*os.File{nil, nil, os.Stderr, socketFD: theirs},
-		Sys:   &syscall.SysProcAttr{Setsid: true},
+		Env:   env,
+		Files: files,
+		// It stays in the pilot's session, by which PBS finds a job's processes.
+		Sys: &syscall.SysProcAttr{Setpgid: true},
 	})
+	_ = theirs.Close()
 	if err != nil {
 		_ = ours.Close()
 		return nil, err
 	}
-	return &Keeper{process: process, socket: ours, in: bufio.NewReader(ours), buffer: make([]byte, 0, 2048)}, nil
+	k := &Keeper{process: process, socket: ours, in: bufio.NewReader(ours), buffer: make([]byte, 0, 2048), mark: setMark(process.Pid)}
+	if reserve && !k.awaitReady() {
+		k.Close()
+		return nil, os.NewSyscallError("starting a keeper", syscall.EAGAIN)
+	}
+	return k, nil
+}
+
+func (k *Keeper) awaitReady() bool {
+	_ = k.socket.SetReadDeadline(time.Now().Add(time.Minute))
+	defer k.Reset()
+	kind, _, err := receive(k.in)
+	return err == nil && kind == msgReady
 }
 
 // Run sends a command. If it fails, the command has not started.
@@ -77,6 +100,9 @@ func (k *Keeper) Stop(grace time.Duration) error {
 	return newMessage(msgStop, nil).send(k.socket)
 }
 
+// Kill ends the command without grace, for having too many processes.
+func (k *Keeper) Kill() error { return newMessage(msgKill, nil).send(k.socket) }
+
 // Reset readies a keeper for another command after Stop.
 func (k *Keeper) Reset() { _ = k.socket.SetReadDeadline(time.Time{}) }
 
@@ -102,9 +128,8 @@ func (k *Keeper) Close() {
 }
 
 // Abandon ends a keeper that failed during a command, and those of the command's
-// processes that can still be found. Their environment held the entry mark.
-func (k *Keeper) Abandon(mark string) {
-	// Until the keeper is reaped, no other session can get its id.
-	killStrays(k.process.Pid, mark)
+// processes that can still be found. Their environment held the given entry.
+func (k *Keeper) Abandon(entry string) {
+	killStrays(k.process.Pid, k.mark, entry)
 	k.Close()
 }

@@ -2,6 +2,7 @@ package keeper
 
 import (
 	"bytes"
+	"math/rand/v2"
 	"os"
 	"strconv"
 	"syscall"
@@ -14,7 +15,7 @@ const maxSweeps = 100
 
 // process is one entry of /proc.
 type process struct {
-	pid, parent, group, session int
+	pid, parent, group, threads int
 	residentBytes               int64
 	dead                        bool
 }
@@ -50,7 +51,7 @@ func readProcess(pid int) (process, bool) {
 		return n
 	}
 	return process{
-		pid: pid, dead: fields[0][0] == 'Z', parent: field(1), group: field(2), session: field(3),
+		pid: pid, dead: fields[0][0] == 'Z', parent: field(1), group: field(2), threads: field(17),
 		residentBytes: int64(field(21)) * int64(os.Getpagesize()),
 	}, true
 }
@@ -115,13 +116,14 @@ func descendants(unrelated map[int]bool) []process {
 }
 
 // signalAll signals each process once. It does so by groups, which also reaches
-// what was forked since the list was made. A group cannot span sessions, so those
-// of a keeper's descendants hold nobody else, except for the keeper's own.
+// what was forked since the list was made. It spares the rest of the keeper's
+// group and of the pilot's, in case a process has joined one of those.
 func signalAll(processes []process, signal syscall.Signal) {
 	own := syscall.Getpgrp()
+	pilots, _ := syscall.Getpgid(os.Getppid())
 	done := map[int]bool{}
 	for _, p := range processes {
-		if p.group == own || p.group <= 1 {
+		if p.group == own || p.group == pilots || p.group <= 1 {
 			_ = syscall.Kill(p.pid, signal)
 		} else if !done[p.group] {
 			done[p.group] = true
@@ -146,16 +148,31 @@ func freeze() {
 	}
 }
 
-// killStrays kills what a dead keeper left: the members of its session, the
-// processes whose environment holds the entry mark, and their descendants.
-func killStrays(session int, mark string) {
-	entry := []byte("\x00" + mark + "\x00")
+// setMark gives a process a number that its descendants inherit, whatever group, session and environment
+// they choose, and returns it or zero. The number is kept as RLIMIT_LOCKS, which Linux has ignored since 2.4.25.
+func setMark(pid int) uint64 {
+	mark := unix.Rlimit{Cur: 1<<30 + rand.Uint64N(1<<62), Max: unix.RLIM_INFINITY}
+	if unix.Prlimit(pid, unix.RLIMIT_LOCKS, &mark, nil) != nil {
+		return 0
+	}
+	return mark.Cur
+}
+
+func hasMark(pid int, mark uint64) bool {
+	var limit unix.Rlimit
+	return mark != 0 && unix.Prlimit(pid, unix.RLIMIT_LOCKS, nil, &limit) == nil && limit.Cur == mark
+}
+
+// killStrays kills a failed keeper and what it left: the processes that have
+// its mark, those whose environment holds an entry, and their descendants.
+func killStrays(keeper int, mark uint64, entry string) {
+	wanted := []byte("\x00" + entry + "\x00")
 	isStray := func(p process) bool {
-		if p.dead || p.session == session {
+		if p.dead || p.pid == keeper || hasMark(p.pid, mark) {
 			return !p.dead
 		}
 		environment, _ := os.ReadFile("/proc/" + strconv.Itoa(p.pid) + "/environ")
-		return mark != "" && bytes.Contains(append([]byte{0}, environment...), entry)
+		return entry != "" && bytes.Contains(append([]byte{0}, environment...), wanted)
 	}
 	for range maxSweeps {
 		strays := family(processes(nil), isStray)

@@ -140,6 +140,12 @@ func (r *run) handleMessage() {
 		r.orphaned = true
 	case kind == msgStop:
 		r.terminate(Stopped, nil)
+	case kind == msgKill:
+		r.fail(OverProcesses, nil)
+		r.killAt = time.Now()
+		if !r.exited {
+			_ = syscall.Kill(-r.pid, syscall.SIGKILL) // to list the processes first would take long among so many
+		}
 	case kind == msgSuspend && r.suspendedAt.IsZero() && r.killAt.IsZero():
 		r.suspendedAt = time.Now()
 		freeze()
@@ -261,6 +267,7 @@ func (r *run) killAll() {
 			endSlurmSteps(processes)
 		}
 		signalAll(processes, syscall.SIGKILL)
+		r.outcome.Threads = max(r.outcome.Threads, threadsOf(processes))
 		if time.Now().After(deadline) {
 			r.outcome.Survivors = int64(max(len(processes), 1))
 			return

@@ -1,6 +1,6 @@
 // Package keeper runs commands, one at a time, under a process that outlives the pilot.
 //
-// A keeper is the pilot's own executable, started again in a session of its own.
+// A keeper is the pilot's own executable, started again in a process group of its own.
 // It is a subreaper: every process that a command leaves behind becomes its child,
 // whatever session that process has moved to. So one wait call proves that a
 // command has left nothing, and what is left can belong to no other task. When
@@ -29,10 +29,13 @@ import (
 const (
 	// processName leaves out the product's name, so that killing pilots by name
 	// spares the processes that clean up after them.
-	processName  = "task-keeper"
-	rootVariable = "TASK_KEEPER_ROOT"
-	socketFD     = 3
-	briefWait    = 20 * time.Millisecond
+	processName     = "task-keeper"
+	rootVariable    = "TASK_KEEPER_ROOT"
+	reserveVariable = "TASK_KEEPER_RESERVE"
+	socketFD        = 3
+	// laterStderrFD becomes the standard error of a keeper that reserves threads, once it has them.
+	laterStderrFD = 4
+	briefWait     = 20 * time.Millisecond
 )
 
 func init() { Enter() }
@@ -65,6 +68,7 @@ func serve(root string) error {
 		return os.NewSyscallError("becoming a subreaper", err)
 	}
 	_ = os.WriteFile("/proc/self/comm", []byte(processName), 0)
+	leaveTerminal()
 	// Descriptors that the pilot inherited, perhaps from a batch system, stop here.
 	for _, name := range names("/proc/self/fd") {
 		if fd, _ := strconv.Atoi(name); fd >= socketFD {
@@ -75,6 +79,11 @@ func serve(root string) error {
 	// Caught, not ignored: commands would inherit an ignored signal.
 	for _, batchSignal := range batchSignals {
 		signal.Notify(s.signals, batchSignal)
+	}
+	if os.Getenv(reserveVariable) != "" {
+		ReserveThreads(spareThreads)
+		_ = unix.Dup3(laterStderrFD, syscall.Stderr, 0)
+		s.reply(msgReady, func(*codec) {})
 	}
 	var err error
 	if s.null, err = syscall.Open(os.DevNull, syscall.O_RDWR|syscall.O_CLOEXEC, 0); err != nil {
@@ -96,7 +105,16 @@ func serve(root string) error {
 		// Any other message was meant for a command that has ended.
 	}
 	// Every keeper does this after killing its command, so the last finds no writer.
-	return RemoveAll(root)
+	return RemoveRoot(root)
+}
+
+// leaveTerminal gives up the pilot's terminal, if it has one. A command that opens
+// /dev/tty then fails, where it would otherwise be stopped for good as a background job.
+func leaveTerminal() {
+	if tty, err := syscall.Open("/dev/tty", syscall.O_RDONLY|syscall.O_NONBLOCK|syscall.O_CLOEXEC, 0); err == nil {
+		_ = unix.IoctlSetInt(tty, unix.TIOCNOTTY, 0)
+		_ = syscall.Close(tty)
+	}
 }
 
 func (s *server) reply(kind byte, fields func(*codec)) {

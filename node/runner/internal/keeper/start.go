@@ -10,6 +10,7 @@ import (
 
 // busyPatience bounds the wait for an executable that is still open for writing.
 // A process that the pilot forks while staging a file holds it until its own exec.
+// It also bounds the wait for a process, while another task's fork loop is being ended.
 const busyPatience = 5 * time.Second
 
 // stream is the pipe from a command's stdout or stderr.
@@ -48,7 +49,7 @@ func (r *run) start() bool {
 	}
 	defer pinThread(r.command.Cores)()
 	var err error
-	if r.pid, err = forkExec(r.command.Path, r.command.Argv, attributes); err != nil {
+	if r.pid, err = forkExec(r.command.Path, r.command.Argv, attributes, r.command.ProcessLimit); err != nil {
 		return r.fail(ExecFailed, err)
 	}
 	if r.pidfd >= 0 {
@@ -89,17 +90,18 @@ func (r *run) openStream(s *stream, copyPath string) error {
 	return err
 }
 
-func forkExec(path string, argv []string, attributes *syscall.ProcAttr) (int, error) {
+func forkExec(path string, argv []string, attributes *syscall.ProcAttr, processLimit int) (int, error) {
 	pauses := backoff.Doubling{First: time.Millisecond, Max: busyPatience}
 	for try := 0; ; try++ {
 		pause := pauses.Delay(try)
-		pid, err := syscall.ForkExec(path, argv, attributes)
+		pid, err := forkLimited(path, argv, attributes, processLimit)
+		mayPass := errors.Is(err, syscall.ETXTBSY) || errors.Is(err, syscall.EAGAIN)
 		switch {
-		case errors.Is(err, syscall.ETXTBSY) && 2*pause < busyPatience:
+		case mayPass && 2*pause < busyPatience:
 			time.Sleep(pause)
 		case errors.Is(err, syscall.ENOEXEC) && isText(path):
 			// As a shell does with a script that has no #! line.
-			return syscall.ForkExec("/bin/sh", append([]string{"sh", path}, argv[1:]...), attributes)
+			return forkLimited("/bin/sh", append([]string{"sh", path}, argv[1:]...), attributes, processLimit)
 		default:
 			return pid, err
 		}

@@ -16,6 +16,8 @@ const (
 	msgSuspend                 // stop its processes
 	msgResume                  // continue them
 	msgTail                    // a stream and an offset; answered by msgText unless the command has ended
+	msgKill                    // end it at once, for having too many processes
+	msgReady                   // the keeper has reserved its threads
 	msgOutcome
 	msgText
 )
@@ -45,6 +47,9 @@ type Command struct {
 	MemoryBytes int64
 	DiskBytes   int64
 	DiskDir     string // the folder that DiskBytes limits
+
+	// ProcessLimit is its RLIMIT_NPROC, which counts all processes of the user.
+	ProcessLimit int
 }
 
 // Cause says what ended a command.
@@ -52,16 +57,17 @@ type Cause int64
 
 // The causes. Those that name an Errno set it in the Outcome.
 const (
-	Exited      Cause = iota // by itself, or by a signal from elsewhere
-	Stopped                  // at the pilot's request
-	Signalled                // the keeper too was told to end, as a batch system tells a whole job
-	OverTime                 // it passed Command.Time
-	OverMemory               // it passed Command.MemoryBytes
-	OverDisk                 // it passed Command.DiskBytes
-	StdinFailed              // with Errno
-	ExecFailed               // with Errno
-	SetupFailed              // with Errno
-	CopyFailed               // with Errno
+	Exited        Cause = iota // by itself, or by a signal from elsewhere
+	Stopped                    // at the pilot's request
+	Signalled                  // the keeper too was told to end, as a batch system tells a whole job
+	OverTime                   // it passed Command.Time
+	OverMemory                 // it passed Command.MemoryBytes
+	OverDisk                   // it passed Command.DiskBytes
+	OverProcesses              // the pilot called Kill
+	StdinFailed                // with Errno
+	ExecFailed                 // with Errno
+	SetupFailed                // with Errno
+	CopyFailed                 // with Errno
 )
 
 // Outcome is how a command ended.
@@ -73,6 +79,7 @@ type Outcome struct {
 	PeakBytes int64
 	UsedBytes int64 // of the resource whose limit was passed
 	Survivors int64 // processes that SIGKILL did not end
+	Threads   int   // processes and threads that had to be killed
 	// Warned is when SIGTERM was sent, in Unix nanoseconds on the clock that stamps
 	// files, if some process was set to catch it and all ended without SIGKILL.
 	Warned int64
@@ -181,6 +188,7 @@ func (m *Command) fields(c *codec) {
 	number(c, &m.MemoryBytes)
 	number(c, &m.DiskBytes)
 	text(c, &m.DiskDir)
+	number(c, &m.ProcessLimit)
 }
 
 func (m *Outcome) fields(c *codec) {
@@ -191,6 +199,7 @@ func (m *Outcome) fields(c *codec) {
 	number(c, &m.PeakBytes)
 	number(c, &m.UsedBytes)
 	number(c, &m.Survivors)
+	number(c, &m.Threads)
 	number(c, &m.Warned)
 	number(c, &m.Exposure)
 	for i := range m.Logs {

@@ -80,9 +80,10 @@ func firstGroup(offers []offer, nodes int, usable func(*pilot) bool) (group []*p
 	return nil
 }
 
-// idleOffers returns the offers of the idle pilots for a row with nodes, best first.
+// idleOffers returns the offers of the idle pilots for a row with nodes, best first. Of equals the
+// newest come first, since a group lasts only until the earliest end of a wall time.
 func (b *Board) idleOffers(r *row) (offers []offer) {
-	b.free.Scan(func(_ int, p *pilot) bool {
+	b.free.Reverse(func(_ int, p *pilot) bool {
 		bid := p.bid(r.class)
 		if bid.Verdict != Accepts || !p.isIdle() {
 			return true

@@ -161,7 +161,7 @@ func TestAGroupIsOfOneBatchJob(t *testing.T) {
 	if _, slots := b.Supply(0); slots != 1 || b.Idle(0) != 1 {
 		t.Errorf("got %d slots, of which %d are idle", slots, b.Idle(0))
 	}
-	if got, want := b.tick(), []Assignment{{Task: 1, Pilot: "d/2", Partner: true}, {Task: 1, Pilot: "b/2"}}; !slices.Equal(got, want) {
+	if got, want := b.tick(), []Assignment{{Task: 1, Pilot: "b/2", Partner: true}, {Task: 1, Pilot: "d/2"}}; !slices.Equal(got, want) {
 		t.Errorf("assigned %v, want %v", got, want)
 	}
 }

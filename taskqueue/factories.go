@@ -153,8 +153,12 @@ func dropJoined(sites []api.SiteStatus, pilots []api.PilotStatus) {
 	}
 	for i := range sites {
 		site := &sites[i]
-		listed := len(site.Queued)
-		site.Queued = slices.DeleteFunc(site.Queued, func(pilot api.QueuedPilot) bool { return joined[key(site.Name, pilot.BatchJob)] })
-		site.QueuedPilots -= listed - len(site.Queued)
+		hasJoined := func(pilot api.QueuedPilot) bool { return joined[key(site.Name, pilot.BatchJob)] }
+		for _, pilot := range site.Queued {
+			if hasJoined(pilot) {
+				site.QueuedPilots = max(site.QueuedPilots-max(pilot.Nodes, 1), 0)
+			}
+		}
+		site.Queued = slices.DeleteFunc(site.Queued, hasJoined)
 	}
 }

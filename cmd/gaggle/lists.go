@@ -103,10 +103,12 @@ func printSupply(site api.SiteStatus) {
 	if site.Problem != "" {
 		lines = append(lines, "problem: "+site.Problem)
 	}
+	more := site.QueuedPilots
 	for _, pilot := range site.Queued {
+		more -= max(pilot.Nodes, 1)
 		lines = append(lines, fmt.Sprintf("batch job %s, submitted %s ago: %s", pilot.BatchJob, brief(max(time.Since(pilot.Submitted), 0)), pilot.Reason))
 	}
-	if more := site.QueuedPilots - len(site.Queued); more > 0 {
+	if more > 0 {
 		lines = append(lines, fmt.Sprintf("... and %d more", more))
 	}
 	if site.Limit != "" {

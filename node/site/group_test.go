@@ -26,27 +26,27 @@ func (w *world) mustDo(commands ...string) {
 
 func TestAllPilotsOfAGroupCountAsUsed(t *testing.T) {
 	w := newWorld(t)
-	w.mustDo("start a b c", "submit 1 on 3 nodes", "wait 36s", "finish a", "wait 1s")
+	w.mustDo("start a b c", "submit 1 on 3 nodes", "wait 36s", "finish c", "wait 1s")
 	if usage := w.state.Usage(""); len(usage) != 1 || math.Abs(usage[0].CoreHours-0.03) > 0.001 {
 		t.Errorf("three cores for 36 s come to %+v", usage)
 	}
 }
 
 func TestDrainingAnyPilotOfAGroupEndsTheAttempt(t *testing.T) {
-	for drained, next := range map[api.PilotID]string{"pilot-a": "pilot-b", "pilot-b": "pilot-a"} {
+	for drained, next := range map[api.PilotID]string{"pilot-b": "pilot-c", "pilot-c": "pilot-b"} {
 		w := newWorld(t)
 		w.mustDo("start pilot-a pilot-b pilot-c", "submit 1 on 2 nodes", "wait 1s")
 		if result := w.state.Apply(&state.Command{Time: w.now.UnixNano(), Steer: &api.Steer{Action: api.Drain, Pilot: drained}}); result.Refusal != nil {
 			t.Fatal(result.Refusal)
 		}
-		w.mustDo("wait 5s", "expect "+string(drained)+": gone", "expect task 1/work/0: running, started on [pilot-a "+next+"]")
+		w.mustDo("wait 5s", "expect "+string(drained)+": gone", "expect task 1/work/0: running, started on [pilot-c "+next+"]")
 	}
 }
 
 func TestPartnersAreFreedWhenTheFirstPilotDies(t *testing.T) {
 	w := newWorld(t)
-	w.mustDo("start a b c", "submit 1", "submit 1 on 2 nodes", "wait 1s", "finish a", "kill b", "wait 12s")
-	w.mustDo("expect task 2/work/0: running, started on [b a]")
+	w.mustDo("start a b c", "submit 1", "submit 1 on 2 nodes", "wait 1s", "finish a", "kill c", "wait 12s")
+	w.mustDo("expect task 2/work/0: running, started on [c b]")
 }
 
 func TestPilotsOfOneBatchJobLeaveTogether(t *testing.T) {

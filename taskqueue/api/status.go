@@ -271,6 +271,8 @@ type QueuedPilot struct {
 	Submitted time.Time `json:"submitted"`
 	// Reason is the batch system's own word on why it waits.
 	Reason string `json:"reason,omitempty"`
+	// Nodes, if set, is how many pilots the batch job stands for.
+	Nodes int `json:"nodes,omitempty"`
 }
 
 // QueueStatus describes the replicas.

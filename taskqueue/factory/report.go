@@ -49,12 +49,12 @@ func (f *factory) reportStop(ctx context.Context) {
 func (f *factory) siteReport(now time.Time, name string) api.SiteReport {
 	report := api.SiteReport{Name: name, Limit: clip(f.policy.Limit(now, name), api.MaxDetailBytes)}
 	var awaited []*job
-	nodes := 1
+	nodes := 0
 	for _, h := range f.hosts {
 		if h.site.Name != name {
 			continue
 		}
-		nodes = max(h.site.Pilot.Nodes, 1)
+		nodes = h.site.Pilot.Nodes
 		own := h.awaited()
 		awaited = append(awaited, own...)
 		problem := h.problem(now, own)
@@ -64,7 +64,7 @@ func (f *factory) siteReport(now time.Time, name string) api.SiteReport {
 		report.Problem = cmp.Or(report.Problem, clip(problem, api.MaxProblemBytes))
 	}
 	slices.SortStableFunc(awaited, bySubmission)
-	report.QueuedPilots = len(awaited) * nodes
+	report.QueuedPilots = len(awaited) * max(nodes, 1)
 	for _, j := range awaited[:min(len(awaited), api.MaxQueuedListed)] {
 		reason := cmp.Or(j.detail, "just submitted")
 		if j.State == policy.Running {
@@ -72,6 +72,7 @@ func (f *factory) siteReport(now time.Time, name string) api.SiteReport {
 		}
 		report.Queued = append(report.Queued, api.QueuedPilot{
 			BatchJob: clip(j.shownID(), api.MaxDetailBytes), Submitted: j.Submitted.UTC(), Reason: clip(reason, api.MaxDetailBytes),
+			Nodes: nodes,
 		})
 	}
 	return report

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
@@ -95,8 +96,19 @@ func (s *Scenario) addNodes(seed uint64) {
 			site.Nodes = nodes
 		}
 		most = min(most, cmp.Or(site.Nodes, site.Pilots))
+		if site.Lifetime > 0 && site.Nodes == 0 {
+			// Its pilots come to end at different times, and only the youngest have enough time in common.
+			most = min(most, max(site.Pilots/4, 1))
+		}
+	}
+	sitesComeAndGo := len(s.Sites) > 1 && slices.ContainsFunc(s.Sites, func(site Site) bool { return site.Lifetime > 0 })
+	makesTemp := func(step api.Step) bool {
+		return slices.ContainsFunc(step.Outputs, func(output api.Output) bool { return output.Temp })
 	}
 	for i := range s.Jobs {
+		if sitesComeAndGo && slices.ContainsFunc(s.Jobs[i].Job.Steps, makesTemp) {
+			continue // a site that often has no group with time left looks like one that can never make the files again
+		}
 		for k := range s.Jobs[i].Job.Steps {
 			step := &s.Jobs[i].Job.Steps[k]
 			needsOnePilot := step.Split != nil || step.Adapt.Backup || step.Adapt.RankGain > 0

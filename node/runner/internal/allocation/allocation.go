@@ -2,6 +2,7 @@
 package allocation
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"slices"
@@ -47,7 +48,8 @@ func (j *Job) Describe(nodes []site.Node, dir string) ([]string, error) {
 	var counts []string
 	cores := 0
 	for _, node := range nodes {
-		hosts.WriteString(node.Host + "\n")
+		// mpirun refuses a host that the batch job has under another name.
+		hosts.WriteString(cmp.Or(node.BatchName, node.Host) + "\n")
 		slots.WriteString(strings.Repeat(node.Host+"\n", node.Cpus))
 		fmt.Fprintf(&queues, "%s %d %s@%[1]s UNDEFINED\n", node.Host, node.Cpus, j.get("QUEUE"))
 		counts = append(counts, node.Host, strconv.Itoa(node.Cpus))

@@ -13,7 +13,7 @@ func TestATaskSeesAJobOfItsOwnNodes(t *testing.T) {
 	const slots = "a.example\na.example\nb.example\n"
 	// A value that names a file stands for the file's content.
 	for pilots, want := range map[string]map[string]string{
-		"SECRET=1": {"SECRET": "", "GAGGLE_NODE_FILE": "a.example\nb.example\n", "OMPI_MCA_orte_default_hostfile": slots},
+		"SECRET=1": {"SECRET": "", "GAGGLE_NODE_FILE": "n1\nn3\n", "OMPI_MCA_orte_default_hostfile": slots},
 		"SLURM_JOB_ID=7 SLURM_JOB_NODELIST=n[1-4] SLURM_NTASKS=4 SLURM_STEP_ID=0 SLURM_CPU_BIND=none PMI_RANK=0": {
 			"SLURM_JOB_ID": "7", "SLURM_JOB_NODELIST": "n1,n3", "SLURM_TASKS_PER_NODE": "2,1",
 			"SLURM_NTASKS": "", "SLURM_STEP_ID": "", "SLURM_CPU_BIND": "", "PMI_RANK": "", "HYDRA_HOST_FILE": "",

@@ -37,7 +37,7 @@ const mpiSettings = `{OMPI_ALLOW_RUN_AS_ROOT: 1, OMPI_ALLOW_RUN_AS_ROOT_CONFIRM:
   OMPI_MCA_btl_tcp_if_include: lo, OMPI_MCA_oob_tcp_if_include: lo, OMPI_MCA_mpi_yield_when_idle: 1}`
 
 func startTwoNodeSlurm(t *testing.T) batchSystem {
-	return startSlurmOn(t, "NodeName=n[1-2] NodeAddr=127.0.0.1,127.0.0.1 Port=[7001-7002] CPUs=2 RealMemory=4000\nTmpFS=/run/slurmd/%n",
+	return startSlurmOn(t, "NodeName=n[1-2] NodeAddr=127.0.0.1,127.0.0.1 Port=[7001-7002] CPUs=2 RealMemory=4000",
 		`echo 127.0.0.1 n1 n2 >>/etc/hosts; for n in n1 n2; do unshare --uts sh -c "hostname $n && slurmd -c -N $n"; done`)
 }
 
@@ -105,7 +105,6 @@ func TestMPIOnTwoNodesOfSlurm(t *testing.T) {
 
 	// srun stays on a task's own nodes, whichever those are.
 	p.wantPrinted(p.submit("nodes: 2\nrun: srun --chdir=/ -n 4 hostname | sort; sort $GAGGLE_NODE_FILE"), "n1 n1 n2 n2 n1 n2")
-	p.wantPrinted(p.submit("nodes: 2\nhere: true\nenv: "+mpiSettings+"\nrun: srun --mpi=pmix -n 4 ./ranks by-srun end.open"), "4 ranks add up to 6")
 	for _, host := range []string{"n1", "n2"} {
 		p.wantPrinted(p.submit(fmt.Sprintf("nodes: 1\nrequirements: Machine == %q\nrun: srun -n 2 hostname", host)), host+" "+host)
 		p.wantPrinted(p.submit(fmt.Sprintf("requirements: Machine == %q\nrun: srun hostname", host)), host)

@@ -6,7 +6,7 @@ info:
     The HTTP interface of a pool's queue. `x-roles` lists the roles whose tokens may call a route. A user reaches only
     their own jobs and files. Unless a route has `x-any-replica`, a follower answers 307 with the leader's URL.
     An unknown field in a request is refused; ignore those in a response. The leader's answers list the pool's replicas,
-    between commas, in the header `Gaggle-Replicas`.
+    between commas, in the header `Gaggle-Replicas`. A token that asks too often gets 429, with `Retry-After`.
 servers:
   - url: https://{replica}
     variables:
@@ -18,7 +18,7 @@ paths:
     post:
       operationId: submit
       summary: Queue a job
-      description: Its files must be in the store already. The body may take 64 MiB. The answer is 409 while intake is paused.
+      description: Its files must be in the store already. The body may take 64 MiB. The answer is 409 while intake is paused, or if the job passes a quota or does not fit in the replicas, and 413 if it is too large to check.
       x-roles: [admin, user]
       parameters:
         - {$ref: '#/components/parameters/key'}
@@ -170,6 +170,54 @@ paths:
           description: The users by name
           content: {application/json: {schema: {type: array, items: {$ref: '#/components/schemas/Share'}}}}
         default: {$ref: '#/components/responses/Refusal'}
+  /v1/limits:
+    get:
+      operationId: listLimits
+      summary: List the pool's counted things
+      x-roles: [admin, user]
+      responses:
+        "200":
+          description: The limits by name
+          content: {application/json: {schema: {type: array, items: {$ref: '#/components/schemas/Limit'}}}}
+        default: {$ref: '#/components/responses/Refusal'}
+    post:
+      operationId: setLimit
+      summary: Set or remove a limit
+      x-roles: [admin]
+      parameters:
+        - {$ref: '#/components/parameters/key'}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: '#/components/schemas/LimitChange'}}}
+      responses:
+        "200":
+          description: It is changed
+          content: {application/json: {schema: {$ref: '#/components/schemas/Changed'}}}
+        default: {$ref: '#/components/responses/Refusal'}
+  /v1/quotas:
+    get:
+      operationId: listQuotas
+      summary: Show the caller's quota, or all for an admin
+      x-roles: [admin, user]
+      responses:
+        "200":
+          description: The quotas, with what is used
+          content: {application/json: {schema: {type: array, items: {$ref: '#/components/schemas/Quota'}}}}
+        default: {$ref: '#/components/responses/Refusal'}
+    post:
+      operationId: setQuota
+      summary: Change a user's quotas
+      x-roles: [admin]
+      parameters:
+        - {$ref: '#/components/parameters/key'}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {$ref: '#/components/schemas/QuotaChange'}}}
+      responses:
+        "200":
+          description: They are changed
+          content: {application/json: {schema: {$ref: '#/components/schemas/Changed'}}}
+        default: {$ref: '#/components/responses/Refusal'}
   /v1/usage:
     get:
       operationId: usage
@@ -229,6 +277,21 @@ paths:
         "200":
           description: Those that it lacks
           content: {application/json: {schema: {type: array, items: {type: string}}}}
+        default: {$ref: '#/components/responses/Refusal'}
+  /v1/files/{owner}/discard:
+    post:
+      operationId: discardFiles
+      summary: Delete those of some uploaded files that no job refers to
+      x-roles: [admin, user]
+      parameters:
+        - {$ref: '#/components/parameters/owner'}
+      requestBody:
+        required: true
+        content: {application/json: {schema: {type: array, items: {type: string}}}}
+      responses:
+        "200":
+          description: The replicas delete them shortly
+          content: {application/json: {schema: {$ref: '#/components/schemas/Changed'}}}
         default: {$ref: '#/components/responses/Refusal'}
   /v1/whoami:
     get:
@@ -670,7 +733,7 @@ components:
     Cause:
       description: "Cause is the kind of reason in a Wait."
       type: string
-      enum: ["input", "step", "hold", "not_before", "max_running", "paused", "folder", "running", "ended", "pilot", "no_pilots", "resources", "requirements", "ban", "share", "priority", "busy"]
+      enum: ["input", "step", "hold", "not_before", "max_running", "limit", "quota", "paused", "folder", "running", "ended", "pilot", "no_pilots", "resources", "requirements", "ban", "share", "priority", "busy"]
     Changed:
       description: "Changed says how many things a request changed."
       type: object
@@ -691,6 +754,7 @@ components:
         require_gpus: {type: string}
         split: {type: string, description: "Split names the step, if the tasks are chunks. A master measures its pilots' rates for each such class."}
         dir: {type: string, description: "Dir is that of a step with Here. A pilot that cannot see it declines the class for a while."}
+        limits: {type: array, items: {type: string}, description: "Limits are those of the names in Needs.Uses that the pool counts, and that a pilot therefore need not offer."}
       required: [id, owner, needs]
     Control:
       description: "Control changes some tasks. Retry of named indexes reruns done tasks too."
@@ -770,7 +834,8 @@ components:
         executable: {type: boolean}
         folder: {type: boolean}
         store: {type: string, description: "Store names the Storage that holds an output; empty for the queue's own."}
-        temp: {type: boolean, description: "Temp says that no storage holds it."}
+        temp: {type: boolean, description: "Temp says that only later tasks need it. No storage holds it, unless it is Stored."}
+        stored: {type: boolean, description: "Stored says that a temp file is in storage until its job is purged, as its site's pilots could not all reach one another."}
       required: [name]
     Grant:
       description: "Grant is what the queue knows of a token, apart from a hash of its secret."
@@ -855,6 +920,23 @@ components:
         review: {$ref: '#/components/schemas/Review'}
         steps: {type: array, items: {$ref: '#/components/schemas/StepStatus'}, description: "Steps is left out of lists of jobs."}
       required: [id, name, owner, state, tasks, reads, submitted, finished]
+    Limit:
+      description: "Limit is how many of a counted thing, such as a licence, the tasks of a pool may use at once."
+      type: object
+      properties:
+        name: {type: string}
+        limit: {type: integer, format: int64}
+        used: {type: integer, format: int64, description: "Used is what the tasks that run, or are about to, hold now."}
+        waiting: {type: integer, format: int64, description: "Waiting counts the ready tasks that use it."}
+      required: [name, limit, used, waiting]
+    LimitChange:
+      description: "LimitChange sets a limit, or removes it."
+      type: object
+      properties:
+        name: {type: string}
+        limit: {type: integer, format: int64}
+        remove: {type: boolean}
+      required: [name]
     LogPart:
       description: "LogPart is some of a running task's log."
       type: object
@@ -874,6 +956,7 @@ components:
         gpu_share: {type: number, description: "GPUShare, unless zero, is the fraction of its one GPU that the task takes. Other tasks may have the rest."}
         time_ns: {type: integer, format: int64, description: "Time is both the task's limit and the time that its pilot must have left."}
         nodes: {type: integer, format: int64, description: "Nodes, unless zero, is how many whole pilots the task takes. Each must offer all of the above."}
+        uses: {type: object, additionalProperties: {type: integer, format: int64}, description: "Uses holds counted things: limits of the pool, or resources that its pilot must offer."}
     NewGrant:
       description: "NewGrant asks for a token whose secret has the given hash, in hex."
       type: object
@@ -893,7 +976,7 @@ components:
         name: {type: string, description: "Name (a template) is a file, folder or glob in the sandbox."}
         as: {type: string, description: "As (a template) is the place in the job's tree, read like Input.As."}
         optional: {type: boolean, description: "Optional lets the task succeed without it. A glob may always match nothing."}
-        temp: {type: boolean, description: "Temp keeps it in the site's cache only. If it is lost while a task needs it, its task runs again."}
+        temp: {type: boolean, description: "Temp keeps it on the site's pilots, unless they cannot reach one another. If it is lost while a task needs it, its task runs again."}
       required: [name]
     PilotStatus:
       description: "PilotStatus is a live pilot."
@@ -908,6 +991,7 @@ components:
         memory_bytes: {type: integer, format: int64}
         disk_bytes: {type: integer, format: int64}
         gpus: {type: integer, format: int64}
+        resources: {type: object, additionalProperties: {type: integer, format: int64}, description: "Resources are its own counted things, for tasks that use them."}
         ends: {type: string, format: date-time, description: "Ends is when its wall time runs out."}
         containers: {type: boolean, description: "Containers says that it can run a task in a container."}
         tag: {type: string, description: "Tag is whatever started it gave with --tag, in order to know it again."}
@@ -942,6 +1026,27 @@ components:
         submitted: {type: string, format: date-time}
         reason: {type: string, description: "Reason is the batch system's own word on why it waits."}
       required: [batch_job, submitted]
+    Quota:
+      description: "Quota is what a user may keep in a pool, and what they do keep there."
+      type: object
+      properties:
+        user: {type: string}
+        tasks: {type: integer, format: int64, description: "Tasks bounds the tasks that have not ended, and Bytes the files in the queue's own store. Either is -1 for no bound."}
+        bytes: {type: integer, format: int64}
+        queued_tasks: {type: integer, format: int64}
+        stored_bytes: {type: integer, format: int64}
+        memory_bytes: {type: integer, format: int64, description: "MemoryBytes estimates what the user's jobs take of each replica's memory."}
+        problem: {type: string, description: "Problem says why some or all of the user's tasks do not start."}
+      required: [user, tasks, bytes, queued_tasks, stored_bytes, memory_bytes]
+    QuotaChange:
+      description: "QuotaChange sets the quotas of a user, or with the user \"default\" those of all who have none of their own."
+      type: object
+      properties:
+        user: {type: string}
+        reset: {type: boolean, description: "Reset first removes both quotas, so that the default holds."}
+        tasks: {type: integer, format: int64, description: "Tasks and Bytes stay as they are if they are left out. Either is -1 for no bound."}
+        bytes: {type: integer, format: int64}
+      required: [user]
     Range:
       description: "Range counts from First up to Last, both included, padding with zeros to Width digits."
       type: object
@@ -972,6 +1077,12 @@ components:
         version: {type: string, description: "Version names its build, and Level is the highest that it speaks, or zero if that is not known. A build of level 1 gives no name."}
         level: {type: integer, format: int64}
       required: [address, voter, leader, reachable, version, level]
+    Retention:
+      description: "Retention says how long the queue keeps a job that has ended."
+      type: object
+      properties:
+        seconds: {type: integer, format: int64, description: "Seconds is the time from a job's end to its purge. At zero, a job stays until someone purges it."}
+      required: [seconds]
     Review:
       description: "Review is where a job that was submitted for review stands."
       type: string
@@ -1015,7 +1126,7 @@ components:
         aside_until: {type: string, format: date-time, description: "AsideUntil is set while the site is set aside: it gets no tasks because many of its pilots were set aside."}
         queued_pilots: {type: integer, format: int64, description: "QueuedPilots counts the pilots that a factory has submitted and that have not joined the pool. Queued lists the oldest."}
         queued: {type: array, items: {$ref: '#/components/schemas/QueuedPilot'}}
-        problem: {type: string, description: "Problem says what has gone wrong with the site's factory or with its pilots, or is empty."}
+        problem: {type: string, description: "Problem says what has gone wrong with the site's factory, its pilots or the network between them, or is empty."}
         limit: {type: string, description: "Limit says why the factory submits no more pilots although tasks wait, or is empty."}
         reported: {type: string, format: date-time, description: "Reported is when a factory last reported on the site. It is not set for a site with no factory."}
       required: [name, master, masters, epoch, pilots, cpus, running, busy_cpus, leased, queued_pilots, problem]

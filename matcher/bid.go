@@ -21,11 +21,13 @@ type Resources struct {
 	gpuShare int
 	// devices are those from which a running task takes its GPUs. Sums have none.
 	devices GPUSet
+	// named holds a pilot's own resources, or all that a task uses. Sums keep the names of their first term.
+	named api.Amounts
 }
 
 // Taken returns the resources that a task with these needs takes.
 func Taken(needs api.Needs) Resources {
-	r := Resources{Cpus: max(needs.Cpus, 1), GPUs: needs.GPUs, MemoryBytes: needs.MemoryBytes, DiskBytes: needs.DiskBytes}
+	r := Resources{Cpus: max(needs.Cpus, 1), GPUs: needs.GPUs, MemoryBytes: needs.MemoryBytes, DiskBytes: needs.DiskBytes, named: needs.Uses}
 	if needs.GPUShare > 0 {
 		r.GPUs = 0
 		r.gpuShare = shareParts(needs.GPUShare)
@@ -35,7 +37,7 @@ func Taken(needs api.Needs) Resources {
 
 // Offered returns all the resources of a pilot.
 func Offered(p *api.Pilot) Resources {
-	return Resources{Cpus: p.Cpus, GPUs: p.GPUs, MemoryBytes: p.MemoryBytes, DiskBytes: p.DiskBytes}
+	return Resources{Cpus: p.Cpus, GPUs: p.GPUs, MemoryBytes: p.MemoryBytes, DiskBytes: p.DiskBytes, named: p.Resources}
 }
 
 // Covers says whether r holds at least other.
@@ -43,14 +45,14 @@ func (r Resources) Covers(other Resources) bool {
 	if r.Cpus < other.Cpus || r.gpuParts() < other.gpuParts() {
 		return false
 	}
-	return r.MemoryBytes >= other.MemoryBytes && r.DiskBytes >= other.DiskBytes
+	return r.MemoryBytes >= other.MemoryBytes && r.DiskBytes >= other.DiskBytes && timesFitting(r.named, other.named) > 0
 }
 
 // Plus adds two amounts.
 func (r Resources) Plus(other Resources) Resources {
 	return Resources{
 		Cpus: r.Cpus + other.Cpus, GPUs: r.GPUs + other.GPUs, gpuShare: r.gpuShare + other.gpuShare,
-		MemoryBytes: r.MemoryBytes + other.MemoryBytes, DiskBytes: r.DiskBytes + other.DiskBytes,
+		MemoryBytes: r.MemoryBytes + other.MemoryBytes, DiskBytes: r.DiskBytes + other.DiskBytes, named: addAmounts(r.named, other.named, +1),
 	}
 }
 
@@ -58,13 +60,13 @@ func (r Resources) Plus(other Resources) Resources {
 func (r Resources) Minus(other Resources) Resources {
 	return Resources{
 		Cpus: r.Cpus - other.Cpus, GPUs: r.GPUs - other.GPUs, gpuShare: r.gpuShare - other.gpuShare,
-		MemoryBytes: r.MemoryBytes - other.MemoryBytes, DiskBytes: r.DiskBytes - other.DiskBytes,
+		MemoryBytes: r.MemoryBytes - other.MemoryBytes, DiskBytes: r.DiskBytes - other.DiskBytes, named: addAmounts(r.named, other.named, -1),
 	}
 }
 
 // countFitting says how many tasks of a size fit in r.
 func (r Resources) countFitting(size Resources) int {
-	n := int64(r.Cpus / size.Cpus)
+	n := int64(min(r.Cpus/size.Cpus, timesFitting(r.named, size.named)))
 	if size.gpuParts() > 0 {
 		n = min(n, int64(r.gpuParts()/size.gpuParts()))
 	}
@@ -187,7 +189,7 @@ func (b *Bidder) Timely(c *Class) bool {
 }
 
 // Lacks names what the pilot has too little of for a class even when idle: cpus,
-// memory, disk, gpus, time, container or require_gpus; or version, if it cannot read the class.
+// memory, disk, gpus, time, container, require_gpus or uses; or version, if it cannot read the class.
 // It returns "" if nothing is lacking. It also brings the ad's clock up to date.
 func (b *Bidder) Lacks(c *Class, now time.Time) string {
 	left := forever * time.Second
@@ -214,6 +216,8 @@ func (b *Bidder) Lacks(c *Class, now time.Time) string {
 		return "container"
 	case c.requireGPUs != nil && b.suitableGPUs(c) < c.Needs.GPUs:
 		return "require_gpus"
+	case b.lacksUses(c) != "":
+		return "uses"
 	}
 	return ""
 }

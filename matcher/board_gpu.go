@@ -76,5 +76,7 @@ func (p *pilot) wouldDelayOnGPUs(small, wide *class) bool {
 // makesRoom says whether the end of one running task is enough for a task of a class.
 func (p *pilot) makesRoom(taken Resources, c *class) bool {
 	devices, _ := c.needs.perDevice()
-	return taken.Covers(c.needs) && p.gpus.countSuitable(taken.devices, c.compiled) >= devices
+	freesNamed := p.freesNamed(taken, c.needs)
+	taken.named = ""
+	return freesNamed && taken.Covers(c.needs) && p.gpus.countSuitable(taken.devices, c.compiled) >= devices
 }

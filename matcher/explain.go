@@ -169,7 +169,7 @@ func findMismatch(c *Class, p *api.PilotStatus, now time.Time) *mismatch {
 }
 
 // resourceOrder is the order in which Lacks looks.
-var resourceOrder = []string{"version", "cpus", "memory", "disk", "gpus", "time", "container", "require_gpus"}
+var resourceOrder = []string{"version", "cpus", "memory", "disk", "gpus", "time", "container", "require_gpus", "uses"}
 
 func resourceMismatch(lack string, c *Class, b *Bidder, now time.Time, who string) *mismatch {
 	needs := Taken(c.Needs)
@@ -191,6 +191,8 @@ func resourceMismatch(lack string, c *Class, b *Bidder, now time.Time, who strin
 		m.offer = float64(suitable) / float64(c.Needs.GPUs)
 		m.detail = fmt.Sprintf("it needs gpus: %s that meet %.200s, and %s has %d such: its %s is %.400s",
 			c.Needs.GPUsText(), c.requireGPUs, who, suitable, api.GPUsAttribute, availableGPUs.Eval(b.Ad, nil))
+	case "uses":
+		m.usesMismatch(c, b, who)
 	case "memory":
 		amount(needs.MemoryBytes, b.Resources.MemoryBytes, bytes)
 	case "disk":

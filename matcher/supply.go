@@ -14,6 +14,7 @@ type Crowd struct {
 	cpus, gpus   int
 	memory, disk int // as powers of two
 	nodes        int
+	uses         api.Amounts
 }
 
 // Supply returns a class's crowd, and how many of its tasks its bidders could
@@ -21,7 +22,7 @@ type Crowd struct {
 func (b *Board) Supply(id api.ClassID) (crowd Crowd, slots int) {
 	c := b.classes[id]
 	return Crowd{
-		bidders: c.biddersHash, owner: c.owner, nodes: c.nodes, cpus: c.needs.Cpus, gpus: c.needs.gpuParts(),
+		bidders: c.biddersHash, owner: c.owner, nodes: c.nodes, cpus: c.needs.Cpus, gpus: c.needs.gpuParts(), uses: c.needs.named,
 		memory: bits.Len64(uint64(c.needs.MemoryBytes)), disk: bits.Len64(uint64(c.needs.DiskBytes)),
 	}, c.slots
 }

@@ -82,11 +82,17 @@ func (b *Board) mustRefuse(p *pilot, t *task) bool {
 
 // wouldDelay says whether a small task would leave too little for a wide one, of some resource that it takes itself.
 //
-// Room is saved in a fixed order: GPUs, memory, disk, cores. While the wide task lacks one of these, the
+// Room is saved in a fixed order: named resources, GPUs, memory, disk, cores. While the wide task lacks one of these, the
 // later ones are free for all. Those that it has gained stay saved, so it cannot be starved by turns.
 func (p *pilot) wouldDelay(smallClass, wideClass *class) bool {
 	if smallClass.nodes > 0 || wideClass.nodes > 0 {
 		return true
+	}
+	if p.wouldDelayOnNamed(smallClass.needs, wideClass.needs) {
+		return true
+	}
+	if timesFitting(p.free.named, wideClass.needs.named) == 0 {
+		return false
 	}
 	if p.wouldDelayOnGPUs(smallClass, wideClass) {
 		return true

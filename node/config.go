@@ -39,6 +39,8 @@ type Config struct {
 	CacheBytes int64
 	// Attributes are NAME=VALUE. A value that is no ClassAd literal is a string.
 	Attributes []string
+	// Resources are NAME=N: counted things of its own, for tasks that use them.
+	Resources []string
 	// Check is a script that must succeed before it takes work.
 	Check string
 	Owner Owner
@@ -77,6 +79,10 @@ func findShare(ctx context.Context, c *Config) (share, error) {
 	if err := api.CheckName("site", c.Site); err != nil {
 		return share{}, fmt.Errorf("%w: %w", errConfig, err)
 	}
+	resources, err := api.ParseAmounts(c.Resources...)
+	if err != nil {
+		return share{}, fmt.Errorf("%w: a resource is NAME=N, such as fpga=2: %w", errConfig, err)
+	}
 	found := host.Detect(ctx, c.Dir)
 	for _, warning := range found.Warnings {
 		c.Log.Warn(warning)
@@ -89,7 +95,7 @@ func findShare(ctx context.Context, c *Config) (share, error) {
 	s.cacheBytes = cmp.Or(c.CacheBytes, min(found.DiskBytes.Value/cacheShare, maxDefaultCache))
 	name, _ := os.Hostname() // a pilot works without one
 	s.pilot = api.Pilot{
-		Site: c.Site, Host: name, PID: os.Getpid(), Tag: c.Tag, Ends: found.End.Value,
+		Site: c.Site, Host: name, PID: os.Getpid(), Tag: c.Tag, Ends: found.End.Value, Resources: resources,
 		Cpus: cmp.Or(c.Cpus, found.Cpus.Value), MemoryBytes: cmp.Or(c.MemoryBytes, found.MemoryBytes.Value),
 		DiskBytes: max(found.DiskBytes.Value-s.cacheBytes, found.DiskBytes.Value/2),
 	}

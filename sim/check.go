@@ -145,6 +145,7 @@ func (c *checker) fits(x *execution) {
 		}
 	}
 	c.fitsGPUs(x)
+	c.fitsUses(x)
 	tooManyBytes := used.MemoryBytes > p.site.MemoryBytes || used.DiskBytes > p.site.DiskBytes
 	if used.Cpus > p.site.Cpus || tooManyBytes {
 		c.violate("fits", "%s overfills %s", x.id(), p.info.ID)

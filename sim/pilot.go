@@ -90,7 +90,7 @@ func (w *world) startPilot(s *siteModel, job *batchJob) {
 		speed: s.Slowest + w.random.Float64()*(s.Fastest-s.Slowest),
 		info: api.Pilot{
 			ID: api.PilotID(fmt.Sprintf("%016x", w.random.Uint64())), Site: s.Name, Tag: job.Tag, Containers: true,
-			Cpus: s.Cpus, GPUs: s.GPUs, MemoryBytes: s.MemoryBytes, DiskBytes: s.DiskBytes,
+			Cpus: s.Cpus, GPUs: s.GPUs, MemoryBytes: s.MemoryBytes, DiskBytes: s.DiskBytes, Resources: s.Resources,
 		},
 		cache: cache.NewPolicy(s.CacheBytes), sizes: map[string]int64{}, storing: attempt.NewStoring(s.Cpus),
 	}

@@ -40,7 +40,7 @@ func (w *world) planSupply() {
 		supplied = append(supplied, policy.Site{
 			Name: s.Name, MaxPilots: s.Pilots, MaxQueued: f.MaxQueued, MaxWait: f.MaxWait, MinWork: f.MinWork, NoBatchJobs: s.Nodes == 0,
 			Pilot: policy.Shape{
-				Cpus: s.Cpus, GPUs: s.GPUs, Nodes: s.Nodes, MemoryBytes: s.MemoryBytes, DiskBytes: s.DiskBytes,
+				Cpus: s.Cpus, GPUs: s.GPUs, Nodes: s.Nodes, MemoryBytes: s.MemoryBytes, DiskBytes: s.DiskBytes, Resources: s.Resources,
 				Walltime: s.Lifetime, IdleExit: f.IdleExit, Containers: true, Attributes: s.Attributes,
 			},
 		})

@@ -78,7 +78,7 @@ func (w *world) addJob(result state.Result, number int) {
 	for i, shown := range status.Steps {
 		step := &job.Job.Steps[i]
 		kind := fmt.Sprint(step.Needs, step.Requirements, step.Sites)
-		if step.MaxRunning > 0 {
+		if step.MaxRunning > 0 || step.Needs.Uses != "" {
 			kind = fmt.Sprint(j.id, "/", i)
 		}
 		if w.kinds[kind] == 0 {
@@ -87,7 +87,7 @@ func (w *world) addJob(result state.Result, number int) {
 		model := &stepModel{Step: step, job: j, index: i, work: &job.Steps[i], kind: w.kinds[kind], tasks: make([]taskModel, shown.Tasks.Total())}
 		j.steps[step.Name] = model
 		if step.Requirements != "" {
-			model.class = matcher.Compile(step.Class(job.Owner))
+			model.class = w.Class(job.Owner, step)
 		}
 	}
 	if w.options.Faults == allFaults && job.Tasks <= maxModelledTasks {

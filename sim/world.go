@@ -64,6 +64,7 @@ func newWorld(s *scenario.Scenario, options Options) (*world, error) {
 	for i := range s.Sites {
 		w.sites = append(w.sites, &siteModel{Site: &s.Sites[i], claims: map[string]*pilot{}})
 	}
+	w.setLimits()
 	w.planFaults()
 	w.planSupply()
 	for i := range s.Jobs {

@@ -53,10 +53,13 @@ var routes = []route{
 	{"GET /v1/tail", people, leaderOnly, (*server).tail},
 	{"GET /v1/shares", people, leaderOnly, (*server).shares},
 	{"GET /v1/usage", people, leaderOnly, (*server).usage},
+	{"GET /v1/limits", people, leaderOnly, (*server).listLimits},
+	{"GET /v1/quotas", people, leaderOnly, (*server).listQuotas},
 
 	{"PUT /v1/files/{owner}/{cid}", everyone, anyReplica, (*server).putFile},
 	{"GET /v1/files/{owner}/{cid}", everyone, anyReplica, (*server).getFile},
 	{"POST /v1/files/{owner}/missing", everyone, anyReplica, (*server).missingFiles},
+	{"POST /v1/files/{owner}/discard", people, leaderOnly, (*server).discardFiles},
 
 	{"GET /v1/whoami", everyone, anyReplica, (*server).whoami},
 	{"GET /v1/pilots", everyone, leaderOnly, (*server).listPilots},
@@ -73,6 +76,8 @@ var routes = []route{
 	{"GET /v1/queue/backup", admins, leaderOnly, (*server).backup},
 	{"POST /v1/queue/retention", admins, leaderOnly, (*server).setRetention},
 	{"POST /v1/steer", admins, leaderOnly, (*server).steer},
+	{"POST /v1/limits", admins, leaderOnly, (*server).setLimit},
+	{"POST /v1/quotas", admins, leaderOnly, (*server).setQuota},
 	{"GET /v1/storage", admins, leaderOnly, (*server).showStorage},
 	{"POST /v1/storage", admins, leaderOnly, (*server).setStorage},
 	{"POST /v1/tokens", admins, leaderOnly, (*server).createToken},
@@ -107,6 +112,7 @@ func (s *server) handler() http.Handler {
 	for _, r := range append(slices.Clip(routes), unknown) {
 		mux.HandleFunc(r.pattern, func(w http.ResponseWriter, request *http.Request) {
 			c := &call{server: s, writer: w, request: request, ctx: request.Context()}
+			defer c.end()
 			if err := s.admit(c, r); err != nil {
 				c.fail(err)
 				return
@@ -137,6 +143,9 @@ func (s *server) admit(c *call, r route) error {
 			return errNoLeader
 		}
 		err = s.authenticate(c, secret)
+	}
+	if err == nil {
+		err = c.throttled()
 	}
 	if err == nil {
 		err = c.mayCall(r)

@@ -42,6 +42,8 @@ type call struct {
 	grant     api.Grant
 	// scopes are those of an access token. They are nil for a token file, which no scope limits.
 	scopes []string
+	// atEnd is done in reverse order once the call has been served.
+	atEnd []func()
 }
 
 func refuse(status int, format string, args ...any) error {
@@ -137,6 +139,10 @@ func parse[T any](c *call, limit int64) (value T, err error) {
 	if err != nil {
 		return value, err
 	}
+	return decode[T](data)
+}
+
+func decode[T any](data []byte) (value T, err error) {
 	decoder := json.NewDecoder(bytes.NewReader(data))
 	decoder.DisallowUnknownFields()
 	err = decoder.Decode(&value)
@@ -169,10 +175,17 @@ func (c *call) propose(command state.Command) (state.Result, error) {
 	if len(key) > maxKeyBytes {
 		return state.Result{}, refuse(http.StatusBadRequest, "the Idempotency-Key is longer than %d bytes", maxKeyBytes)
 	}
-	if key != "" {
-		command.Request = c.grant.User + " " + c.request.Pattern + " " + key
-	}
+	command.Request = c.requestID()
 	return c.server.propose(c.ctx, &command)
+}
+
+// requestID is the same for all repeats of a request. It is empty if the caller gave no key.
+func (c *call) requestID() string {
+	key := c.request.Header.Get("Idempotency-Key")
+	if key == "" {
+		return ""
+	}
+	return c.grant.User + " " + c.request.Pattern + " " + key
 }
 
 // change commits a command and replies with how much it changed.

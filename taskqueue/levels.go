@@ -12,6 +12,7 @@ import (
 	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/internal/version"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
+	"github.com/gaggle-sched/gaggle/taskqueue/internal/admission"
 	"github.com/gaggle-sched/gaggle/taskqueue/state"
 )
 
@@ -28,6 +29,8 @@ type build struct {
 	Version     string `json:"version"`
 	OldestLevel int    `json:"oldest_level"`
 	Level       int    `json:"level"`
+	// Room is zero for a build that does not state it.
+	Room admission.Room `json:"room,omitzero"`
 }
 
 func ownBuild() build {
@@ -39,7 +42,9 @@ func (s *server) serveBuild(w http.ResponseWriter, request *http.Request) {
 		http.Error(w, "only the pool's replicas may call this", http.StatusForbidden)
 		return
 	}
-	_ = json.NewEncoder(w).Encode(ownBuild()) // the caller may have gone
+	own := ownBuild()
+	own.Room = s.ownRoom()
+	_ = json.NewEncoder(w).Encode(own) // the caller may have gone
 }
 
 func (s *server) buildOf(ctx context.Context, address string) (b build) {

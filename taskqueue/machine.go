@@ -64,6 +64,9 @@ func (m *machine) apply(command *state.Command) (result state.Result, err error)
 			m.purged = append(m.purged, job)
 		}
 	}
+	if d := command.Discard; d != nil && len(m.purged) < maxPurgedJobs {
+		m.purged = append(m.purged, purgedJob{owner: d.Owner, ended: time.Unix(0, command.Time), files: d.Files()})
+	}
 	return result, nil
 }
 

@@ -93,6 +93,8 @@ func (w *schemaWriter) inline(kind reflect.Type) string {
 		return "type: string, format: date-time"
 	case reflect.TypeFor[api.TaskID]():
 		return `type: string, pattern: '^\d+/[^/]+/\d+$'`
+	case reflect.TypeFor[api.Amounts]():
+		return "type: object, additionalProperties: {type: integer, format: int64}"
 	case reflect.TypeFor[[]byte]():
 		return "type: string, format: byte"
 	}
@@ -160,6 +162,7 @@ func TestOpenAPISchemasAreThoseOfTheGoTypes(t *testing.T) {
 	for field := range reflect.TypeFor[func(api.Submission, api.Submitted, api.JobStatus, api.TaskPage, api.Control, api.Changed, api.Wait, api.LogPart,
 		api.Share, api.Usage, api.Grant, api.NewGrant, api.PilotStatus, api.SiteStatus, api.Demand, api.Unserved, api.FactoryReport,
 		api.Issuer, api.IssuerStatus, api.Identity,
+		api.Limit, api.LimitChange, api.Quota, api.QuotaChange,
 		api.QueueStatus, api.Retention, api.Steer, api.Storage, api.Error, api.Timeline)]().Ins() {
 		w.inline(field)
 	}
@@ -299,11 +302,16 @@ func TestOpenAPIDescribesRealResponses(t *testing.T) {
 	c.say(200, "GET /v1/files/{owner}/{cid}", "", "~", cid)
 	c.say(200, "POST /v1/jobs", `{"key": "k", "review": true, "job": {"name": "n", "files": [{"name": "in", "size": 5, "cid": "`+cid+`"}], "steps": [
 		{"name": "a", "shell": "true", "inputs": [{"from": "in"}], "for": [{"vars": ["n"], "range": {"first": 1, "last": 9}}]},
-		{"name": "b", "args": ["true"], "after": ["a"], "needs": {"cpus": 2}}]}}`)
+		{"name": "b", "args": ["true"], "after": ["a"], "needs": {"cpus": 2, "uses": {"solver": 1}}}]}}`)
 	c.work(api.File{Name: "a/1/out", CID: cid, Size: 5})
 	c.say(200, "POST /v1/demand/unserved", `[{"job": 1, "step": "b", "reason": "too large"}]`)
 	c.say(200, "POST /v1/sites/report", `{"id": "f", "sites": [{"name": "campus", "queued_pilots": 1, "problem": "p", "limit": "l",
 		"queued": [{"batch_job": "7", "submitted": "2030-01-01T00:00:00Z", "reason": "PENDING"}]}]}`)
+	c.say(200, "POST /v1/limits", `{"name": "solver", "limit": 2}`)
+	c.say(200, "GET /v1/limits", "")
+	c.say(200, "POST /v1/quotas", `{"user": "default", "tasks": 1000, "bytes": -1}`)
+	c.say(200, "GET /v1/quotas", "")
+	c.say(200, "POST /v1/files/{owner}/discard", `["`+cid+`"]`, "~")
 	c.say(200, "POST /v1/queue/retention", `{"seconds": 86400}`)
 	c.say(200, "GET /v1/queue/retention", "")
 	c.say(200, "POST /v1/steer", `{"action": "ban", "site": "elsewhere"}`)

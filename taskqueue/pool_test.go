@@ -31,7 +31,9 @@ func check(t testing.TB, err error) {
 	}
 }
 
-func newTestPool(t testing.TB) *testPool {
+func newTestPool(t testing.TB) *testPool { return newTestPoolWithMemory(t, 0) }
+
+func newTestPoolWithMemory(t testing.TB, memoryBytes int64) *testPool {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	check(t, err)
 	dir := t.TempDir()
@@ -39,7 +41,9 @@ func newTestPool(t testing.TB) *testPool {
 	check(t, Init(dir, []string{p.address}))
 	ctx, stop := context.WithCancel(context.Background())
 	ended := make(chan error)
-	go func() { ended <- Serve(ctx, filepath.Join(dir, "replica-0"), Options{Listener: listener}) }()
+	go func() {
+		ended <- Serve(ctx, filepath.Join(dir, "replica-0"), Options{Listener: listener, memoryBytes: memoryBytes})
+	}()
 	t.Cleanup(func() {
 		stop()
 		check(t, <-ended)

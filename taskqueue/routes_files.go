@@ -17,7 +17,12 @@ func (s *server) putFile(c *call) error {
 	if err != nil {
 		return err
 	}
-	if err := s.files.Put(c.ctx, owner, c.request.PathValue("cid"), c.request.Body); err != nil {
+	cid := c.request.PathValue("cid")
+	content, err := c.admitUpload(owner, cid)
+	if err != nil {
+		return err
+	}
+	if err := s.files.Put(c.ctx, owner, cid, content); err != nil {
 		return err
 	}
 	c.writer.WriteHeader(http.StatusNoContent)

@@ -14,16 +14,12 @@ import (
 const maxAwait = time.Minute
 
 func (s *server) submit(c *call) error {
-	submission, err := parse[api.Submission](c, api.MaxJobBytes)
+	submit, err := c.checkSubmission()
 	if err != nil {
 		return err
 	}
-	if len(submission.Key) > maxKeyBytes {
+	if len(submit.Key) > maxKeyBytes {
 		return refuse(http.StatusBadRequest, "the key is longer than %d bytes", maxKeyBytes)
-	}
-	submit := &state.Submit{Owner: c.grant.User, Key: submission.Key, Review: submission.Review, Job: submission.Job}
-	if err := submit.Check(); err != nil {
-		return refuse(http.StatusBadRequest, "%v", err)
 	}
 	s.machine.read(func(st *state.State) { err = st.CheckInputs(submit) })
 	if err != nil {
@@ -48,7 +44,7 @@ func (s *server) submit(c *call) error {
 		file := submit.Job.Files[slices.IndexFunc(submit.Job.Files, func(f api.File) bool { return f.CID == missing[0] })]
 		return refuse(http.StatusBadRequest, "file %q is not in the store: upload it before submitting", file.Name)
 	}
-	result, err := c.propose(state.Command{Submit: submit})
+	result, err := c.admitJob(submit)
 	if err != nil {
 		return err
 	}

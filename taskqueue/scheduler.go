@@ -3,10 +3,12 @@ package taskqueue
 import (
 	"context"
 	"errors"
+	"sync"
 	"time"
 
 	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
+	"github.com/gaggle-sched/gaggle/taskqueue/internal/admission"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/cluster"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/pages"
 	"github.com/gaggle-sched/gaggle/taskqueue/state"
@@ -23,6 +25,11 @@ type scheduler struct {
 	ended  <-chan struct{}
 	// factories lasts for one term, so that a replica that leads again does not take old reports for the latest.
 	factories factories
+
+	ledger admission.Ledger
+	rooms  rooms
+	// restraining is held from deciding on the restraints until they are in the log.
+	restraining sync.Mutex
 }
 
 // pilotCall is one request to the scheduler. Exactly one of join, sync and do is set.
@@ -40,7 +47,14 @@ type pilotReply struct {
 }
 
 func newScheduler(s *server, ended <-chan struct{}) *scheduler {
-	return &scheduler{server: s, calls: make(chan *pilotCall, maxWaitingCalls), ended: ended}
+	count := func() (holdings map[string]state.Holding) {
+		s.machine.read(func(st *state.State) { holdings = st.Holdings() })
+		return holdings
+	}
+	return &scheduler{
+		server: s, calls: make(chan *pilotCall, maxWaitingCalls), ended: ended,
+		ledger: admission.Ledger{Count: count}, rooms: rooms{asked: make(chan struct{}), byAddress: map[string]admission.Room{}},
+	}
 }
 
 // ask hands in a request and waits for its reply. The request counts even if its

@@ -19,6 +19,7 @@ import (
 	"time"
 
 	"github.com/gaggle-sched/gaggle/cache/storage"
+	"github.com/gaggle-sched/gaggle/taskqueue/internal/admission"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/blobs"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/cluster"
 )
@@ -33,6 +34,9 @@ type Options struct {
 	Listener net.Listener
 	// CertFile and KeyFile are the operator's certificate, shown to clients that ask for a name which it covers.
 	CertFile, KeyFile string
+
+	// memoryBytes, unless zero, stands in for what the machine allows. Tests set it.
+	memoryBytes int64
 }
 
 // server is a running replica.
@@ -49,6 +53,12 @@ type server struct {
 	tails    sync.Map
 	unserved unserved
 
+	// memoryBytes is all that this replica may use.
+	memoryBytes int64
+	throttle    *admission.Throttle
+	checker     *admission.Checker
+	uploads     uploads
+
 	keys *keyFetcher
 	// naming is held from choosing a name for an issuer or an identity until it is in the log.
 	naming sync.Mutex
@@ -62,6 +72,8 @@ type server struct {
 // leader hands over before it stops.
 func Serve(ctx context.Context, folder string, options Options) error {
 	s := &server{log: options.Log, machine: newMachine()}
+	s.measureMemory(options.memoryBytes)
+	s.uploads.open = map[*upload]bool{}
 	s.keys = &keyFetcher{server: s, sources: map[string]*keySource{}}
 	if s.log == nil {
 		s.log = slog.New(slog.DiscardHandler)
@@ -132,6 +144,8 @@ func (s *server) followLeadership(ctx context.Context) {
 		running.Go(func() { sched.raiseLevel(term) })
 		running.Go(func() { s.keys.run(term) })
 		running.Go(func() { s.expireJobs(term) })
+		running.Go(func() { sched.askRooms(term) })
+		running.Go(func() { sched.keepRestraints(term) })
 		s.scheduler.Store(sched)
 		stop = func() {
 			s.scheduler.Store(nil)

@@ -31,6 +31,7 @@ func pilotCommand() *cobra.Command {
 	flags.StringVar(&config.Dir, "dir", "", "`DIR` for sandboxes and cache (default: the node's scratch space)")
 	sizeFlag(cmd, &config.CacheBytes, "cache-size", "bound on the file cache (default: a quarter of the free space, up to 20G)")
 	flags.StringArrayVar(&config.Attributes, "attr", nil, "an attribute for requirements and ranks, as `NAME=VALUE`")
+	flags.StringArrayVar(&config.Resources, "resource", nil, "a counted thing to offer to steps with uses, as `NAME=N`")
 	flags.StringVar(&config.Check, "check", "", "a `SCRIPT` that must succeed before the pilot takes work")
 	flags.StringVar(&config.Owner.Probe, "probe", "", "a `SCRIPT` whose NAME = VALUE lines become attributes")
 	durationFlag(cmd, &config.Owner.Every, "probe-every", "how often to run it, and to read the node's load (default 5s)")

@@ -83,6 +83,8 @@ func newRoot() *cobra.Command {
 		steerCommand(api.Ban, "banned", "Give a site or a pilot no more tasks"),
 		steerCommand(api.Unban, "free to work", "End a ban, or the setting aside of a site or a pilot"),
 		shareCommand(),
+		limitCommand(),
+		quotaCommand(),
 		usageCommand(),
 		dashboardCommand(),
 		simCommand(),

@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/diagnose"
 	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/localpool"
 	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/transfer"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
@@ -71,11 +72,14 @@ func (o *runOptions) run(ctx context.Context, loaded *jobfile.Loaded) error {
 	if err := pool.CancelOtherJobs(ctx, key, warnText); err != nil {
 		return err
 	}
+	if err := pool.SetLimits(ctx, &loaded.Job, warnText); err != nil {
+		return err
+	}
 	pilots, err := pool.Start(ctx, shape)
 	if err != nil {
 		return err
 	}
-	warnOfUnmatched(&loaded.Job, "admin", pilots)
+	warnOfUnmatched(&loaded.Job, "admin", pilots, diagnose.LimitsFor(ctx, pool.Queue, &loaded.Job))
 	submitted, err := pool.Queue.Submit(ctx, api.Submission{Job: loaded.Job, Key: key})
 	if err != nil {
 		return err

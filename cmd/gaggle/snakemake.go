@@ -32,7 +32,7 @@ func snakemakeSubmit() *cobra.Command {
 		// A factory may be about to start pilots, and Snakemake would repeat that warning for each job.
 		if pilots, err := queue.Pilots(ctx); err == nil && len(pilots) > 0 {
 			me, _ := queue.Whoami(ctx)
-			warnOfUnmatched(&job, me.User, pilots)
+			warnOfUnmatched(&job, me.User, pilots, nil)
 		}
 		return nil
 	})

@@ -51,17 +51,7 @@ func shareCommand() *cobra.Command {
 		func(s api.Share) []string {
 			return []string{s.User, fmt.Sprint(s.Weight), fmt.Sprintf("%.3f", s.CoreHours)}
 		})
-	list := cmd.RunE
-	cmd.Args = argCount(0, 2)
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if len(args) > 0 {
-			if err := withQueue(setWeight)(cmd, args); err != nil {
-				return err
-			}
-		}
-		return list(cmd, nil)
-	}
-	return cmd
+	return changeFirst(cmd, 2, setWeight)
 }
 
 func setWeight(ctx context.Context, queue *api.Client, args []string) error {
@@ -80,18 +70,9 @@ func queueStorage() *cobra.Command {
 		func(s api.Storage) []string {
 			return []string{s.Name, s.URL, strings.Join(s.Sites, ","), yes(s.Outputs)}
 		})
-	list := cmd.RunE
-	cmd.Args = argCount(0, 1)
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if len(args) == 1 {
-			err := withQueue(func(ctx context.Context, queue *api.Client, _ []string) error { return setStorage(ctx, queue, args[0]) })(cmd, args)
-			if err != nil {
-				return err
-			}
-		}
-		return list(cmd, nil)
-	}
-	return cmd
+	return changeFirst(cmd, 1, func(ctx context.Context, queue *api.Client, args []string) error {
+		return setStorage(ctx, queue, args[0])
+	})
 }
 
 func setStorage(ctx context.Context, queue *api.Client, path string) error {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/diagnose"
 	"github.com/gaggle-sched/gaggle/cmd/gaggle/internal/transfer"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/jobfile"
@@ -39,10 +40,8 @@ func submitCommand() *cobra.Command {
 			return preview(loaded, *asJSON)
 		}
 		return withQueue(func(ctx context.Context, queue *api.Client, _ []string) error {
-			if err := transfer.Upload(ctx, queue, loaded.Job.Files, loaded.Paths, new(byteMeter)); err != nil {
-				return err
-			}
-			submitted, err := queue.Submit(ctx, api.Submission{Job: loaded.Job, Key: key, Review: review})
+			submission := api.Submission{Job: loaded.Job, Key: key, Review: review}
+			submitted, err := transfer.Submit(ctx, queue, submission, loaded.Paths, new(byteMeter))
 			if err != nil {
 				return err
 			}
@@ -55,7 +54,7 @@ func submitCommand() *cobra.Command {
 			// The job is queued, so a failure to look at the pool is no failure of this command.
 			if pilots, err := queue.Pilots(ctx); err == nil && !submitted.Repeat {
 				me, _ := queue.Whoami(ctx)
-				warnOfUnmatched(&loaded.Job, me.User, pilots)
+				warnOfUnmatched(&loaded.Job, me.User, pilots, diagnose.LimitsFor(ctx, queue, &loaded.Job))
 			}
 			switch {
 			case wait || *onFinish != "":

@@ -75,12 +75,12 @@ func warnOfSupply(ctx context.Context, queue *api.Client, jobs []api.JobStatus) 
 }
 
 // warnOfUnmatched names the steps of a job that no live pilot can run.
-func warnOfUnmatched(job *api.Job, owner string, pilots []api.PilotStatus) {
+func warnOfUnmatched(job *api.Job, owner string, pilots []api.PilotStatus, limits []api.Limit) {
 	if len(pilots) == 0 {
 		warn("the pool has no pilots now, so the job waits for some")
 		return
 	}
-	for _, step := range diagnose.UnmatchedSteps(job, owner, pilots) {
+	for _, step := range diagnose.UnmatchedSteps(job, owner, pilots, limits) {
 		warn("no live pilot can run step %s: %s", step.Name, step.Reason)
 	}
 }

@@ -36,6 +36,9 @@ func (p *Pilot) Check() error {
 		size += len(name) + len(value) + 8
 	}
 	negativeResources := p.GPUs < 0 || p.MemoryBytes < 0 || p.DiskBytes < 0
+	if err := p.Resources.Check(); err != nil {
+		return fmt.Errorf("the pilot's resources: %w", err)
+	}
 	switch {
 	case p.ID == "":
 		return errors.New("the pilot has no id")

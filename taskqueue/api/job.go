@@ -206,6 +206,8 @@ type Needs struct {
 	Time time.Duration `json:"time_ns,omitempty"`
 	// Nodes, unless zero, is how many whole pilots the task takes. Each must offer all of the above.
 	Nodes int `json:"nodes,omitempty" level:"2"`
+	// Uses holds counted things: limits of the pool, or resources that its pilot must offer.
+	Uses Amounts `json:"uses,omitempty" level:"2"`
 }
 
 // File is a named piece of content, or an empty folder.

@@ -395,6 +395,8 @@ const (
 	CauseHold       Cause = "hold"
 	CauseStartTime  Cause = "not_before"
 	CauseMaxRunning Cause = "max_running"
+	CauseLimit      Cause = "limit"
+	CauseQuota      Cause = "quota"
 	CausePaused     Cause = "paused"
 	CauseFolder     Cause = "folder"
 	CauseRunning    Cause = "running"

@@ -32,6 +32,8 @@ type Class struct {
 	Split string `json:"split,omitempty"`
 	// Dir is that of a step with Here. A pilot that cannot see it declines the class for a while.
 	Dir string `json:"dir,omitempty" level:"2"`
+	// Limits are those of the names in Needs.Uses that the pool counts, and that a pilot therefore need not offer.
+	Limits []string `json:"limits,omitempty" level:"2"`
 }
 
 // Pilot is what a pilot says of itself.
@@ -45,6 +47,8 @@ type Pilot struct {
 	MemoryBytes int64    `json:"memory_bytes"`
 	DiskBytes   int64    `json:"disk_bytes"`
 	GPUs        int      `json:"gpus"`
+	// Resources are its own counted things, for tasks that use them.
+	Resources Amounts `json:"resources,omitempty" level:"2"`
 	// Ends is when its wall time runs out.
 	Ends time.Time `json:"ends,omitzero"`
 	// Containers says that it can run a task in a container.

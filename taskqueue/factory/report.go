@@ -111,7 +111,7 @@ func clip(text string, bytes int) string {
 func (f *factory) reportUnserved(ctx context.Context, steps []policy.Unserved) {
 	var unserved []api.Unserved
 	reported := make(map[string]string, len(steps))
-	for _, u := range steps {
+	for _, u := range jobsInTurn(steps) {
 		unserved = append(unserved, api.Unserved(u))
 		id := strconv.FormatInt(u.Job, 10) + "/" + u.Step
 		reported[id] = u.Reason
@@ -128,7 +128,25 @@ func (f *factory) reportUnserved(ctx context.Context, steps []policy.Unserved) {
 		_ = f.queue.ReportUnserved(ctx, []api.Unserved{}) // the reasons also expire
 	}
 	if len(unserved) > 0 {
-		_ = f.queue.ReportUnserved(ctx, unserved[:min(len(unserved), api.MaxUnserved)]) // the next round tells it again
+		_ = f.queue.ReportUnserved(ctx, unserved) // the next round tells it again
 	}
 	f.unserved = reported
+}
+
+// jobsInTurn returns as many steps as one report holds, so that a job with many leaves room for the others.
+// It takes the first of each job, newest job first, and then the second of each.
+func jobsInTurn(steps []policy.Unserved) []policy.Unserved {
+	rounds := make([][]policy.Unserved, api.MaxUnserved)
+	taken := map[int64]int{}
+	for _, step := range steps {
+		if round := taken[step.Job]; round < len(rounds) {
+			rounds[round] = append(rounds[round], step)
+			taken[step.Job]++
+		}
+	}
+	for _, round := range rounds {
+		slices.Reverse(round)
+	}
+	all := slices.Concat(rounds...)
+	return all[:min(len(all), api.MaxUnserved)]
 }

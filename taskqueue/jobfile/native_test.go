@@ -67,6 +67,7 @@ steps:
     gpus: 1
     require_gpus: Capability >= 8
     nodes: 2
+    uses: {Matlab: 2, fpga: 1}
     time: 02:30:00
     requirements: Memory > 1
     rank: Speed

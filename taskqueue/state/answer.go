@@ -15,20 +15,16 @@ const (
 )
 
 // A master keeps its bids on up to spareClasses classes with nothing ready, so
-// that the next job like the last starts without a broadcast. It is offered no
-// more than maxSiteClasses.
-const (
-	spareClasses   = 64
-	maxSiteClasses = 1 << 14
-)
+// that the next job like the last starts without a broadcast.
+const spareClasses = 64
 
 // answer replies to a master's open sync if there is reason to.
 func (l *Leader) answer(master *masterState) {
 	s := l.state
 	t := master.tenure
 	request := master.open.request
-	offers := l.offers(master)
-	hasNews := t.Seq > request.Seen || len(offers) > 0 || len(master.tails) > 0
+	offers, parked := l.offers(master)
+	hasNews := t.Seq > request.Seen || len(offers)+len(parked) > 0 || len(master.tails) > 0
 	isDue := master.open.urgent || l.now.Sub(master.unansweredSince) >= maxSyncWait
 	if !hasNews && !isDue {
 		return
@@ -53,33 +49,12 @@ func (l *Leader) answer(master *masterState) {
 				response.Retired = append(response.Retired, id)
 			}
 		}
-		slices.Sort(response.Retired)
 	}
+	response.Retired = append(response.Retired, parked...)
+	slices.Sort(response.Retired)
 	l.reply(response, master.open.tickets...)
 	master.open = nil
 	master.tails = nil
-}
-
-// offers returns classes that the master does not know and whose tasks its site may run now.
-func (l *Leader) offers(master *masterState) (classes []api.Class) {
-	level := l.state.sites.masterLevel(master.tenure)
-	l.state.classes.byID.Scan(func(id api.ClassID, c *class) bool {
-		if !master.known[id] && c.level <= level && l.offered(c, master.tenure.Site) {
-			classes = append(classes, c.Class)
-		}
-		return len(classes) < min(maxClassesPerAnswer, maxSiteClasses-len(master.known))
-	})
-	return classes[:min(len(classes), max(0, maxSiteClasses-len(master.known)))]
-}
-
-// offered says whether a site could run any task of a class now.
-func (l *Leader) offered(c *class, site string) bool {
-	for b := range c.allBuckets() {
-		if b.eligible(site, l.now) {
-			return true
-		}
-	}
-	return c.wantedElsewhere(site)
 }
 
 // wantedElsewhere says whether a site could take over tasks that another has leased, or back them up.

@@ -70,6 +70,9 @@ func (p *planner) canBackUp(l *lease, t *tenure) bool {
 	if j.onHold(l.Task) || !l.mayMoveTo(t.Site) {
 		return false
 	}
+	if p.state.lacking(l.Uses, p.limits.taken) != "" {
+		return false
+	}
 	hasOtherPilot := l.tenure != t || t.members.Len() > 1
 	return hasOtherPilot
 }

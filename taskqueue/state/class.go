@@ -77,6 +77,8 @@ func (x *classIndex) acquire(st *step, needs api.Needs) *class {
 	spec := st.spec
 	c := spec.Class(st.job.Owner)
 	c.Needs = needs
+	c.Needs.Uses = spec.Needs.Uses
+	c.Limits = st.job.state.limitsAmong(spec.Needs.Uses)
 	level := max(stepLevel(spec), version.LevelNeeded(&needs))
 	c.Requirements = requireLevel(c.Requirements, level)
 	c.Needs.Cpus = max(c.Needs.Cpus, 1)

@@ -33,6 +33,10 @@ type Command struct {
 	Login       *Login           `cbor:"20,keyasint,omitempty" level:"2"`
 	Retention   *time.Duration   `cbor:"24,keyasint,omitempty" level:"2"`
 	Expire      *expiry          `cbor:"25,keyasint,omitempty" level:"2"`
+	Limit       *limitChange     `cbor:"30,keyasint,omitempty" level:"2"`
+	Quota       *QuotaChange     `cbor:"31,keyasint,omitempty" level:"2"`
+	Restrain    *Restrain        `cbor:"32,keyasint,omitempty" level:"2"`
+	Discard     *Discard         `cbor:"33,keyasint,omitempty" level:"2"`
 
 	// Stamp identifies the state that its proposer had. State.Prepare sets it.
 	Stamp *stamp `cbor:"13,keyasint,omitempty" level:"2"`
@@ -47,6 +51,7 @@ func (c *Command) kinds() (count int) {
 		c.RevokeToken != nil, c.Steer != nil, c.Storage != nil, c.Configure != nil, c.Sweep != nil,
 		c.Login != nil,
 		c.Retention != nil, c.Expire != nil,
+		c.Limit != nil, c.Quota != nil, c.Restrain != nil, c.Discard != nil,
 	} {
 		if isSet {
 			count++
@@ -63,6 +68,8 @@ type Submit struct {
 	Job    api.Job `cbor:"Job"`
 	// Shape is the hash of the job's graph on the replica that accepted it. State.Prepare sets it.
 	Shape uint64 `cbor:"Shape,omitempty" level:"2"`
+	// MaxTasks, unless zero, bounds the job's size as it grows, below the pool's setting.
+	MaxTasks int `cbor:"MaxTasks,omitempty" level:"2"`
 
 	graph *graph.Graph
 }

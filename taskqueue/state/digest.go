@@ -25,6 +25,11 @@ type level2Header struct {
 	Stamp    stamp     `cbor:"Stamp,omitzero" level:"2"`
 	// RetainFor is how long a job stays after it has ended, or zero for ever.
 	RetainFor time.Duration `cbor:"RetainFor,omitempty" level:"2"`
+	// PoolLimits is by name, and is replaced as a whole.
+	PoolLimits map[string]int `cbor:"PoolLimits,omitempty" level:"2"`
+	// Quotas and Restraints are by user, and are replaced as a whole.
+	Quotas     map[string]quota     `cbor:"Quotas,omitempty" level:"2"`
+	Restraints map[string]Restraint `cbor:"Restraints,omitempty" level:"2"`
 	// LastDecision is the Count after the last command of a Leader's.
 	LastDecision int64 `cbor:"LastDecision,omitempty" level:"2"`
 }

@@ -12,6 +12,8 @@
 //	Leader: on the Raft leader only                             |
 //	  elections    who leads a site         election.go         |
 //	  planner      which task goes where    plan.go             |
+//	    limits     who gets a licence       plan_limits.go     |
+//	  offers       what a master knows      offer.go           |
 //	  judge        whose fault an end was   judge.go            |
 //	    health     which pilots are broken  internal/health     |
 //	                     | Schedule                             |

@@ -115,7 +115,7 @@ func (g *growth) appendTask(c child) int32 {
 	return task
 }
 
-func (g *growth) isFull() bool { return int(g.job.size()) >= g.job.state.settings().MaxTasks }
+func (g *growth) isFull() bool { return int(g.job.size()) >= g.job.maxTasks() }
 
 // addChildTask adds a child and lets it run. A held parent's child is held, and a cancelled or failed parent gets none.
 func (g *growth) addChildTask(c child) {
@@ -124,7 +124,10 @@ func (g *growth) addChildTask(c child) {
 		return
 	}
 	if g.isFull() {
-		j.edit(c.Parent).Reason = "the job would have more than " + strconv.Itoa(j.state.settings().MaxTasks) + " tasks"
+		j.edit(c.Parent).Reason = "the job would have more than " + strconv.Itoa(j.maxTasks()) + " tasks"
+		if j.MaxTasks != 0 {
+			j.edit(c.Parent).Reason += ", which is all that the replicas' memory had room for: split it"
+		}
 		j.fail(c.Parent)
 		return
 	}

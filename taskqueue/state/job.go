@@ -65,6 +65,8 @@ type jobHeader struct {
 	ExtraLastChances int `cbor:"Cleared"`
 	// Shape is the hash of its graph, by which a later build sees that it reads the job the same way.
 	Shape uint64 `cbor:"Shape,omitempty" level:"2"`
+	// MaxTasks is that of its Submit.
+	MaxTasks int `cbor:"MaxTasks,omitempty" level:"2"`
 }
 
 type jobKey struct{ owner, key string }
@@ -131,7 +133,7 @@ func (s *State) submit(c *Submit) Result {
 		return refuse(Invalid, "%v", err)
 	}
 	s.LastJob++
-	j := s.addJob(jobHeader{ID: s.LastJob, Owner: c.Owner, Key: c.Key, Submitted: s.now.UnixNano()}, &c.Job, c.graph)
+	j := s.addJob(jobHeader{ID: s.LastJob, Owner: c.Owner, Key: c.Key, Submitted: s.now.UnixNano(), MaxTasks: c.MaxTasks}, &c.Job, c.graph)
 	if s.Level > 1 {
 		j.Shape = c.graph.Shape()
 	}

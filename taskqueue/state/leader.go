@@ -54,6 +54,8 @@ type Leader struct {
 	contactsGiven      int
 	nextStragglerCheck time.Time
 	moves              []move
+	// patience holds the limited steps that have had a lease recalled for not starting.
+	patience map[*step]patience
 }
 
 // masterState is what the leader knows of a master beyond the replicated state.
@@ -75,6 +77,7 @@ type masterState struct {
 	known  map[api.ClassID]bool
 	// declinedSince holds, for each class that it declines, since when it has done so.
 	declinedSince map[api.ClassID]time.Time
+	parking       parking
 
 	// tails are the questions about logs that go with its next answer.
 	tails []api.Tail
@@ -102,7 +105,7 @@ type openSync struct {
 
 // NewLeader returns a leader that gives every master a full period of grace.
 func NewLeader(s *State, now time.Time) *Leader {
-	l := &Leader{state: s, now: now, elections: map[string]*electionRound{}}
+	l := &Leader{state: s, now: now, elections: map[string]*electionRound{}, patience: map[*step]patience{}}
 	l.followTenures()
 	return l
 }

@@ -8,6 +8,8 @@ import (
 type leaseTable struct {
 	state *State
 	byID  map[api.LeaseID]*lease
+	// used sums, by name, the Uses of the leases that have a tenure.
+	used map[string]int
 }
 
 // lease is a tenure's permission to run a task once. It is in one of three conditions.
@@ -58,6 +60,8 @@ type leaseHeader struct {
 	Host string `cbor:"Host,omitempty" level:"2"`
 	// Group is set once a task with Nodes has started.
 	Group *api.Group `cbor:"Group,omitempty" level:"2"`
+	// Uses is that of its task. A revoked lease keeps it, since its task may still be running.
+	Uses api.Amounts `cbor:"Uses,omitempty" level:"2"`
 }
 
 // grant makes a lease, unless a command since the leader's decision has ruled it out.
@@ -82,7 +86,7 @@ func (x *leaseTable) grant(g grant) {
 	}
 	l := &lease{job: j, leaseHeader: leaseHeader{
 		ID: g.Lease, Job: j.ID, Task: task, Site: t.Site, Place: g.Place, Turn: g.Turn, Cost: g.Cost, For: g.For,
-		Granted: s.now.UnixNano(), LastChance: g.LastChance, Backup: g.Backup,
+		Granted: s.now.UnixNano(), LastChance: g.LastChance, Backup: g.Backup, Uses: j.stepOf(task).spec.Needs.Uses,
 	}}
 	if g.Backup {
 		l.Attempt = j.leases[task].Attempt + 1
@@ -113,6 +117,9 @@ func (x *leaseTable) mayGrant(j *job, g *grant, site string) bool {
 		return false
 	}
 	st := j.stepOf(g.Task)
+	if st.lacksLimit() {
+		return false
+	}
 	if !g.Backup {
 		return j.phase(g.Task) == ready && j.buckets.Get(g.Task).allows(st, site) && !st.atLimit()
 	}
@@ -132,6 +139,7 @@ func (x *leaseTable) attach(l *lease, t *tenure) {
 		t.changedLeases.Set(l.Seq, l)
 	}
 	x.countStopping(l, +1)
+	x.countUses(l, +1)
 	if l.job == nil {
 		return
 	}
@@ -154,6 +162,7 @@ func (x *leaseTable) detach(l *lease) {
 	l.tenure = nil
 	l.Epoch = 0
 	x.countStopping(l, -1)
+	x.countUses(l, -1)
 	if l.job == nil {
 		return
 	}

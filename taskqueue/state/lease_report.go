@@ -43,6 +43,9 @@ func (x *leaseTable) claim(t *tenure, id api.LeaseID, pilot api.PilotID) *lease 
 }
 
 func (x *leaseTable) start(t *tenure, start api.Start) {
+	if l := x.byID[start.Lease]; l != nil && l.tenure == nil && x.state.lacking(l.Uses, nil) != "" {
+		return // what it held has gone to others since it was given up, so its master must stop it
+	}
 	l := x.claim(t, start.Lease, start.Pilot)
 	if l == nil || l.job == nil || start.Pilot == "" {
 		return

@@ -68,9 +68,16 @@ func (s level1) reduce(schedule *Schedule) {
 	for i, g := range schedule.Grants {
 		schedule.Grants[i] = grant{Epoch: g.Epoch, Job: g.Job, Task: g.Task, Turn: g.Turn, Items: g.Items, For: g.For, Backup: g.Backup}
 	}
+	for i := range schedule.Elections {
+		schedule.Elections[i].Master.Resources = ""
+	}
 	for i := range schedule.Reports {
 		report := &schedule.Reports[i].Report
 		report.Outcomes = slices.Clone(report.Outcomes)
+		report.Joined = slices.Clone(report.Joined)
+		for k := range report.Joined {
+			report.Joined[k].Resources = ""
+		}
 		for k := range report.Outcomes {
 			report.Outcomes[k].Unreachable = ""
 			report.Outcomes[k].Unreturned = nil

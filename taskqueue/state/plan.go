@@ -37,6 +37,7 @@ type planner struct {
 	nextTask map[*bucket]int32
 	recalled map[api.LeaseID]bool
 	stuck    map[api.ClassID][]stuckLease
+	limits   limitPlan
 }
 
 type taskRef struct {
@@ -63,6 +64,7 @@ func (l *Leader) plan(masters []*masterState, schedule *Schedule) []*masterState
 	}
 	demands := p.demandsOf(masters)
 	p.finishMoves(demands)
+	p.grantLimited(demands)
 	if l.state.classes.readyCount > 0 {
 		for _, d := range demands {
 			if len(d.Slots) > 0 && d.Slots[0].Pilot != "" {
@@ -155,7 +157,7 @@ func (p *planner) fill(d demand, from reach, room func(priority int) int) {
 	}
 	for _, id := range d.Classes {
 		c, ok := p.state.classes.byID.Get(id)
-		if !ok || c.Split != "" {
+		if !ok || c.Split != "" || len(c.Limits) > 0 {
 			continue
 		}
 		if from == homeOnly {
@@ -236,6 +238,7 @@ func (p *planner) add(d demand, st *step, g grant) {
 	p.granted[taskRef{j, g.Task}] = true
 	p.costs[j.Owner] += g.Cost
 	p.limitUsed[st.limit]++
+	p.countUses(st)
 	if g.LastChance {
 		p.lastChances[j]++
 	}

@@ -1,9 +1,6 @@
 package state
 
-import (
-	"slices"
-	"time"
-)
+import "time"
 
 // This file holds the reasons for which the planner keeps a ready task back.
 
@@ -47,6 +44,16 @@ func (p *planner) mayTakeFromHome(b *bucket, site string, mayLeave bool) bool {
 }
 
 func (p *planner) mayGrantStep(st *step) bool {
+	if st.isLimited() && st != p.limits.permitted {
+		return false
+	}
+	return p.mayGrantButForLimits(st)
+}
+
+func (p *planner) mayGrantButForLimits(st *step) bool {
+	if st.restraint() != "" {
+		return false
+	}
 	if len(p.schedule.Grants) >= maxGrants || p.state.fenced(st.job.Owner) || p.congested(st) {
 		return false
 	}
@@ -56,20 +63,13 @@ func (p *planner) mayGrantStep(st *step) bool {
 // congested says whether a step should wait, because one that works on each of
 // its files is under way and has too many of them still to do.
 func (p *planner) congested(st *step) bool {
-	j := st.job
-	if len(j.growth.watchers) == 0 {
+	if len(st.job.growth.watchers) == 0 {
 		return false
 	}
-	for _, gate := range j.graph.Feeds(int(st.first)) {
-		parents := j.growth.watchers[gate]
-		for len(parents) > 0 {
-			next := j.stepOf(parents[0])
-			underWay := next.counts[running]+next.counts[leased] > 0 || p.now.Sub(time.Unix(0, next.Pace.Latest)) < paceWindow
-			if underWay && next.counts[ready] > max(minBacklog, backlogPerCore*p.state.sites.cpus) {
-				return true
-			}
-			ofThatStep, _ := slices.BinarySearch(parents, next.first+next.count)
-			parents = parents[ofThatStep:]
+	for next := range st.watchingSteps() {
+		underWay := next.counts[running]+next.counts[leased] > 0 || p.now.Sub(time.Unix(0, next.Pace.Latest)) < paceWindow
+		if underWay && next.counts[ready] > max(minBacklog, backlogPerCore*p.state.sites.cpus) {
+			return true
 		}
 	}
 	return false

@@ -115,6 +115,15 @@ func (s *State) dispatch(c *Command) Result {
 		return s.setRetention(*c.Retention)
 	case c.Expire != nil:
 		return s.expire(c.Expire)
+	case c.Limit != nil:
+		return s.setLimit(c.Limit)
+	case c.Quota != nil:
+		return s.setQuota(c.Quota)
+	case c.Restrain != nil:
+		s.Restraints = c.Restrain.ByUser
+		return Result{}
+	case c.Discard != nil:
+		return Result{}
 	case c.Steer != nil:
 		return s.steer(c.Steer)
 	case c.Storage != nil:

@@ -3,6 +3,7 @@ package state
 import (
 	"cmp"
 	"maps"
+	"math"
 	"slices"
 	"time"
 
@@ -119,9 +120,9 @@ func (s *State) Demand(now time.Time) []api.Demand {
 	barred := s.barredSites(now)
 	index := map[bucketKey]int{}
 	room := map[*limit]int{}
-	add := func(st *step, c *class, p place, count int) {
+	add := func(st *step, c *class, p place, count int) (added int) {
 		if count <= 0 || s.Paused.Dispatch || now.Before(st.spec.NotBefore) {
-			return
+			return 0
 		}
 		key := bucketKey{step: st, class: c, place: place{Only: p.Only}}
 		if _, ok := index[key]; !ok {
@@ -132,18 +133,23 @@ func (s *State) Demand(now time.Time) []api.Demand {
 			})
 		}
 		list[index[key]].Ready += count
+		return count
 	}
 	for _, c := range s.classes.byID.Values() {
 		for _, l := range c.unstarted.Values() {
 			add(l.job.stepOf(l.Task), c, l.Place, 1)
 		}
+		left := s.withinLimits(c, math.MaxInt)
 		for b := range c.allBuckets() {
-			count := b.tasksAhead()
+			if b.step.restraint() != "" {
+				continue
+			}
+			count := min(b.tasksAhead(), left)
 			if limit := b.step.limit; limit != nil {
 				count = max(0, min(count, limit.most-limit.leased-room[limit]))
 				room[limit] += count
 			}
-			add(b.step, c, b.place, count)
+			left -= add(b.step, c, b.place, count)
 		}
 	}
 	slices.SortStableFunc(list, func(a, b api.Demand) int { return cmp.Or(cmp.Compare(a.Job, b.Job), cmp.Compare(a.Step, b.Step)) })

@@ -1,6 +1,7 @@
 package state
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -27,8 +28,9 @@ func (s *State) Why(sel api.Selection, now time.Time) ([]api.Wait, error) {
 		waitOf := map[phase]int{} // the index in waits
 		for run, p := range sp.runs() {
 			task := run.First
-			// To users a leased task is a ready one, unless max_running keeps the ready ones back.
-			if p == leased && !sp.atLimit() {
+			// To users a leased task is a ready one, unless something keeps the ready ones back.
+			keptBack := sp.atLimit() || sp.lacksLimit() || sp.restraint() != ""
+			if p == leased && !keptBack {
 				p = ready
 			}
 			if i, known := waitOf[p]; known {
@@ -78,8 +80,12 @@ func (s *State) why(j *job, task int32, now time.Time) api.Wait {
 		return because(api.CausePaused, "the files of a job that %s has purged are being deleted, which takes a moment", j.Owner)
 	case now.Before(st.spec.NotBefore):
 		return because(api.CauseStartTime, "it may not start before %s", st.spec.NotBefore.Format(time.RFC3339))
+	case p == ready && st.restraint() != "":
+		return because(api.CauseQuota, "%s", st.restraint())
 	case p == ready && st.atLimit():
 		return because(api.CauseMaxRunning, "max_running is %d, and that many are running or about to", st.limit.most)
+	case p == ready && st.lacksLimit():
+		return s.whyLimited(st.spec.Needs.Uses)
 	case j.lacksFolder(task):
 		return because(api.CauseFolder, "%s; it waits for a pilot that can", j.record(task).last().Reason)
 	}
@@ -93,7 +99,10 @@ func (s *State) why(j *job, task int32, now time.Time) api.Wait {
 		wait.Class = &l.class.Class
 		wait.Sites = l.Place.sites(st)
 	}
-	wait.Behind = s.behind(j, task, now)
+	if j.phase(task) == ready {
+		wait.Behind = cmp.Or(s.behindForLimit(st), s.behindOwnClasses(j.Owner))
+	}
+	wait.Behind = cmp.Or(wait.Behind, s.behind(j, task, now))
 	return wait
 }
 

@@ -102,7 +102,12 @@ func (s *Scenario) checkLength(seconds float64) error {
 // quickest returns the least time in which some site does a step's longest task.
 func (s *Scenario) quickest(owner string, step *api.Step, work *Work) (time.Duration, error) {
 	const mostReasons = 4
-	class := matcher.Compile(step.Class(owner))
+	class := s.Class(owner, step)
+	for name, amount := range step.Needs.Uses.All() {
+		if limit, isLimit := s.Limits.Of(name); isLimit && amount > limit {
+			return 0, fmt.Errorf("a task uses %d of %s, and `limits` has %d", amount, name, limit)
+		}
+	}
 	var reasons []string
 	var took []time.Duration
 	for i := range s.Sites {
@@ -124,7 +129,8 @@ func (s *Site) whyCannotRun(class *matcher.Class, step *api.Step, work *Work) st
 	const wallMargin = 30 * time.Second // the most by which a pilot leaves early
 	now := time.Unix(0, 0)
 	life := s.Lifetime - min(s.Lifetime/10, wallMargin)
-	bidder := matcher.Bidder{Resources: matcher.Resources{Cpus: s.Cpus, GPUs: s.GPUs, MemoryBytes: s.MemoryBytes, DiskBytes: s.DiskBytes}, Containers: true, Ad: s.Ad("pilot", s.Fastest)}
+	pilot := api.Pilot{Cpus: s.Cpus, GPUs: s.GPUs, MemoryBytes: s.MemoryBytes, DiskBytes: s.DiskBytes, Resources: s.Resources}
+	bidder := matcher.Bidder{Resources: matcher.Offered(&pilot), Containers: true, Ad: s.Ad("pilot", s.Fastest)}
 	if life > 0 {
 		bidder.Ends = now.Add(life)
 	}
@@ -140,6 +146,8 @@ func (s *Site) whyCannotRun(class *matcher.Class, step *api.Step, work *Work) st
 		return "the step's `sites` keeps it out"
 	case lacking == "require_gpus":
 		return "too few of a pilot's GPUs meet `require_gpus` (a site's `attributes` can describe them in " + api.GPUsAttribute + ")"
+	case lacking == "uses":
+		return "neither `limits` nor the site's `resources` covers its `uses`"
 	case lacking != "":
 		return "a pilot lacks the " + lacking
 	case step.Needs.Nodes > cmp.Or(s.Nodes, s.Pilots):
@@ -152,4 +160,13 @@ func (s *Site) whyCannotRun(class *matcher.Class, step *api.Step, work *Work) st
 		return fmt.Sprintf("a pilot does not meet %.200s (a site's `attributes` can add what is missing)", step.Requirements)
 	}
 	return ""
+}
+
+// Class returns a step's class as the queue offers it.
+func (s *Scenario) Class(owner string, step *api.Step) *matcher.Class {
+	class := step.Class(owner)
+	for name := range s.Limits.All() {
+		class.Limits = append(class.Limits, name)
+	}
+	return matcher.Compile(class)
 }

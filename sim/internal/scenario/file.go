@@ -30,6 +30,7 @@ func Load(path string) (*Scenario, error) {
 		"queue_round_trip": r.duration(&s.QueueRoundTrip, time.Microsecond, 2*time.Second),
 		"site_round_trip":  r.duration(&s.SiteRoundTrip, time.Microsecond, 200*time.Millisecond),
 		"commit":           r.duration(&s.Commit, time.Microsecond, time.Second),
+		"limits":           r.amounts(&s.Limits),
 		"sites":            func(f field) { r.list(f, "a site", MaxSites, func(f field) { r.site(s, f) }) },
 		"jobs":             func(f field) { jobs = f }, // read last, as the jobs of a trace are divided to fit the sites
 	})
@@ -51,6 +52,7 @@ func (r *reader) site(s *Scenario, f field) {
 		"memory":     r.size(&site.MemoryBytes),
 		"disk":       r.size(&site.DiskBytes),
 		"cache":      r.size(&site.CacheBytes),
+		"resources":  r.amounts(&site.Resources),
 		"speed":      between(r, &site.Slowest, &site.Fastest, 0.01, 100, parseFloat),
 		"batch_wait": between(r, &site.LeastWait, &site.MostWait, 0, longest, units.Duration),
 		"lifetime":   r.duration(&site.Lifetime, 10*time.Second, longest),
@@ -82,6 +84,17 @@ func (r *reader) site(s *Scenario, f field) {
 		r.Fail(f.Node, "two sites are named %.40q", site.Name)
 	}
 	s.Sites = append(s.Sites, site)
+}
+
+func (r *reader) amounts(into *api.Amounts) func(field) {
+	return func(f field) {
+		var items []string
+		r.entries(f, func(_ *yaml.Node, value field) { items = append(items, value.key+"="+r.text(value)) })
+		var err error
+		if *into, err = api.ParseAmounts(items...); err != nil {
+			r.Fail(f.Node, "%s: %v", f.key, err)
+		}
+	}
 }
 
 // attributes takes numbers and booleans as they are, and all else as a string.
@@ -149,7 +162,7 @@ func (r *reader) plainJob(s *Scenario, f field) {
 		maps.Copy(known, keys{
 			"workflow": func(f field) { workflow = r.choice(f, slices.Sorted(maps.Keys(Shapes))...) }, "tasks": r.count(&tasks, 1, MaxTasks),
 			"cpus": r.count(&asked.Needs.Cpus, 1, 1<<20), "memory": r.size(&asked.Needs.MemoryBytes), "time": r.duration(&asked.Needs.Time, time.Second, longest),
-			"gpus": r.gpus(&asked.Needs), "nodes": r.count(&asked.Needs.Nodes, 1, 10_000),
+			"gpus": r.gpus(&asked.Needs), "nodes": r.count(&asked.Needs.Nodes, 1, 10_000), "uses": r.amounts(&asked.Needs.Uses),
 			"priority": r.count(&asked.Priority, -1000, 1000), "retries": r.count(&asked.Retries, 0, 1000),
 		})
 	}

@@ -46,6 +46,7 @@ func Random(seed uint64, pilots, tasks, sites int) *Scenario {
 	}
 	s.adapt(seed, runTime)
 	s.addNodes(seed)
+	s.addUses(seed)
 	s.Notes = nil
 	return s
 }
@@ -115,6 +116,24 @@ func (s *Scenario) addNodes(seed uint64) {
 			if !needsOnePilot && r.IntN(3) > 0 {
 				step.Needs.Nodes = 1 + r.IntN(most)
 			}
+		}
+	}
+}
+
+// addUses gives a fifth of the random scenarios limits and resources, which every site has enough of.
+// It draws from a source of its own, and so leaves the other draws alone.
+func (s *Scenario) addUses(seed uint64) {
+	r := rand.New(rand.NewPCG(seed, 5))
+	if r.IntN(5) > 0 {
+		return
+	}
+	s.Limits = "db=3,solver=5"
+	for i := range s.Sites {
+		s.Sites[i].Resources = "fpga=2"
+	}
+	for i := range s.Jobs {
+		for k := range s.Jobs[i].Job.Steps {
+			s.Jobs[i].Job.Steps[k].Needs.Uses = oneOf[api.Amounts](r, "", "solver=1", "solver=4", "db=1,solver=2", "db=1,fpga=1", "fpga=2")
 		}
 	}
 }

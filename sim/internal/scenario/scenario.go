@@ -25,6 +25,8 @@ type Scenario struct {
 	// QueueRoundTrip is between any pilot and the queue, SiteRoundTrip between the
 	// pilots of a site. Commit is how long the log takes to accept a command.
 	QueueRoundTrip, SiteRoundTrip, Commit time.Duration
+	// Limits are the pool's counted things.
+	Limits api.Amounts
 	// Notes tell the user where the scenario departs from what was asked for.
 	Notes []string
 }
@@ -39,6 +41,8 @@ type Site struct {
 	Nodes int
 	// MemoryBytes, DiskBytes and CacheBytes are each pilot's.
 	MemoryBytes, DiskBytes, CacheBytes int64
+	// Resources are each pilot's own counted things.
+	Resources api.Amounts
 	// Attributes holds ClassAd source.
 	Attributes map[string]string
 	// Each pilot's speed is drawn between these. A task takes its run time over the speed.

@@ -42,6 +42,7 @@ func (s *site) expected() []offer {
 		}}}
 	}
 	for _, past := range samples {
+		past.Pilot.Resources = shape.Resources
 		o := offer{*matcher.Describe(&past.Pilot), cmp.Or(shape.Walltime, past.Life)}
 		if past.Life > 0 {
 			o.life = min(o.life, past.Life)
@@ -170,6 +171,8 @@ func (s *site) lacks(now time.Time, b *backlog) string {
 		return fmt.Sprintf("a task needs %s of disk and a pilot has %s", size(needs.DiskBytes), size(have.DiskBytes))
 	case "time":
 		return fmt.Sprintf("a task needs %s of time and a pilot has %s", needs.Time, o.life.Round(time.Second))
+	case "uses":
+		return fmt.Sprintf("a task uses %s, which neither the pool's limits nor the site's pilot.resources cover", needs.Uses)
 	case "container":
 		return "its pilots cannot run containers"
 	default:

@@ -44,6 +44,8 @@ type Shape struct {
 	Containers  bool          `json:"Containers"`
 	// Nodes, if above one, is how many pilots each batch job has.
 	Nodes int `json:"Nodes,omitempty"`
+	// Resources are the pilots' own counted things.
+	Resources api.Amounts `json:"Resources,omitempty"`
 	// Attributes holds ClassAd source, as in api.Pilot.
 	Attributes map[string]string `json:"Attributes"`
 }

@@ -40,6 +40,7 @@ type disk struct {
 	syncers  sync.Map // from a shard's path to its *dirSyncer
 	verified verifiedFiles
 	damaged  atomic.Int64
+	usage    usage
 	// folderSyncCoversTimes says that syncing a folder also makes its files' times durable.
 	folderSyncCoversTimes bool
 }
@@ -99,19 +100,25 @@ func (d *disk) explain(err error) error {
 }
 
 // place moves a synced file to its name, durably.
-func (d *disk) place(k key, from string, modified time.Time) error {
+func (d *disk) place(k key, from string, size int64, modified time.Time) error {
 	path := d.path(k)
 	syncer, err := d.syncer(filepath.Dir(path))
 	if err != nil {
 		return err
 	}
 	unlock := d.lock(k)
-	if old, err := os.Lstat(path); err == nil && old.ModTime().After(modified) {
-		modified = old.ModTime()
+	if old, err := os.Lstat(path); err == nil {
+		size -= old.Size()
+		if old.ModTime().After(modified) {
+			modified = old.ModTime()
+		}
 	}
 	err = os.Chtimes(from, time.Time{}, modified)
 	if err == nil {
 		err = os.Rename(from, path)
+	}
+	if err == nil {
+		d.usage.add(k, size)
 	}
 	unlock()
 	if err != nil {

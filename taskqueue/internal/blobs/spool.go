@@ -78,7 +78,7 @@ func (p *spool) store(ctx context.Context, k key, content io.Reader, age time.Du
 		p.publish(size, io.EOF)
 		err = p.file.Sync()
 		if err == nil {
-			err = p.disk.place(k, p.file.Name(), time.Now().Add(-age))
+			err = p.disk.place(k, p.file.Name(), size, time.Now().Add(-age))
 		}
 	}
 	if err != nil {

@@ -11,6 +11,7 @@ import (
 	"log/slog"
 	"net/http"
 	"os"
+	"path/filepath"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -77,8 +78,13 @@ func New(dir string, pool Pool, log *slog.Logger) (*Store, error) {
 	if s.disk, err = openDisk(dir); err != nil {
 		return nil, err
 	}
+	owners, err := os.ReadDir(filepath.Join(dir, layoutDir))
+	if err != nil {
+		return nil, err
+	}
 	s.ctx, s.stop = context.WithCancel(context.Background())
 	s.workers.Go(s.watchMembers)
+	s.workers.Go(func() { s.countUsage(owners) })
 	return s, nil
 }
 

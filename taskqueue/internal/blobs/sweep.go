@@ -95,7 +95,11 @@ func (s *Store) deleteIfOlder(found entry, cutoff time.Time) (bool, error) {
 	if !found.damaged {
 		s.swept.add(found.key, cutoff)
 	}
-	return true, os.Remove(path)
+	if err := os.Remove(path); err != nil {
+		return false, err
+	}
+	s.disk.usage.add(found.key, -info.Size())
+	return true, nil
 }
 
 // tombstones keep repair from fetching back what a peer has yet to sweep. They

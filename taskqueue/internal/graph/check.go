@@ -18,6 +18,8 @@ const (
 	maxJobName  = 1024
 	// maxShell is the longest single argument that Linux passes to a program.
 	maxShell = 128<<10 - 1
+	// maxAttributeBytes bounds those of one step.
+	maxAttributeBytes = 1 << 20
 	// maxCount keeps sums of cores, GPUs and attempts far from overflow.
 	maxCount = 1_000_000
 )
@@ -231,6 +233,9 @@ func checkNumbers(s *step) *Error {
 	if err := s.Needs.CheckGPUShare(); err != nil {
 		return s.errorf("gpus", -1, "%v", err)
 	}
+	if err := s.Needs.Uses.Check(); err != nil {
+		return s.errorf("uses", -1, "%v", err)
+	}
 	if s.RequireGPUs != "" && s.Needs.GPUs == 0 {
 		return s.errorf("require_gpus", -1, "the step asks for no GPU: add gpus: 1")
 	}
@@ -253,7 +258,12 @@ func (c *compiler) checkExpressions(s *step) *Error {
 		}
 	}
 	seen := map[string]bool{}
+	size := 0
 	for item, name := range slices.Sorted(maps.Keys(s.Attributes)) {
+		size += len(name) + len(s.Attributes[name])
+		if size > maxAttributeBytes {
+			return s.errorf("attributes", item, "they take more than %d MiB, and every pilot must hold them: pass long text in a file", maxAttributeBytes>>20)
+		}
 		err := errors.Join(c.text(name), c.checkExpression(s.Attributes[name]))
 		if !IsIdentifier(name) {
 			err = errors.New("a name takes letters, digits and _, and starts with a letter")

@@ -30,6 +30,7 @@ type Graph struct {
 	byName map[string]int
 	size   int
 	shape  uint64
+	bytes  int64
 	files  []api.File // sorted by name
 	// environment is the submitter's, or nil. It is not among files, so no input matches it.
 	environment *api.File
@@ -110,6 +111,7 @@ type compiler struct {
 	*Graph
 	mode        mode
 	work        budget
+	bytesLeft   int64 // see allocate
 	textBytes   int
 	expressions map[string]bool // those known to be good
 	outputs     outputIndex
@@ -121,7 +123,7 @@ type compiler struct {
 
 func newCompiler(m mode) *compiler {
 	c := &compiler{
-		Graph: &Graph{byName: map[string]int{}, isLate: m == lateTask}, mode: m, work: maxCompileWork,
+		Graph: &Graph{byName: map[string]int{}, isLate: m == lateTask}, mode: m, work: maxCompileWork, bytesLeft: math.MaxInt64,
 		expressions: map[string]bool{}, shared: map[string]int32{}, asked: map[string]int{},
 	}
 	if m == stored {
@@ -138,12 +140,13 @@ func (c *compiler) limit(usual int) int {
 	return usual
 }
 
-func compile(job *api.Job, m mode) (*Graph, error) {
-	c := newCompiler(m)
+func compile(job *api.Job, m mode) (*Graph, error) { return newCompiler(m).compile(job) }
+
+func (c *compiler) compile(job *api.Job) (*Graph, error) {
 	if err := c.run(job); err != nil {
 		return nil, err
 	}
-	if m.checksRules() {
+	if c.mode.checksRules() {
 		if err := c.refuseCycles(); err != nil {
 			return nil, err
 		}
@@ -153,8 +156,9 @@ func compile(job *api.Job, m mode) (*Graph, error) {
 	}
 	c.consumers = c.needs.transpose()
 	c.feeds = c.producers.transpose()
-	if m != lateTask {
+	if c.mode != lateTask {
 		c.shape = c.hashShape()
+		c.bytes = c.estimateBytes(job)
 	}
 	return c.Graph, nil
 }

@@ -38,6 +38,9 @@ func (c *compiler) linkInputs(s *step) *Error {
 			}
 			if gate != noGate {
 				if in.gates == nil {
+					if !c.allocate(4 * count) {
+						return s.errorf("inputs", item, "%v", ErrTooLarge)
+					}
 					in.gates = slices.Repeat([]int32{noGate}, count)
 					c.work.spend(count)
 				}
@@ -56,6 +59,9 @@ func (c *compiler) linkInputs(s *step) *Error {
 	}
 	if links+len(c.needs.values)+len(c.producers.values) > c.limit(maxLinks) {
 		return s.errorf("inputs", -1, "%v", errTooManyLinks)
+	}
+	if !c.allocate((links + s.first + s.count - c.needs.rows()) * bytesPerLink) {
+		return s.errorf("inputs", -1, "%v", ErrTooLarge)
 	}
 	var row []int32
 	for index := range s.count {
@@ -103,6 +109,9 @@ func (c *compiler) link(s *step, item, index int, private map[string]int32) (int
 		return gate, nil
 	}
 	producers, how, own := c.findProducers(s, &sel)
+	if !c.allocate(bytesPerEntry + len(key) + (1+len(producers))*bytesPerLink) {
+		return noGate, ErrTooLarge
+	}
 	gate := noGate
 	if how != likely {
 		c.ask(s, item, &sel, how == guessed)

@@ -51,6 +51,9 @@ func (c *compiler) declareOutputs() *Error {
 			return s.errorf("outputs", -1, "the job declares more than %d outputs: declare folders, or split the job", maxDeclared)
 		}
 	}
+	if !c.allocate(total * bytesPerEntry) {
+		return jobError("outputs", -1, "%v", ErrTooLarge)
+	}
 	x := &c.outputs
 	x.plain = make([]plainOutput, 0, total)
 	x.byName = make(map[string]int32, total)
@@ -88,6 +91,7 @@ func (c *compiler) declare(s *step, out *output) *Error {
 		if err != nil {
 			return s.errorf(out.key, out.item, "%v", err)
 		}
+		c.allocate(len(sel.name) + len(sel.glob) + len(as))
 		if c.work.spent() {
 			return s.errorf(out.key, out.item, "%v", errTooMuchWork)
 		}
@@ -121,6 +125,7 @@ func (c *compiler) declareGlob(sel selector, as string, first, last int32) {
 			pat = append(plainPattern(as), pat[len(pat)-1])
 		}
 		prefix, _ := pat.prefix()
+		c.allocate((3+len(pat))*bytesPerEntry + len(prefix))
 		c.outputs.globs = append(c.outputs.globs, globOutput{prefix, pat, first, last, sel.file})
 	}
 }
@@ -152,6 +157,7 @@ func (c *compiler) declarePlain(s *step, out *output, p plainOutput) *Error {
 			return nested(x.plain[other], p)
 		}
 		if inside, ok := x.folders[folder]; !ok {
+			c.allocate(bytesPerEntry)
 			x.folders[folder] = [2]int32{at, at}
 		} else if inside[0] == inside[1] && x.plain[inside[0]].task != p.task {
 			x.folders[folder] = [2]int32{inside[0], at}

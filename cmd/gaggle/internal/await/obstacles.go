@@ -30,7 +30,7 @@ func causeOf(wait api.Wait) string {
 
 // isObstacle says whether ready tasks wait for more than their turn.
 func isObstacle(wait api.Wait) bool {
-	barred := wait.Cause == api.CauseBan || wait.Cause == api.CausePaused
+	barred := wait.Cause == api.CauseBan || wait.Cause == api.CausePaused || wait.Cause == api.CauseQuota
 	return barred || wait.Problem != "" || diagnose.NeedsOtherPilots(wait)
 }
 

@@ -51,7 +51,7 @@ const (
 
 // UnmatchedSteps returns the first steps of a job that none of the pilots can run.
 // Of steps with the same class and sites, it tries only the first.
-func UnmatchedSteps(job *api.Job, owner string, pilots []api.PilotStatus) (unmatched []UnmatchedStep) {
+func UnmatchedSteps(job *api.Job, owner string, pilots []api.PilotStatus, limits []api.Limit) (unmatched []UnmatchedStep) {
 	tried := map[string]bool{}
 	for i := range job.Steps {
 		if len(unmatched) == maxUnmatched || len(tried) == maxKinds {
@@ -64,10 +64,37 @@ func UnmatchedSteps(job *api.Job, owner string, pilots []api.PilotStatus) (unmat
 			continue
 		}
 		tried[kind] = true
+		if reason := applyLimits(&class, limits); reason != "" {
+			unmatched = append(unmatched, UnmatchedStep{Name: step.Name, Reason: reason})
+			continue
+		}
 		wait := matcher.Explain(api.Wait{Cause: api.CausePilot, Class: &class, Sites: step.Sites}, pilots, nil, time.Now())
 		if NeedsOtherPilots(wait) {
 			unmatched = append(unmatched, UnmatchedStep{Name: step.Name, Reason: wait.Detail})
 		}
 	}
 	return unmatched
+}
+
+// applyLimits notes in a class which names the pool counts, as the queue does. It says which limit is too low for a task, if one is.
+func applyLimits(class *api.Class, limits []api.Limit) (reason string) {
+	for _, limit := range limits {
+		amount, uses := class.Needs.Uses.Of(limit.Name)
+		if uses {
+			class.Limits = append(class.Limits, limit.Name)
+		}
+		if amount > limit.Limit {
+			reason = fmt.Sprintf("it uses %s: %d, and the pool's limit is %d", limit.Name, amount, limit.Limit)
+		}
+	}
+	return reason
+}
+
+// LimitsFor returns the pool's limits if a job uses anything, and they can be had.
+func LimitsFor(ctx context.Context, queue *api.Client, job *api.Job) []api.Limit {
+	if !slices.ContainsFunc(job.Steps, func(step api.Step) bool { return step.Needs.Uses != "" }) {
+		return nil
+	}
+	limits, _ := queue.Limits(ctx) // they only serve a warning
+	return limits
 }

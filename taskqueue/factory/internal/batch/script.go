@@ -50,6 +50,9 @@ func (t *Target) script(tag string) string {
 	for _, name := range slices.Sorted(maps.Keys(s.Pilot.Attributes)) {
 		flags = append(flags, "--attr="+name+"="+s.Pilot.Attributes[name])
 	}
+	for name, amount := range s.Pilot.Resources.All() {
+		flags = append(flags, fmt.Sprintf("--resource=%s=%d", name, amount))
+	}
 	command := fmt.Sprintf(`%s pilot --token="$gaggle_spool"/%s %s`, program, tokenName, flags.plus(s.PilotArgs...))
 	seconds := divideUp(s.Pilot.Walltime, time.Second)
 	spansNodes := t.system.spread.spansNodes(s)

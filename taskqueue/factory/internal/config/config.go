@@ -31,11 +31,12 @@ type Site struct {
 
 var (
 	hostPattern = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_.@:/\[\]%-]{0,200}$`)
-	pilotKeys   = []string{"cpus", "memory", "disk", "gpus", "nodes", "walltime", "idle_exit", "containers", "args"}
+	pilotKeys   = []string{"cpus", "memory", "disk", "gpus", "nodes", "walltime", "idle_exit", "containers", "resources", "args"}
 	// ownFlags are the pilot's flags that the policy must know the values of, and their keys.
 	ownFlags = map[string]string{
 		"--site": "the key name", "--cpus": "the key cpus", "--memory": "the key memory", "--gpus": "the key gpus", "--walltime": "the key walltime",
 		"--idle-exit": "the key idle_exit", "--attr": "the key attributes", "--token": "the factory's own --token", "--tag": "the factory",
+		"--resource": "the key resources",
 	}
 )
 
@@ -165,6 +166,8 @@ func (r *reader) pilot(whole field, s *Site) {
 			s.Pilot.Walltime = r.duration(f, time.Second)
 		case "idle_exit":
 			s.Pilot.IdleExit = r.duration(f, 100*time.Millisecond)
+		case "resources":
+			s.Pilot.Resources = r.resources(f)
 		case "containers":
 			s.Pilot.Containers = r.boolean(f)
 		case "args":

@@ -16,6 +16,7 @@ import (
 	"github.com/gaggle-sched/gaggle/internal/spelling"
 	"github.com/gaggle-sched/gaggle/internal/units"
 	"github.com/gaggle-sched/gaggle/matcher/classad"
+	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/factory/internal/batch"
 )
 
@@ -131,6 +132,18 @@ func (r *reader) environment(f field) map[string]string {
 		env[variable.key] = r.scalar(variable)
 	}
 	return env
+}
+
+func (r *reader) resources(f field) api.Amounts {
+	var items []string
+	for _, resource := range r.fields(f) {
+		items = append(items, resource.key+"="+r.scalar(resource))
+	}
+	resources, err := api.ParseAmounts(items...)
+	if err != nil {
+		r.failAt(f.line, "resources: %v", err)
+	}
+	return resources
 }
 
 // attributes returns ClassAd source. Text is a string, never an expression.

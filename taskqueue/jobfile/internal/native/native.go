@@ -21,7 +21,7 @@ var (
 	stepKeys = append([]string{
 		"run", "for", "inputs", "outputs", "after", "env", "cpus", "memory", "disk", "gpus", "require_gpus", "nodes", "time", "requirements", "rank",
 		"sites", "priority", "retries", "max_running", "not_before", "container",
-		"stdin", "stdout", "stderr", "collect", "dir", "attributes", "group", "here", "setup",
+		"stdin", "stdout", "stderr", "collect", "dir", "attributes", "group", "here", "setup", "uses",
 	}, adaptKeys...)
 )
 
@@ -189,6 +189,8 @@ func (r *reader) stepKey(s *api.Step, p pair, places *source.Places) {
 		s.Needs.DiskBytes = r.bytes(p)
 	case "time":
 		s.Needs.Time = r.duration(p)
+	case "uses":
+		s.Needs.Uses = r.uses(p)
 	case "priority":
 		s.Priority = r.integer(p)
 	case "retries":

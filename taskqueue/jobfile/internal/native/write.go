@@ -169,6 +169,9 @@ func stepNode(s *api.Step) *yaml.Node {
 	if s.Needs.Time != 0 {
 		m.plain("time", units.FormatDuration(s.Needs.Time))
 	}
+	if s.Needs.Uses != "" {
+		m.set("uses", usesNode(s.Needs.Uses))
+	}
 	m.texts("sites", s.Sites)
 	m.integer("priority", s.Priority)
 	m.integer("retries", s.Retries)

@@ -16,7 +16,7 @@ var honoured = strings.Fields(`executable arguments shell environment getenv uni
 	request_cpus request_memory request_disk request_gpus requirements rank priority max_retries max_materialize
 	allowed_execute_duration allowed_job_duration deferral_time container_image docker_image batch_name noop_job
 	require_gpus gpus_minimum_capability gpus_maximum_capability gpus_minimum_memory gpus_minimum_runtime cuda_version
-	jar_files java_vm_args machine_count success_exit_code checkpoint_exit_code transfer_checkpoint_files`)
+	jar_files java_vm_args machine_count success_exit_code checkpoint_exit_code transfer_checkpoint_files concurrency_limits`)
 
 // harmless commands steer parts of HTCondor whose absence changes nothing here.
 var harmless = strings.Fields(`notification notify_user email_attributes description max_idle copy_to_spool image_size
@@ -37,8 +37,8 @@ var ignored = byCommand(map[string]string{
 	"on_exit_remove retry_until on_exit_hold on_exit_hold_reason on_exit_hold_subcode periodic_release": "a task that fails runs again only as max_retries allows",
 	"periodic_hold periodic_hold_reason periodic_hold_subcode periodic_remove periodic_vacate":          "allowed_execute_duration sets a time limit",
 	"retry_request_memory retry_request_memory_increase retry_request_memory_max retry_request_disk":    "every attempt gets the same resources",
-	"concurrency_limits concurrency_limits_expr":                                                        "max_materialize bounds how many tasks run at once",
-	"x509userproxy use_x509userproxy use_scitokens scitokens_file use_oauth_services":                   "no credential is sent with the task",
+	"concurrency_limits_expr": "write the names in concurrency_limits",
+	"x509userproxy use_x509userproxy use_scitokens scitokens_file use_oauth_services": "no credential is sent with the task",
 	"checkpoint_destination": "checkpoints go to the pool's storage",
 	"encrypt_execute_directory encrypt_input_files encrypt_output_files":                                                                       "files are encrypted on the network but not on disk",
 	"kill_sig remove_kill_sig hold_kill_sig kill_sig_timeout job_max_vacate_time want_graceful_removal":                                        "the pilot decides how a task is stopped",

@@ -113,6 +113,7 @@ func (b *builder) resources() {
 	b.Needs.MemoryBytes = b.size("request_memory", 1<<20)
 	b.Needs.DiskBytes = b.size("request_disk", 1<<10)
 	b.requireGPUs()
+	b.concurrencyLimits()
 	b.wallTime()
 	b.image()
 }

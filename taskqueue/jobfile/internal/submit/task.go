@@ -283,7 +283,7 @@ var keys = map[string]string{
 	"stdin": "input", "stdout": "output", "stderr": "error", "collect": "initialdir", "dir": "initialdir",
 	"cpus": "request_cpus", "memory": "request_memory", "disk": "request_disk", "gpus": "request_gpus",
 	"requirements": "requirements", "rank": "rank", "priority": "priority", "retries": "max_retries",
-	"max_running": "max_materialize", "not_before": "deferral_time", "require_gpus": "require_gpus",
+	"max_running": "max_materialize", "not_before": "deferral_time", "require_gpus": "require_gpus", "uses": "concurrency_limits",
 }
 
 func (b *builder) places() *source.Places {

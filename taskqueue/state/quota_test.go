@@ -1,0 +1,72 @@
+package state
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/gaggle-sched/gaggle/taskqueue/api"
+	"github.com/gaggle-sched/gaggle/taskqueue/internal/graph"
+)
+
+func (d *driver) restrain(user string, scope RestraintScope) {
+	d.apply(Command{Restrain: &Restrain{ByUser: map[string]Restraint{user: {Scope: scope, Reason: "too much"}}}})
+}
+
+func growingSteps(producers int) []api.Step {
+	return []api.Step{simpleStep("make", producers, "part-$i"), {Name: "use", Shell: "true", Each: &api.Each{Var: "f", Glob: "part-*"}}}
+}
+
+func TestARestraintStopsOnlyItsUserAndLosesNoResult(t *testing.T) {
+	d := newDriver(t)
+	m := d.master("a", 1)
+	d.submit("ann", simpleStep("a", 3, "out-$i"))
+	started := m.take(1)[0]
+	d.restrain("ann", AllTasks)
+	d.failOver()
+	d.submit("bo", simpleStep("a", 1, ""))
+	wantJobs(t, m.offer(m.ending(started, api.Succeeded)), 2)
+	d.wantStates("1", "done ready ready")
+	d.wantWhy("1", api.CauseQuota, "too much")
+	d.apply(Command{Restrain: &Restrain{}})
+	wantJobs(t, m.offer(api.Report{}), 1, 1)
+}
+
+func TestAJobOverItsQuotaGrowsOnlyAsFastAsItEnds(t *testing.T) {
+	d := newDriver(t)
+	m := d.master("a", 1)
+	d.submit("ann", growingSteps(3)...)
+	d.restrain("ann", GrowthAhead)
+	m.end(m.take(1)[0], 0, api.Succeeded)
+	next := m.take(5)
+	if len(next) != 1 || next[0].Task.ID.Step != "use" {
+		t.Fatalf("the leases are %+v", next)
+	}
+	d.wantWhy("1/make", api.CauseQuota, "too much")
+	m.end(next[0], 0, api.Succeeded)
+	d.restrain("ann", Growth)
+	wantJobs(t, m.take(5))
+	d.restrain("ann", GrowthAhead)
+	wantJobs(t, m.take(5), 1, 1)
+}
+
+func TestAJobGrowsNoFurtherThanThereWasMemoryFor(t *testing.T) {
+	d := newDriver(t)
+	m := d.master("a", 1)
+	submit := &Submit{Owner: "ann", Job: api.Job{Steps: growingSteps(3)}}
+	if err := submit.Check(); err != nil {
+		t.Fatal(err)
+	}
+	submit.LimitGrowth(2 * graph.BytesPerGrownTask)
+	d.apply(Command{Submit: submit})
+	d.failOver()
+	for _, l := range m.take(3) {
+		m.end(l, 0, api.Succeeded)
+	}
+	d.wantStates("1/make", "done done done")
+	if failures := d.job(1).Steps[1].Failures; len(failures) != 1 || !strings.Contains(failures[0].Reason, "memory") {
+		t.Errorf("the step's failures are %+v", failures)
+	}
+	if h := d.state.Holdings()["ann"]; h.MemoryBytes != submit.Holding().MemoryBytes+2*graph.BytesPerGrownTask {
+		t.Errorf("the job holds %+v, and held %+v at first", h, submit.Holding())
+	}
+}

@@ -39,6 +39,8 @@ var benchmarks = []benchmark{
 	{"sleep", "640 x sleep 1 on 64 pilots", sleepTasks},
 	{"files", "100 producers of 10 MB and 100 consumers on 8 pilots", fileTasks},
 	{"million", "1,000,000 x /bin/true on 8 pilots, and a restart of the queue", millionTasks},
+	{"memory", "10,000,000 tasks in one replica: queued, done, restarted, listed and cancelled", replicaMemory},
+	{"jobs", "100,000 jobs of one task in one replica", manyJobs},
 	{"site", "5,000 x sleep 10 on 500 pilots of one site", largeSite},
 	{"idle", "an idle pilot", idlePilot},
 	{"start", "gaggle run -- true, and the time from submission to start", startUp},

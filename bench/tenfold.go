@@ -68,6 +68,9 @@ func (p *pool) standIn(tasks int) {
 			p.check(errors.New("the stand-in was deposed"))
 		}
 		if leased == tasks {
+			// It leaves, so that another can be the site's master.
+			_, err := queue.Sync(p.ctx, &api.SyncRequest{Site: "bench", Epoch: request.Epoch, Serial: request.Serial + 1, Report: api.Report{Resign: &api.Resign{}}})
+			p.check(err)
 			return
 		}
 		request.Seen = response.Seq

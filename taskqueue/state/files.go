@@ -146,7 +146,7 @@ func (j jobFiles) each(wanted func(*recordPage) bool, visit func(owner string, f
 		}
 		return p.read()
 	}
-	for _, r := range j.records.all(open) {
+	for _, r := range j.records.all(open, nil) {
 		r.eachFile(visitOwn)
 	}
 }

@@ -1,6 +1,7 @@
 package state
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/binary"
 	"errors"
@@ -90,7 +91,8 @@ func (t *recordTable) get(task int32) *record {
 	if i == len(t.stored) || t.stored[i].First > task {
 		return nil
 	}
-	return t.stored[i].record(t.stored[i].read(), task)
+	p := &t.stored[i]
+	return decodeRecord(p.recordBytes(p.read(), task))
 }
 
 // pageAfter returns the position of the first page that ends after a task.
@@ -106,7 +108,8 @@ func (t *recordTable) view() *recordTable {
 
 // all yields the recent records and then the stored ones, each from the last task backwards.
 // For each page it asks open for the bytes, which are nil if the page is to be passed over.
-func (t *recordTable) all(open func(*recordPage) []byte) iter.Seq2[int32, *record] {
+// It decodes only those stored records that mention a text.
+func (t *recordTable) all(open func(*recordPage) []byte, mention []byte) iter.Seq2[int32, *record] {
 	return func(yield func(int32, *record) bool) {
 		for run, r := range t.recent.Backward() {
 			for task := run.End - 1; r != removedRecord && task >= run.First; task-- {
@@ -119,10 +122,11 @@ func (t *recordTable) all(open func(*recordPage) []byte) iter.Seq2[int32, *recor
 			p := &t.stored[i]
 			data := open(p)
 			for task := p.End - 1; data != nil && task >= p.First; task-- {
-				if t.recent.Get(task) != nil {
+				encoded := p.recordBytes(data, task)
+				if !bytes.Contains(encoded, mention) || t.recent.Get(task) != nil {
 					continue
 				}
-				if r := p.record(data, task); r != nil && !yield(task, r) {
+				if r := decodeRecord(encoded); r != nil && !yield(task, r) {
 					return
 				}
 			}
@@ -224,8 +228,8 @@ func (p *recordPage) read() []byte {
 
 var errBadPage = errors.New("a page of tasks' records is malformed")
 
-// record decodes one task's record from the page's bytes.
-func (p *recordPage) record(data []byte, task int32) *record {
+// recordBytes returns one task's part of the page's bytes.
+func (p *recordPage) recordBytes(data []byte, task int32) []byte {
 	start := offsetBytes * int(p.End-p.First)
 	if len(data) < start {
 		pages.Must(errBadPage)
@@ -238,11 +242,15 @@ func (p *recordPage) record(data []byte, task int32) *record {
 	if start > end || end > len(data) {
 		pages.Must(errBadPage)
 	}
-	if start == end {
+	return data[start:end]
+}
+
+func decodeRecord(encoded []byte) *record {
+	if len(encoded) == 0 {
 		return nil
 	}
 	r := new(record)
-	if err := codec.UnmarshalStrictly(data[start:end], r); err != nil {
+	if err := codec.UnmarshalStrictly(encoded, r); err != nil {
 		pages.Must(fmt.Errorf("%w: %w", errBadPage, err))
 	}
 	return r

@@ -29,7 +29,7 @@ func Restore(r io.Reader) (_ *State, err error) {
 	for listed := range s.everyJob() {
 		j, _ := s.findJob(listed.header().ID)
 		count := 0
-		for task := range j.records.all((*recordPage).read) {
+		for task := range j.records.all((*recordPage).read, nil) {
 			if !j.recorded.Has(task) {
 				return nil, fmt.Errorf("job %d has a record that belongs to no task", j.ID)
 			}

@@ -1,7 +1,6 @@
 package state
 
 import (
-	"bytes"
 	"cmp"
 	"math"
 	"slices"
@@ -13,8 +12,8 @@ const (
 	maxTimelineAttempts = 1000
 	// maxTimelineRecords bounds the records that are read for one timeline, since the log waits meanwhile.
 	maxTimelineRecords = 200_000
-	// pageReadCost is what reading a page counts as, in records.
-	pageReadCost = 32
+	// pageReadCost is what reading a page counts as, beside its records.
+	pageReadCost = 8
 )
 
 // JobTimeline returns the latest attempts of a job.
@@ -77,7 +76,7 @@ func (t *timeline) addJob(j *job) {
 
 // addRecords reads from the last task backwards, as later tasks tend to run later.
 func (t *timeline) addRecords(job int64, records *recordTable) {
-	for task, r := range records.all(t.open) {
+	for task, r := range records.all(t.open, []byte(t.pilot)) {
 		if !t.spend(1) {
 			return
 		}
@@ -89,14 +88,10 @@ func (t *timeline) addRecords(job int64, records *recordTable) {
 
 // open returns a page's bytes, unless none of its attempts can be wanted.
 func (t *timeline) open(p *recordPage) []byte {
-	if p.Latest < t.oldest || !t.spend(pageReadCost) {
+	if p.Latest < t.oldest || !t.spend(pageReadCost+int(p.End-p.First)) {
 		return nil
 	}
-	data := p.read()
-	if !bytes.Contains(data, []byte(t.pilot)) {
-		return nil
-	}
-	return data
+	return p.read()
 }
 
 // spend counts records as read, unless too many have been.

@@ -29,6 +29,7 @@ import (
 
 const (
 	cutInWork       = "work"
+	cutInPages      = "snapshot, before its pages are synced"
 	cutInSnapshot   = "snapshot, before its sync"
 	cutInRename     = "snapshot, before its new name is synced"
 	cutInTruncation = "log truncation"
@@ -257,6 +258,7 @@ func (c *cutPool) compactWithCuts() {
 		step := api.Step{Name: fmt.Sprint("step-", i), Shell: "#" + strings.Repeat("x", 100_000), Sites: []string{"nowhere"}}
 		ballast.Job.Steps = append(ballast.Job.Steps, step)
 	}
+	var written bool
 	var renamed bool
 	var truncated bool
 	firstEntry := func() uint64 {
@@ -270,9 +272,12 @@ func (c *cutPool) compactWithCuts() {
 	choose := func(call diskCall) string {
 		switch name := filepath.Base(call.path); {
 		case !call.isSync:
+		case name == "pages.db":
+			return cutInPages
 		case strings.HasPrefix(name, "snapshot-"):
+			written = true
 			return cutInSnapshot
-		case name == "raft":
+		case name == "raft" && written:
 			renamed = true
 			firstBefore = firstEntry()
 			return cutInRename
@@ -354,6 +359,10 @@ func (c *cutPool) examine(cut powerCut) (unfinished string, broken error) {
 
 func (c *cutPool) unfinishedWork(cut powerCut) string {
 	switch cut.during {
+	case cutInPages:
+		if _, err := os.Stat(c.path(replicaFolder + "raft/pages.db")); err == nil {
+			return "the page store is half written"
+		}
 	case cutInSnapshot:
 		if drafts, _ := filepath.Glob(c.path(replicaFolder + "raft/snapshot-*.new")); len(drafts) > 0 {
 			return "a snapshot is half written"
@@ -441,7 +450,7 @@ func TestAPowerCutLosesNothingAcknowledged(t *testing.T) {
 					evidence[cut.during] = unfinished
 				}
 			}
-			for _, during := range []string{cutInSnapshot, cutInRename, cutInTruncation, cutInSweep} {
+			for _, during := range []string{cutInPages, cutInSnapshot, cutInRename, cutInTruncation, cutInSweep} {
 				if evidence[during] == "" {
 					t.Errorf("no disk shows a cut during %s", during)
 				}
@@ -458,13 +467,13 @@ func TestAPowerCutLosesDataIfSyncsAreSwitchedOff(t *testing.T) {
 		return
 	}
 	// Each kind is named by a part of its files' paths.
-	for _, kind := range sized([]string{"log.db", "files"}, []string{"replica-0", "log.db", "files", "snapshot"}) {
+	for _, kind := range sized([]string{"log.db", "files"}, []string{"replica-0", "log.db", "files", "snapshot", "pages.db"}) {
 		t.Run(kind, func(t *testing.T) {
 			c := newCutPool(t, func(path string) bool {
 				_, inside, _ := strings.Cut(path, "/pool/")
 				return strings.Contains(inside, kind)
 			})
-			c.run(kind == "snapshot")
+			c.run(kind == "snapshot" || kind == "pages.db")
 			for _, cut := range slices.Backward(c.cuts) {
 				if _, broken := c.examine(cut); broken != nil {
 					t.Logf("after a cut during %s: %v", cut.during, broken)

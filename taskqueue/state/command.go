@@ -84,11 +84,10 @@ func (c *Submit) Check() (err error) {
 
 // loadGraph compiles a job that was accepted earlier. A job of level 1 has no shape on record.
 func loadGraph(job *api.Job, shape uint64) (*graph.Graph, error) {
-	g, err := graph.Load(job)
-	if err == nil && shape != 0 && g.Shape() != shape {
-		return nil, errors.New("its tasks depend on one another in another way than when it was submitted")
+	if shape == 0 {
+		return graph.Load(job)
 	}
-	return g, err
+	return graph.LoadShaped(job, shape)
 }
 
 // Schedule is a batch of what the masters reported and the Leader decided. Only

@@ -62,6 +62,23 @@ func Compile(job *api.Job) (*Graph, error) { return compile(job, strict) }
 // no rule or limit, since those may have become stricter since then.
 func Load(job *api.Job) (*Graph, error) { return compile(job, stored) }
 
+// LoadShaped is Load for a job whose Shape is on record, and fails if it has another. If no task
+// waits for another's files, the shape shows that, and no task's file names need to be worked out.
+func LoadShaped(job *api.Job, shape uint64) (*Graph, error) {
+	c := newCompiler(stored)
+	if c.parse(job) == nil {
+		c.shape = c.hashShape()
+		if c.shape == shape {
+			return c.Graph, nil
+		}
+	}
+	g, err := Load(job)
+	if err == nil && g.shape != shape {
+		return nil, errors.New("its tasks depend on one another in another way than when it was submitted")
+	}
+	return g, err
+}
+
 // Draft is Compile for a job that is still being put together: files need no
 // CID, and an input may be missing.
 func Draft(job *api.Job) (*Graph, error) { return compile(job, draft) }
@@ -163,13 +180,17 @@ func (c *compiler) compile(job *api.Job) (*Graph, error) {
 	return c.Graph, nil
 }
 
-func (c *compiler) run(job *api.Job) *Error {
+func (c *compiler) parse(job *api.Job) *Error {
 	c.given = job.Steps
 	job, err := c.outline(job)
 	if err != nil {
 		return err
 	}
-	if err := c.parseJob(job); err != nil {
+	return c.parseJob(job)
+}
+
+func (c *compiler) run(job *api.Job) *Error {
+	if err := c.parse(job); err != nil {
 		return err
 	}
 	if err := c.declareOutputs(); err != nil {

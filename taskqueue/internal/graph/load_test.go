@@ -1,6 +1,7 @@
 package graph
 
 import (
+	"reflect"
 	"strings"
 	"testing"
 	"time"
@@ -42,5 +43,27 @@ func TestALateTaskOfAStoredJobIsNotHeldAgainstTheRules(t *testing.T) {
 	}
 	if err != nil {
 		t.Error(err)
+	}
+}
+
+func TestAShapeSparesOnlyAJobWithNoLinksTheWorkOnItsNames(t *testing.T) {
+	many := []api.Axis{{Vars: []string{"i"}, Range: &api.Range{Last: 999}}}
+	for input, linked := range map[string]bool{"script": false, "out$i": true} {
+		job := &api.Job{Files: []api.File{{Name: "script", CID: api.CID([32]byte{})}}, Steps: []api.Step{
+			{Name: "a", Shell: "true", For: many, Outputs: []api.Output{{Name: "out$i"}}},
+			{Name: "b", Shell: "true", For: many, Inputs: []api.Input{{From: input}}, After: []string{"a"}},
+		}}
+		want, err := Load(job)
+		if err != nil {
+			t.Fatal(err)
+		}
+		var got *Graph
+		allocations := testing.AllocsPerRun(1, func() { got, err = LoadShaped(job, want.Shape()) })
+		if err != nil || !reflect.DeepEqual(got, want) || (allocations > 1000) != linked {
+			t.Errorf("with the input %s, the graph differs or takes %v allocations (%v)", input, allocations, err)
+		}
+		if _, err := LoadShaped(job, want.Shape()+1); err == nil {
+			t.Errorf("with the input %s, another shape is accepted", input)
+		}
 	}
 }

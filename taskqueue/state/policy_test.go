@@ -17,7 +17,7 @@ import (
 // formatConstants are the numbers that are no policy. A snapshot's layout and the meaning
 // of a stored job rest on some, and the others only name things.
 var formatConstants = []string{
-	"blockTasks", "pageFiles", "offsetBytes", "maxFailureGroups",
+	"blockTasks", "pageFiles", "offsetBytes", "packedRecord", "maxFailureGroups",
 	"maxWatchWork", "maxNameBytes", "maxAlternatives", "noGate", "cursorBits", "maxPriority", "forever",
 }
 

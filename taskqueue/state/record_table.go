@@ -5,12 +5,10 @@ import (
 	"cmp"
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"iter"
 	"slices"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
-	"github.com/gaggle-sched/gaggle/taskqueue/internal/codec"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/pages"
 	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/runs"
 )
@@ -200,20 +198,21 @@ type unwrittenPage struct {
 	tasks runs.Range
 }
 
-// A page starts with an offset for each task, at which its record ends. The records follow,
-// as CBOR. That of a task with no record is empty.
-const offsetBytes = 4
+// A page starts with an offset for each task, at which its record ends. The records follow.
+// That of a task with no record is empty.
+const (
+	offsetBytes      = 4
+	usualRecordBytes = 128
+)
 
 func (p unwrittenPage) Read() (data []byte, err error) {
 	defer pages.Catch(&err)
-	data = make([]byte, offsetBytes*p.tasks.Len())
+	data = make([]byte, offsetBytes*p.tasks.Len(), usualRecordBytes*p.tasks.Len())
 	for task := range p.tasks.All() {
 		if r := p.table.get(task); r != nil {
-			encoded, err := codec.Marshal(r)
-			if err != nil {
+			if data, err = appendRecord(data, r); err != nil {
 				return nil, err
 			}
-			data = append(data, encoded...)
 		}
 		binary.LittleEndian.PutUint32(data[offsetBytes*(task-p.tasks.First):], uint32(len(data)))
 	}
@@ -243,15 +242,4 @@ func (p *recordPage) recordBytes(data []byte, task int32) []byte {
 		pages.Must(errBadPage)
 	}
 	return data[start:end]
-}
-
-func decodeRecord(encoded []byte) *record {
-	if len(encoded) == 0 {
-		return nil
-	}
-	r := new(record)
-	if err := codec.UnmarshalStrictly(encoded, r); err != nil {
-		pages.Must(fmt.Errorf("%w: %w", errBadPage, err))
-	}
-	return r
 }

@@ -236,3 +236,30 @@ func TestUntouchedTasksTakeNoMemory(t *testing.T) {
 		t.Errorf("all that allocated %d bytes", allocated)
 	}
 }
+
+// Each field is tried by itself, since one that is not packed has the whole record stored another way.
+func TestEveryFieldOfARecordSurvivesAPage(t *testing.T) {
+	r := &record{History: make([]attempt, 2), Outputs: make([]api.File, 2)}
+	for _, part := range []reflect.Value{reflect.ValueOf(r), reflect.ValueOf(&r.History[1]), reflect.ValueOf(&r.Outputs[0])} {
+		for declared, field := range part.Elem().Fields() {
+			old := reflect.ValueOf(field.Interface())
+			switch field.Kind() {
+			case reflect.String:
+				field.SetString("some \xff text")
+			case reflect.Bool:
+				field.SetBool(true)
+			case reflect.Pointer:
+				field.Set(reflect.New(field.Type().Elem()))
+			case reflect.Slice:
+				field.Set(reflect.MakeSlice(field.Type(), 1, 1))
+			default:
+				field.SetInt(-100)
+			}
+			data, err := appendRecord(nil, r)
+			if got := decodeRecord(data); err != nil || !reflect.DeepEqual(got, r) {
+				t.Errorf("with %s set, %+v comes back as %+v (%v)", declared.Name, r, got, err)
+			}
+			field.Set(old)
+		}
+	}
+}

@@ -139,6 +139,9 @@ func (s *State) TasksFor(user string, q api.TaskQuery) (api.TaskPage, error) {
 		var cause string
 		var causeGates []int32
 		sp.from = int32(min(max(int(sp.from), q.Cursor-sp.index<<cursorBits), int(sp.to)))
+		if q.State == "" {
+			page.Tasks = slices.Grow(page.Tasks, min(int(sp.to-sp.from), limit-len(page.Tasks)))
+		}
 		for task := range sp.tasksIn(wanted) {
 			if len(page.Tasks) == limit || files >= api.MaxFilesPerTask || textBytes >= maxPageText {
 				page.Next = sp.index<<cursorBits + int(j.indexOf(task))

@@ -23,8 +23,9 @@ func replicaMemory(b *bench) {
 	report("all done", "%s; %.0f tasks/s; %s", cost, float64(tasks)/cost.wall.Seconds(), p.peak())
 	took = p.restart(job, tasks)
 	report("restart after SIGKILL", "%.2f s, %.2f s of CPU; %s", took.Seconds(), p.replicaCPU().Seconds(), p.peak())
-	cost = p.measure(func() { p.listTasks(job, tasks) })
-	report("paging through all tasks", "%s; %s", cost, p.peak())
+	var listed int
+	cost = p.measure(func() { listed = p.listTasks(job, tasks) })
+	report(fmt.Sprintf("listing %d tasks", listed), "%s; %s", cost, p.peak())
 
 	for _, retried := range []bool{false, true} {
 		large, little := p.timeCancels(job, tasks, small, few, retried)
@@ -85,18 +86,19 @@ func (p *pool) measure(work func()) cost {
 	return cost{time.Since(began), p.replicaCPU() - cpu}
 }
 
-// listTasks pages through a job. It leaves out the tasks' commands, which the first release does not show.
-func (p *pool) listTasks(job int64, tasks int) {
-	query := api.TaskQuery{Selection: api.Selection{Job: job}, Brief: true}
-	for tasks > 0 {
-		page, err := p.queue.TaskPage(p.ctx, query)
+// listTasks reads pages from all over a job, and returns how many tasks they had.
+// It leaves out the tasks' commands, which the first release does not show.
+func (p *pool) listTasks(job int64, tasks int) (listed int) {
+	const pages, pageTasks = 50, 10_000
+	for first := 0; first < tasks; first += max(pageTasks, tasks/pages) {
+		page, err := p.queue.TaskPage(p.ctx, api.TaskQuery{Selection: api.Selection{Job: job}, Cursor: first, Limit: pageTasks, Brief: true})
 		p.check(err)
-		tasks -= len(page.Tasks)
-		if page.Next == 0 && tasks != 0 {
-			p.check(fmt.Errorf("the pages lack %d tasks", tasks))
+		if len(page.Tasks) != min(pageTasks, tasks-first) || page.Tasks[0].Finished == nil {
+			p.check(fmt.Errorf("the page at %d lacks tasks or their attempts", first))
 		}
-		query.Cursor = page.Next
+		listed += len(page.Tasks)
 	}
+	return listed
 }
 
 // timeCancels returns the median times to cancel single tasks all over two jobs, which take turns.

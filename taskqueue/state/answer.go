@@ -72,6 +72,9 @@ func (t *tenure) addLeases(response *api.SyncResponse, seen int64, known map[api
 	for _, c := range response.Classes {
 		sent[c.ID] = true
 	}
+	// Leases are large, so the list gets its room at once.
+	most := min(maxLeasesPerAnswer, int64(t.changedLeases.Len()), max(0, t.Seq-seen))
+	response.Leases = slices.Grow(response.Leases, int(most))
 	t.changedLeases.Ascend(seen+1, func(seq int64, l *lease) bool {
 		if len(response.Leases) == maxLeasesPerAnswer || size >= maxAnswerBytes {
 			response.Seq = seq - 1

@@ -25,8 +25,10 @@
 //	  leaseTable   which tenure may run what      lease.go
 //	  classIndex   the ready tasks, by class      class.go
 //	  job          each task's phase and record   job.go, phase.go
+//	    records    in memory, or in pages on disk   record_table.go, save.go
 //	    depend     what each task waits for       internal/depend
 //	    growth     tasks made while it runs       grow.go
+//	  archive      small jobs that have ended       archive.go
 //	  fairshare    what each user has used        internal/fairshare
 //	  token        who may do what                internal/token
 //	  garbage      files to delete                ../internal/garbage

@@ -263,3 +263,27 @@ func TestEveryFieldOfARecordSurvivesAPage(t *testing.T) {
 		}
 	}
 }
+
+// The release must be able to read what a replica of level 1 saves, and the store must not change that level's rules.
+func TestLevel1SavesWholeSnapshots(t *testing.T) {
+	for _, h := range readHistories(t, "testdata/level1.cbor.gz") {
+		s, err := Restore(bytes.NewReader(h.Snapshots[0]))
+		if err != nil {
+			t.Fatal(err)
+		}
+		for i, entry := range h.Entries {
+			command, _ := Decode(entry.Command) // the replay's test checks that
+			s.Apply(command)
+			if i%16 != 0 {
+				continue
+			}
+			var saved bytes.Buffer
+			saving := s.Save()
+			kept, err := saving.Write(&saved, new(countingStore))
+			saving.Adopt()
+			if err != nil || len(kept) > 0 || !bytes.Equal(saved.Bytes(), snapshotOf(t, s)) || stateSum(t, s) != entry.State {
+				t.Fatalf("after entry %d, the saved state is not the release's (%d pages, %v)", i, len(kept), err)
+			}
+		}
+	}
+}

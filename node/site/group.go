@@ -124,9 +124,6 @@ func (w *worker) flushGroup(g *group) bool {
 			w.losePartner(g, q, breach{end: api.Lost, reason: q.name() + ", one of its nodes, stopped answering"})
 		}
 	}
-	if p.departure.draining && len(g.order.Partners) > 0 && !r.exited {
-		w.stop(r, Stop{Reason: "its pilot, one of its nodes, is being drained"})
-	}
 	if !g.started && g.outcome == nil {
 		w.startIfWhole(g)
 	}

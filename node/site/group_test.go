@@ -32,14 +32,15 @@ func TestAllPilotsOfAGroupCountAsUsed(t *testing.T) {
 	}
 }
 
-func TestDrainingAnyPilotOfAGroupEndsTheAttempt(t *testing.T) {
-	for drained, next := range map[api.PilotID]string{"pilot-b": "pilot-c", "pilot-c": "pilot-b"} {
+func TestADrainedPilotOfAGroupStaysUntilTheTaskEnds(t *testing.T) {
+	for _, drained := range []api.PilotID{"pilot-b", "pilot-c"} {
 		w := newWorld(t)
 		w.mustDo("start pilot-a pilot-b pilot-c", "submit 1 on 2 nodes", "wait 1s")
 		if result := w.state.Apply(&state.Command{Time: w.now.UnixNano(), Steer: &api.Steer{Action: api.Drain, Pilot: drained}}); result.Refusal != nil {
 			t.Fatal(result.Refusal)
 		}
-		w.mustDo("wait 5s", "expect "+string(drained)+": gone", "expect task 1/work/0: running, started on [pilot-c "+next+"]")
+		w.mustDo("wait 1m", "expect task 1/work/0: running, started on [pilot-c]", "expect busy cores: 2", "finish pilot-c", "wait 5s")
+		w.mustDo("expect task 1/work/0: done, started on [pilot-c]", "expect "+string(drained)+": gone")
 	}
 }
 

@@ -35,7 +35,7 @@ func (w *worker) takeCall(from api.PilotID, call *GroupCall) {
 	reply := &GroupReply{Lease: call.Lease}
 	inGroup := w.partnership != nil && w.partnership.lease == call.Lease
 	switch {
-	case call.Release && !p.departure.draining:
+	case call.Release && !p.departure.leaving:
 		reply.Released = true
 		if inGroup {
 			w.endPartnership()
@@ -97,8 +97,6 @@ func (w *worker) flushPartnership() {
 	switch {
 	case w.partnership == nil:
 		return
-	case p.departure.draining:
-		w.leaveGroup("is being drained")
 	case w.owner.suspended || w.owner.evicting:
 		w.leaveGroup("was wanted back by its node's owner")
 	case p.due(w.partnership.expires):

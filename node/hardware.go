@@ -57,9 +57,14 @@ func claimGPUs(ctx context.Context, c *Config, found *host.Share) *hardware.GPUs
 	} else if found.Batch != "" {
 		group = found.Batch + " " + found.JobID
 	}
+	devices, isStated := hardware.OrStated(found.Devices, c.GPUs)
+	if isStated {
+		c.Log.Warn("the pilot finds no GPU driver, so it takes --gpus to mean that this machine has that many, numbered from 0. " +
+			"If they have other ids, list those in CUDA_VISIBLE_DEVICES")
+	}
 	for try := 1; ; try++ {
-		gpus := hardware.ClaimGPUs(found.Devices, c.GPUs, group)
-		enough := c.GPUs == nil || len(gpus.List) >= min(*c.GPUs, len(found.Devices.List))
+		gpus := hardware.ClaimGPUs(devices, c.GPUs, group)
+		enough := c.GPUs == nil || len(gpus.List) >= min(*c.GPUs, len(devices.List))
 		if enough || try == gpuClaimTries || backoff.Sleep(ctx, gpuClaimPause) != nil {
 			return gpus
 		}

@@ -3,10 +3,14 @@ package hardware
 import (
 	"cmp"
 	"fmt"
+	"strconv"
 	"strings"
 
 	"github.com/gaggle-sched/gaggle/node/internal/host"
 )
+
+// maxStated bounds the devices that a pilot takes on its owner's word.
+const maxStated = 64
 
 // GPUs are the devices that a pilot offers.
 type GPUs struct {
@@ -23,6 +27,20 @@ type GPUs struct {
 func (g *GPUs) Release() {
 	release(g.claims)
 	g.claims = nil
+}
+
+// OrStated returns the devices that a pilot has found, or else those that its owner says the machine has.
+// That word counts only outside a batch job, and on a machine with no driver that could list them.
+func OrStated(found host.Devices, stated *int) (devices host.Devices, isStated bool) {
+	hasDriver := len(found.List) > 0 || found.Undescribed != nil
+	if stated == nil || *stated <= 0 || found.Allotment != host.Unnamed || hasDriver {
+		return found, false
+	}
+	found.Allotment = host.Named
+	for id := range min(*stated, maxStated) {
+		found.List = append(found.List, host.GPU{ID: strconv.Itoa(id)})
+	}
+	return found, true
 }
 
 // ClaimGPUs takes some of the devices that a pilot has found: as many as wanted, or all if that is nil.

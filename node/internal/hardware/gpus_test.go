@@ -2,6 +2,7 @@ package hardware
 
 import (
 	"crypto/rand"
+	"errors"
 	"strings"
 	"testing"
 
@@ -32,6 +33,24 @@ func TestNoDeviceIsInvented(t *testing.T) {
 	wantGPUs(t, devices(host.Named, "5"), new(3), "a", "5", "offers 1 GPUs and not 3")
 	wantGPUs(t, devices(host.Counted), new(1), "a", "", "finds only 0")
 	wantGPUs(t, devices(host.Unnamed, "0"), new(0), "a", "", "")
+}
+
+func TestTheOwnersWordCountsOnlyWithNoDriverAndNoBatchJob(t *testing.T) {
+	stated, _ := OrStated(devices(host.Unnamed), new(2))
+	pool := rand.Text()
+	wantGPUs(t, stated, new(2), pool, "0,1", "")
+	wantGPUs(t, stated, new(2), pool, "", "on this node have 0,1")
+
+	brokenDriver := devices(host.Unnamed)
+	brokenDriver.Undescribed = errors.New("nvidia-smi: exit status 9")
+	for name, found := range map[string]host.Devices{
+		"a job that counts": devices(host.Counted), "an empty list": devices(host.Named),
+		"fewer devices": devices(host.Unnamed, "0"), "a broken driver": brokenDriver,
+	} {
+		if got, isStated := OrStated(found, new(2)); isStated || len(got.List) != len(found.List) {
+			t.Errorf("with %s the pilot has %v", name, got.List)
+		}
+	}
 }
 
 func TestPilotsThatAreOnlyToldACountGetDifferentDevices(t *testing.T) {

@@ -258,6 +258,7 @@ func (c *cutPool) compactWithCuts() {
 		step := api.Step{Name: fmt.Sprint("step-", i), Shell: "#" + strings.Repeat("x", 100_000), Sites: []string{"nowhere"}}
 		ballast.Job.Steps = append(ballast.Job.Steps, step)
 	}
+	var pageSyncs int
 	var written bool
 	var renamed bool
 	var truncated bool
@@ -273,7 +274,11 @@ func (c *cutPool) compactWithCuts() {
 		switch name := filepath.Base(call.path); {
 		case !call.isSync:
 		case name == "pages.db":
-			return cutInPages
+			pageSyncs++
+			// The third is of the new pages. The others are of the empty file, its size and its root.
+			if pageSyncs == 3 || sized(false, true) {
+				return cutInPages
+			}
 		case strings.HasPrefix(name, "snapshot-"):
 			written = true
 			return cutInSnapshot

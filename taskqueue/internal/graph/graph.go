@@ -69,6 +69,7 @@ func LoadShaped(job *api.Job, shape uint64) (*Graph, error) {
 	if c.parse(job) == nil {
 		c.shape = c.hashShape()
 		if c.shape == shape {
+			c.bytes = c.estimateBytes(job)
 			return c.Graph, nil
 		}
 	}

@@ -36,6 +36,10 @@ const (
 type Config struct {
 	// Key is the site's secret, 32 bytes. Pilots with different keys cannot connect.
 	Key []byte
+	// FetchKey, if set, returns the site's key as it is now. It is called after CheckKey, and when a peer has another key.
+	FetchKey func(ctx context.Context) ([]byte, error)
+	// proofPatience, unless zero, replaces the constant in a test.
+	proofPatience time.Duration
 	// Listen holds TCP multiaddrs. The default is a free port on loopback.
 	Listen []string
 	// Advertise, if set, is what other pilots are told in place of Listen. Port 0
@@ -60,6 +64,7 @@ type Overlay struct {
 	host    host.Host
 	kad     *kaddht.IpfsDHT
 	trimmer *p2p.Trimmer
+	rekeyer *rekeyer
 	self    Contact
 	leaving atomic.Bool
 
@@ -87,7 +92,11 @@ func Open(config Config) (*Overlay, error) {
 	if config.Down == nil {
 		config.Down = func(api.PilotID) {}
 	}
-	h, err := p2p.New(config.Key, config.Listen, config.Advertise)
+	rekeyer, err := newRekeyer(&config)
+	if err != nil {
+		return nil, err
+	}
+	h, err := p2p.New(&rekeyer.key, config.Listen, config.Advertise)
 	if err != nil {
 		return nil, err
 	}
@@ -102,7 +111,7 @@ func Open(config Config) (*Overlay, error) {
 		return nil, errors.Join(fmt.Errorf("cannot start Kademlia routing: %w", err), h.Close())
 	}
 	o := &Overlay{
-		config: config, log: config.Log, host: h, kad: kad,
+		config: config, log: config.Log, host: h, kad: kad, rekeyer: rekeyer,
 		trimmer: p2p.NewTrimmer(h.Network()),
 		self:    NewContact(peerAt(h.ID(), h.Addrs())),
 	}
@@ -119,6 +128,7 @@ func Open(config Config) (*Overlay, error) {
 	o.startRecordServer()
 	o.startPublisher()
 	o.startLinks()
+	o.startRekeyer()
 	o.spawn(o.maintain)
 	return o, nil
 }

@@ -172,6 +172,9 @@ func (p *pilot) join(request *api.JoinRequest) {
 		ctx, cancel := context.WithTimeout(p.ctx, queueTimeout)
 		defer cancel()
 		response, err := p.queue.Join(ctx, request)
+		if err == nil {
+			p.noteKey(response.KeyChanged)
+		}
 		p.event(func(now time.Time) {
 			p.heardFromQueue(now, err)
 			p.core.Joined(now, response)
@@ -188,6 +191,9 @@ func (p *pilot) sync(request *api.SyncRequest) {
 		response, err := p.queue.Sync(ctx, request)
 		if errors.Is(err, context.Canceled) {
 			return
+		}
+		if err == nil {
+			p.noteKey(response.KeyChanged)
 		}
 		p.event(func(now time.Time) {
 			p.heardFromQueue(now, err)

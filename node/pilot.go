@@ -73,6 +73,7 @@ type pilot struct {
 	shortage     shortage
 	tails        atomic.Int32 // questions about logs that are being answered
 	signals      *signals
+	keyChanged   atomic.Int64 // the KeyChanged of its overlay key
 
 	waiting atomic.Int32 // events that wait for mu
 	mu      sync.Mutex
@@ -151,6 +152,7 @@ func Run(ctx context.Context, config Config) error {
 		config.Listen = route.listenAddresses(welcome.SeenFrom, p.log)
 	}
 	p.stores.Store(newStores(welcome))
+	p.keyChanged.Store(welcome.KeyChanged)
 	p.ctx, p.finish = context.WithCancel(context.WithoutCancel(ctx))
 	defer p.finish()
 	p.signals = watchSignals(ctx, p)
@@ -182,6 +184,7 @@ func Run(ctx context.Context, config Config) error {
 	p.core = site.New(site.Config{Pilot: p.info, Ad: ad, IdleExit: config.IdleExit, Owner: policy, Holds: p.holds, BatchName: runner.BatchName()}, time.Now(), welcome.Masters)
 	watcher.tell(time.Now(), changing)
 	p.workers.Go(p.watchTemps)
+	p.workers.Go(p.watchKey)
 	p.timer = time.AfterFunc(0, func() { p.event(func(time.Time) {}) })
 	p.contacts = welcome.Contacts
 	p.mu.Unlock()
@@ -198,7 +201,7 @@ func Run(ctx context.Context, config Config) error {
 
 func (p *pilot) openSite(config *Config, share share, key []byte) (err error) {
 	p.overlay, err = dht.Open(dht.Config{
-		Key: key, Listen: config.Listen, Advertise: config.Advertise, Log: p.log, Receive: p.receive,
+		Key: key, FetchKey: p.fetchKey, Listen: config.Listen, Advertise: config.Advertise, Log: p.log, Receive: p.receive,
 		Down: func(peer api.PilotID) { p.event(func(now time.Time) { p.core.Down(now, peer) }) },
 	})
 	if err != nil {

@@ -277,6 +277,9 @@ func (p *pilot) want(task *api.Task, owner string, input *api.TaskInput) cache.W
 func classify(err error) error {
 	refusal, refused := errors.AsType[*api.Error](err)
 	switch {
+	case refused && refusal.Message == api.NotLeased:
+		// The fetch may have been shared with a task whose lease has ended.
+		return outage{err}
 	case errors.Is(err, storage.ErrChanged):
 		return errors.Join(err, cache.ErrCorrupt)
 	case errors.Is(err, storage.ErrNotFound), errors.Is(err, storage.ErrDenied), refused && refusal.Status == http.StatusNotFound:
@@ -297,15 +300,26 @@ type stores struct {
 	*storage.Set
 	list    api.StorageList
 	version int64
+	// withheld names the entries that lack their secrets.
+	withheld []string
+}
+
+// suffice says whether they are as new as those that a task was leased under, and have the secrets that it needs.
+func (s *stores) suffice(task *api.Task, site string) bool {
+	if s.version < task.StorageVersion {
+		return false
+	}
+	isWithheld := func(name string) bool { return slices.Contains(s.withheld, name) }
+	return len(s.withheld) == 0 || !slices.ContainsFunc(s.list.UsedBy(task, site), isWithheld)
 }
 
 func newStores(response *api.JoinResponse) *stores {
-	return &stores{storage.New(response.Storage), response.Storage, response.StorageVersion}
+	return &stores{storage.New(response.Storage), response.Storage, response.StorageVersion, response.Withheld}
 }
 
-// storageOf returns storage settings at least as new as those that a task was leased under.
+// storageOf returns storage settings that suffice for a task.
 func (p *pilot) storageOf(ctx context.Context, task *api.Task) (*stores, error) {
-	if known := p.stores.Load(); known.version >= task.StorageVersion {
+	if known := p.stores.Load(); known.suffice(task, p.info.Site) {
 		return known, nil
 	}
 	var response *api.JoinResponse

@@ -37,6 +37,9 @@ func (s *server) getFile(c *call) error {
 	if store := c.request.URL.Query().Get("store"); store != "" {
 		return s.relayFile(c, store, owner)
 	}
+	if err := c.mayReadFile(owner, c.request.PathValue("cid")); err != nil {
+		return err
+	}
 	file, err := s.files.Open(c.ctx, owner, c.request.PathValue("cid"))
 	if err != nil {
 		return err
@@ -97,6 +100,9 @@ func (s *server) missingFiles(c *call) error {
 	cids, err := parse[[]string](c, maxSmallBody)
 	if err != nil {
 		return err
+	}
+	if !c.mayLookForFiles(owner) {
+		return reply(c, append([]string{}, cids...))
 	}
 	missing, err := s.files.Missing(c.ctx, owner, cids)
 	if err != nil {

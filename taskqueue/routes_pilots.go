@@ -61,6 +61,12 @@ func (s *server) join(c *call) error {
 		return err
 	}
 	answer.Join.SeenFrom = c.request.RemoteAddr
+	if err := c.withholdSecrets(request, answer.Join); err != nil {
+		return err
+	}
+	if err := c.recheckToken(); err != nil {
+		return err
+	}
 	return replyPilot(c, answer.Join)
 }
 
@@ -87,6 +93,9 @@ func (s *server) sync(c *call) error {
 	}
 	answer, err := c.scheduler.ask(c.ctx, &pilotCall{sync: request})
 	if err != nil {
+		return err
+	}
+	if err := c.recheckToken(); err != nil {
 		return err
 	}
 	return replyPilot(c, answer.Sync)

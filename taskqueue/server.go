@@ -52,6 +52,7 @@ type server struct {
 	// tails holds a channel for the answer to each open question about a log, by ticket.
 	tails    sync.Map
 	unserved unserved
+	leased   leasedInputs
 
 	// memoryBytes is all that this replica may use.
 	memoryBytes int64

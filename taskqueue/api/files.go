@@ -15,6 +15,9 @@ import (
 // Own stands for the caller where the owner of a stored file is asked for.
 const Own = "~"
 
+// NotLeased is the message of the 404 that a pilot gets for a file that it has no use for.
+const NotLeased = "a pilot token reads only the files of tasks that are leased to its site, and none of those needs this one"
+
 // maxStalls bounds the tries in a row that bring no byte of a download.
 const maxStalls = 5
 

@@ -140,6 +140,24 @@ func (l StorageList) OutputsOf(site string) string {
 	return name
 }
 
+// UsedBy names the entries that a task at a site reads from, and those that take its outputs and checkpoints.
+func (l StorageList) UsedBy(task *Task, site string) (names []string) {
+	outputs := []string{l.OutputsOf(site), l.OutputsOf("")}
+	for _, s := range l.ForSite(site) {
+		holds := func(input TaskInput) bool {
+			if input.URL == "" {
+				return input.Store == s.Name
+			}
+			_, serves := s.Serves(input.URL)
+			return serves
+		}
+		if slices.Contains(outputs, s.Name) || slices.ContainsFunc(task.Inputs, holds) {
+			names = append(names, s.Name)
+		}
+	}
+	return names
+}
+
 // SitesOfURL returns the sites that may read a URL, sorted, or nil for all. It
 // fails if none may. An HTTP or WebDAV URL under no entry is read anonymously.
 func (l StorageList) SitesOfURL(url string) (sites []string, err error) {

@@ -89,6 +89,10 @@ type JoinResponse struct {
 	Contacts []Contact `cbor:"Contacts"`
 	// OverlayKey is the secret that admits a pilot to the site's private network.
 	OverlayKey []byte `cbor:"OverlayKey"`
+	// KeyChanged is when that key took the place of another, in Unix nanoseconds, or else zero.
+	KeyChanged int64 `cbor:"KeyChanged,omitempty" level:"2"`
+	// Withheld names the entries of Storage that lack their secrets, since no task that is leased to the site uses them.
+	Withheld []string `cbor:"Withheld,omitempty" level:"2"`
 	// Storage is what the site may use, with its credentials.
 	Storage        StorageList `cbor:"Storage"`
 	StorageVersion int64       `cbor:"StorageVersion"`
@@ -270,6 +274,8 @@ type SyncResponse struct {
 	Retired []ClassID `cbor:"Retired"`
 	// Scarce says that the pool has more cores than ready tasks.
 	Scarce bool `cbor:"Scarce"`
+	// KeyChanged is that of a JoinResponse, unless the response is empty.
+	KeyChanged int64 `cbor:"KeyChanged,omitempty" level:"2"`
 }
 
 // Standing says whether the queue lets a pilot take tasks.

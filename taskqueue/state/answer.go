@@ -30,6 +30,7 @@ func (l *Leader) answer(master *masterState) {
 		return
 	}
 	response := &api.SyncResponse{Seq: t.Seq, Classes: offers, Scarce: s.classes.readyCount < s.sites.cpus, Tails: master.tails}
+	response.KeyChanged = s.keyChanged(t.Site)
 	t.addLeases(response, request.Seen, master.known)
 	s.routeTempFiles(response.Leases, t.Site, l.now)
 	t.addMembers(response, request.Seen, l.now)

@@ -136,7 +136,7 @@ func (l *Leader) challenge(site string) *electionRound {
 }
 
 func (l *Leader) joinResponse(site string) *api.JoinResponse {
-	response := &api.JoinResponse{Masters: l.state.sites.masters(site), OverlayKey: overlayKey(l.state.Secret, site),
+	response := &api.JoinResponse{Masters: l.state.sites.masters(site), OverlayKey: l.state.overlayKey(site), KeyChanged: l.state.keyChanged(site),
 		Storage: l.state.Storage.ForSite(site), StorageVersion: l.state.StorageVersion}
 	if tenures := l.state.sites.bySite[site]; len(tenures) > 0 {
 		// Successive pilots get different contacts, so that none is everybody's way in.

@@ -63,6 +63,7 @@ type header struct {
 	Level int `cbor:"-"`
 	level2Header
 	loginHeader
+	keyHeader
 }
 
 // New returns the state of a new pool. The secret must be random.

@@ -1,7 +1,6 @@
 package state
 
 import (
-	"crypto/hmac"
 	"crypto/sha256"
 	"errors"
 	"time"
@@ -35,12 +34,15 @@ func (s *State) addToken(c *AddToken) Result {
 }
 
 func (s *State) revokeToken(name string) Result {
-	err := s.tokens.Revoke(name)
+	grant, err := s.tokens.Revoke(name)
 	if errors.Is(err, token.ErrUnknown) {
 		return refuse(NotFound, "there is no token named %q: `gaggle token list` shows the names", name)
 	}
 	if errors.Is(err, token.ErrLastAdmin) {
 		return refuse(Conflict, "%q is the only admin token that never expires: create another first", name)
+	}
+	if grant.Role == api.RolePilot && s.Level > 1 {
+		s.changeOverlayKey(grant.Site)
 	}
 	return Result{Count: 1}
 }
@@ -52,10 +54,3 @@ func (s *State) Authenticate(hash TokenHash, now time.Time) (api.Grant, error) {
 
 // Tokens lists the grants by name.
 func (s *State) Tokens() []api.Grant { return s.tokens.Grants() }
-
-// overlayKey derives the key that a site's pilots share from the pool's secret.
-func overlayKey(secret []byte, site string) []byte {
-	mac := hmac.New(sha256.New, secret)
-	mac.Write([]byte("overlay " + site))
-	return mac.Sum(nil)
-}

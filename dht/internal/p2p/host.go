@@ -48,10 +48,7 @@ const (
 )
 
 // New starts a host with a fresh identity.
-func New(key []byte, listen, advertise []string) (_ host.Host, err error) {
-	if len(key) != keySize {
-		return nil, fmt.Errorf("the site's overlay key has %d bytes, and must have %d", len(key), keySize)
-	}
+func New(key *Key, listen, advertise []string) (_ host.Host, err error) {
 	var opened []io.Closer
 	defer func() {
 		if err != nil {
@@ -132,7 +129,7 @@ func newResourceManager() (network.ResourceManager, error) {
 		rcmgr.WithMetricsDisabled())
 }
 
-func addTransport(connections *swarm.Swarm, identity crypto.PrivKey, key []byte) error {
+func addTransport(connections *swarm.Swarm, identity crypto.PrivKey, key *Key) error {
 	muxer := *yamux.DefaultTransport
 	// A frame one byte larger would be encrypted and written as two.
 	muxer.MaxMessageSize = noise.MaxPlaintextLength
@@ -150,7 +147,7 @@ func addTransport(connections *swarm.Swarm, identity crypto.PrivKey, key []byte)
 	if err != nil {
 		return err
 	}
-	security := private{SecureTransport: encrypted, key: slices.Clone(key)}
+	security := private{SecureTransport: encrypted, key: key}
 	upgrade, err := upgrader.New([]sec.SecureTransport{security}, muxers, nil, connections.ResourceManager(), nil)
 	if err != nil {
 		return err

@@ -2,10 +2,7 @@ package p2p
 
 import (
 	"context"
-	"crypto/hmac"
-	"crypto/sha256"
 	"errors"
-	"io"
 	"net"
 	"time"
 
@@ -13,10 +10,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/sec"
 )
 
-const (
-	securityID = "/gaggle/noise/1"
-	keySize    = 32
-)
+const securityID = "/gaggle/noise/1"
 
 var errWrongKey = errors.New("the peer has another overlay key, so it belongs to another site or pool")
 
@@ -29,7 +23,7 @@ var errWrongKey = errors.New("the peer has another overlay key, so it belongs to
 // file transfers and costs each connection two more buffers.
 type private struct {
 	sec.SecureTransport
-	key []byte
+	key *Key
 }
 
 func (p private) SecureInbound(ctx context.Context, raw net.Conn, remote peer.ID) (sec.SecureConn, error) {
@@ -50,27 +44,13 @@ func (p private) SecureOutbound(ctx context.Context, raw net.Conn, remote peer.I
 
 func (p private) admit(ctx context.Context, conn sec.SecureConn) (sec.SecureConn, error) {
 	stop := context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Unix(0, 1)) })
-	theirs := make([]byte, sha256.Size)
-	_, err := conn.Write(p.proof(conn.LocalPeer(), conn.RemotePeer()))
-	if err == nil {
-		_, err = io.ReadFull(conn, theirs)
-	}
+	err := p.key.Prove(ctx, conn, conn.LocalPeer(), conn.RemotePeer())
 	if !stop() {
 		err = ctx.Err()
-	}
-	if err == nil && !hmac.Equal(theirs, p.proof(conn.RemotePeer(), conn.LocalPeer())) {
-		err = errWrongKey
 	}
 	if err != nil {
 		_ = conn.Close()
 		return nil, err
 	}
 	return conn, nil
-}
-
-// proof needs no separator between the ids, since each states its own length.
-func (p private) proof(from, to peer.ID) []byte {
-	mac := hmac.New(sha256.New, p.key)
-	mac.Write([]byte(securityID + string(from) + string(to)))
-	return mac.Sum(nil)
 }

@@ -45,8 +45,8 @@ func (t Table) Add(hash Hash, grant api.Grant, now time.Time) string {
 	return grant.Name
 }
 
-// Revoke removes a token, unless that could leave the pool without an admin.
-func (t Table) Revoke(name string) error {
+// Revoke removes a token and returns its grant, unless that could leave the pool without an admin.
+func (t Table) Revoke(name string) (api.Grant, error) {
 	var target *Hash
 	lastingAdmins := 0
 	for hash, grant := range t {
@@ -57,13 +57,14 @@ func (t Table) Revoke(name string) error {
 		}
 	}
 	if target == nil {
-		return ErrUnknown
+		return api.Grant{}, ErrUnknown
 	}
 	if lastingAdmins == 0 {
-		return ErrLastAdmin
+		return api.Grant{}, ErrLastAdmin
 	}
+	grant := t[*target]
 	delete(t, *target)
-	return nil
+	return grant, nil
 }
 
 // Authenticate returns what the bearer of a secret may do.

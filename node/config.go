@@ -44,6 +44,9 @@ type Config struct {
 	// Check is a script that must succeed before it takes work.
 	Check string
 	Owner Owner
+	// Isolate keeps tasks from the pilot, from one another, and from the files and folders in Hide, which should name its token.
+	Isolate bool
+	Hide    []string
 
 	// Via lists the HOST:PORT of gateways, through one of which it reaches the queue.
 	Via []string

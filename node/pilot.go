@@ -151,16 +151,18 @@ func Run(ctx context.Context, config Config) error {
 	if len(config.Listen) == 0 {
 		config.Listen = route.listenAddresses(welcome.SeenFrom, p.log)
 	}
-	p.stores.Store(newStores(welcome))
 	p.keyChanged.Store(welcome.KeyChanged)
 	p.ctx, p.finish = context.WithCancel(context.WithoutCancel(ctx))
 	defer p.finish()
 	p.signals = watchSignals(ctx, p)
 
-	if p.runner, err = runner.New(share.scratch, runner.Options{Linger: keeperLinger}); err != nil {
+	if p.runner, err = runner.New(share.scratch, runner.Options{Linger: keeperLinger, Isolation: config.isolation()}); err != nil {
 		return err
 	}
 	defer p.runner.Close()
+	describeIsolation(own, p.runner.Isolation())
+	p.warnOfClosedFolders()
+	p.stores.Store(p.newStores(welcome))
 	// The first sandbox costs most, so it is made while the pilot joins.
 	if sandbox, err := p.runner.Sandbox(); err != nil {
 		return err

@@ -251,7 +251,8 @@ func (p *pilot) prefetch(fetch site.Fetch) {
 func (p *pilot) want(task *api.Task, owner string, input *api.TaskInput) cache.Want {
 	want := cache.Want{Key: site.FileKey(task.ID.Job, input), CID: input.CID, Size: input.Size, Executable: input.Executable}
 	if input.Temp {
-		want.Lend = task.SoleReader
+		// Through a hard link, a task could change the cache's own file.
+		want.Lend = task.SoleReader && p.runner.Isolation() == ""
 		return want
 	}
 	want.Storage = func(ctx context.Context, offset int64) (body io.ReadCloser, err error) {
@@ -313,8 +314,10 @@ func (s *stores) suffice(task *api.Task, site string) bool {
 	return len(s.withheld) == 0 || !slices.ContainsFunc(s.list.UsedBy(task, site), isWithheld)
 }
 
-func newStores(response *api.JoinResponse) *stores {
-	return &stores{storage.New(response.Storage), response.Storage, response.StorageVersion, response.Withheld}
+func (p *pilot) newStores(response *api.JoinResponse) *stores {
+	set := storage.New(response.Storage)
+	set.CheckFile = p.runner.CheckFile
+	return &stores{set, response.Storage, response.StorageVersion, response.Withheld}
 }
 
 // storageOf returns storage settings that suffice for a task.
@@ -330,7 +333,7 @@ func (p *pilot) storageOf(ctx context.Context, task *api.Task) (*stores, error) 
 	if err != nil {
 		return nil, err
 	}
-	fresh := newStores(response)
+	fresh := p.newStores(response)
 	p.stores.Store(fresh)
 	return fresh, nil
 }

@@ -139,6 +139,9 @@ func openConfined(root *os.Root, at place) (*os.File, fs.FileInfo, error) {
 	if err == nil && !info.Mode().IsRegular() {
 		err = fmt.Errorf("%w: a URL must name a regular file, not a folder or device", ErrDenied)
 	}
+	if err == nil && at.check != nil && at.check(file) != nil {
+		err = fmt.Errorf("%w: the file is hidden from tasks on this pilot", ErrDenied)
+	}
 	if err == nil && at.url != "" {
 		err = refuseOutput(file)
 	}

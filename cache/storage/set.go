@@ -10,6 +10,7 @@ import (
 	"io"
 	"io/fs"
 	"net/url"
+	"os"
 	"strings"
 	"sync"
 	"time"
@@ -55,10 +56,15 @@ type place struct {
 	name string
 	// url is set if a user named the file. No link or redirect may then lead into the outputs' folder.
 	url string
+	// check is the Set's CheckFile.
+	check func(*os.File) error
 }
 
 // Set is the storage of one list. It is safe for concurrent use.
 type Set struct {
+	// CheckFile, if set before the first use, may refuse a file of a shared file system that has been opened for reading.
+	CheckFile func(*os.File) error
+
 	entries   []entry
 	anonymous entry
 	marks     bookmarks
@@ -113,7 +119,7 @@ func (s *Set) newEntry(config api.Storage) entry {
 // the start of what is at the URL now. Read can fail with ErrChanged too.
 func (s *Set) OpenURL(ctx context.Context, url string, offset int64) (io.ReadCloser, error) {
 	var best *entry
-	at := place{url: url}
+	at := place{url: url, check: s.CheckFile}
 	for i, e := range s.entries {
 		rest, ok := e.Serves(url)
 		if !ok {
@@ -144,7 +150,7 @@ func (s *Set) Open(ctx context.Context, store, owner, cid string, offset int64) 
 	if err != nil {
 		return nil, err
 	}
-	return s.read(ctx, b, place{name: name}, offset, "storage "+store+": "+name)
+	return s.read(ctx, b, place{name: name, check: s.CheckFile}, offset, "storage "+store+": "+name)
 }
 
 // Put stores an output, unless it is there already. The file never shows in

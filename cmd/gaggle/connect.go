@@ -2,6 +2,8 @@ package main
 
 import (
 	"context"
+	"os"
+	"path/filepath"
 
 	"github.com/spf13/cobra"
 
@@ -18,6 +20,24 @@ func addTokenFlag(root *cobra.Command) {
 // loadToken reads the file that --token names, or else the usual one.
 func loadToken(cmd *cobra.Command) (api.Token, error) {
 	return api.LoadToken(cmd.Flag("token").Value.String())
+}
+
+// tokenFiles lists, by absolute paths, those of the places where a command looks for credentials that have some.
+func tokenFiles(cmd *cobra.Command) (paths []string) {
+	places := []string{cmd.Flag("token").Value.String(), os.Getenv("GAGGLE_TOKEN_FILE")}
+	if config, err := os.UserConfigDir(); err == nil {
+		places = append(places, filepath.Join(config, "gaggle"))
+	}
+	for _, place := range places {
+		// A token may also come through a pipe.
+		if info, err := os.Stat(place); err != nil || (!info.IsDir() && !info.Mode().IsRegular()) {
+			continue
+		}
+		if path, err := filepath.Abs(place); err == nil {
+			paths = append(paths, path)
+		}
+	}
+	return paths
 }
 
 // loadCredentials is loadToken for the commands that a login serves too.

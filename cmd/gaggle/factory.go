@@ -46,6 +46,7 @@ It runs until SIGTERM, and takes a pilot token. The back ends are slurm, pbs, sg
 		if options.Token, err = loadToken(cmd); err != nil {
 			return err
 		}
+		options.TokenFiles = tokenFiles(cmd)
 		options.Token = members.AddRemembered(options.Token)
 		return factory.Run(cmd.Context(), options)
 	}

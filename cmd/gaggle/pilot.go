@@ -33,6 +33,8 @@ func pilotCommand() *cobra.Command {
 	flags.StringArrayVar(&config.Attributes, "attr", nil, "an attribute for requirements and ranks, as `NAME=VALUE`")
 	flags.StringArrayVar(&config.Resources, "resource", nil, "a counted thing to offer to steps with uses, as `NAME=N`")
 	flags.StringVar(&config.Check, "check", "", "a `SCRIPT` that must succeed before the pilot takes work")
+	flags.BoolVar(&config.Isolate, "isolate", false, "keep tasks from the pilot's token, cache and processes, and from one another")
+	flags.StringArrayVar(&config.Hide, "hide", nil, "with --isolate, a further file or folder, by its `PATH`, that no task may reach")
 	flags.StringVar(&config.Owner.Probe, "probe", "", "a `SCRIPT` whose NAME = VALUE lines become attributes")
 	durationFlag(cmd, &config.Owner.Every, "probe-every", "how often to run it, and to read the node's load (default 5s)")
 	flags.StringVar(&config.Owner.Accept, "accept", "", "start only tasks for which this `EXPRESSION` holds")
@@ -48,12 +50,16 @@ func pilotCommand() *cobra.Command {
 		if config.Site == "" {
 			return errors.New("--site is needed: pilots that can reach one another should give the same name")
 		}
+		if len(config.Hide) > 0 && !config.Isolate {
+			return errors.New("--hide needs --isolate")
+		}
 		if flags.Changed("gpus") {
 			config.GPUs = new(int(*gpus))
 		}
 		if config.Token, err = loadToken(cmd); err != nil {
 			return err
 		}
+		config.Hide = append(config.Hide, tokenFiles(cmd)...)
 		environ.EnsurePath()
 		config.Token = members.AddRemembered(config.Token)
 		config.Log = newLog(slog.LevelInfo)

@@ -36,8 +36,19 @@ func tokenRevoke() *cobra.Command {
 				return err
 			}
 			nameOtherTokens(grants, args[0])
+			warnOfOldKey(ctx, queue, grants, args[0])
 			return nil
 		}),
+	}
+}
+
+// warnOfOldKey says so if revoking a pilot token has left the overlay keys as they were.
+func warnOfOldKey(ctx context.Context, queue *api.Client, grants []api.Grant, revokedName string) {
+	if revoked, _ := admin.OtherTokens(grants, revokedName); revoked.Role != api.RolePilot {
+		return
+	}
+	if status, err := queue.Queue(ctx); err == nil && status.Level < 2 {
+		warn("a pool of level 1 keeps its overlay keys: if the token was stolen, start the pilots under a new site name")
 	}
 }
 

@@ -36,7 +36,7 @@ func (c *Copy) Remove() error { return os.RemoveAll(c.dir) }
 // they exist. Unless wholeAt is zero, it fails with ErrChanging if any was written
 // after that time. A running task should be suspended meanwhile: see Settle.
 func (s *Sandbox) Copy(names []string, wholeAt time.Time) (_ *Copy, err error) {
-	root, err := os.OpenRoot(s.folder.work.path)
+	root, err := s.openWork()
 	if err != nil {
 		return nil, err
 	}

@@ -19,6 +19,9 @@ func (s *Sandbox) command(ctx context.Context, spec *Spec) (*keeper.Command, *Re
 	if refusal := checkCommand(task); refusal != nil {
 		return nil, refusal
 	}
+	if task.Dir != "" && !s.hidden().Allows(task.Dir) {
+		return nil, failure(TaskFault, "cannot run in %q: it %s", task.Dir, hiddenProblem)
+	}
 	if refusal := s.prepareFolder(task); refusal != nil {
 		return nil, refusal
 	}
@@ -35,7 +38,8 @@ func (s *Sandbox) command(ctx context.Context, spec *Spec) (*keeper.Command, *Re
 	c := &keeper.Command{
 		Argv: argv, Dir: cmp.Or(task.Dir, work), Stdin: task.Stdin, Copies: s.streamFiles(task),
 		Time: spec.Needs.Time, Grace: cmp.Or(spec.Grace, s.runner.options.Grace),
-		MemoryBytes: spec.Needs.MemoryBytes, DiskBytes: spec.Needs.DiskBytes, DiskDir: s.folder.path, Cores: spec.Cores,
+		MemoryBytes: spec.Needs.MemoryBytes, DiskBytes: spec.Needs.DiskBytes, DiskDir: s.folder.path,
+		Isolation: s.isolationOf(task), Cores: spec.Cores,
 	}
 	if task.Here {
 		work = task.Dir
@@ -49,7 +53,7 @@ func (s *Sandbox) command(ctx context.Context, spec *Spec) (*keeper.Command, *Re
 	c.Env = env.entries
 	path := env.get("PATH")
 	c.Path = findProgram(argv[0], path, c.Dir, work)
-	if c.Path == "" {
+	if c.Path == "" || !c.Isolation.Hidden.Allows(c.Path) {
 		refusal := failure(TaskFault, "%s", notFound(task, argv[0], path))
 		refusal.ExitCode = exitNotFound
 		return nil, refusal

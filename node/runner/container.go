@@ -16,6 +16,11 @@ import (
 // variablesFile lies in a sandbox's folder. It exports the variables that an old Apptainer would spoil.
 const variablesFile = "/variables"
 
+var (
+	registrySchemes = []string{"docker://", "library://", "oras://", "shub://", "http://", "https://"}
+	localTransports = []string{"dir:", "oci:", "oci-archive:", "docker-archive:", "docker-daemon:", "containers-storage:"}
+)
+
 var shellName = regexp.MustCompile(`^[A-Za-z_]\w*$`)
 
 // contain makes c run the task in its container, where the sandbox has the same path as outside.
@@ -33,7 +38,11 @@ func (s *Sandbox) contain(ctx context.Context, c *keeper.Command, spec *Spec, en
 		return failure(NodeFault, "cannot mount %q in a container, because its path holds a colon or a comma", mounts[i])
 	}
 	for i, path := range mounts {
-		mounts[i] = path + ":" + path
+		source, refusal := s.mountSource(path)
+		if refusal != nil {
+			return refusal
+		}
+		mounts[i] = source + ":" + path
 	}
 	if short := s.tmpdir(); short != s.folder.tmp.path {
 		mounts = append(mounts, s.folder.tmp.path+":"+short)
@@ -48,7 +57,15 @@ func (s *Sandbox) contain(ctx context.Context, c *keeper.Command, spec *Spec, en
 	startsAsPath := hasAnyPrefix(image, "/", "./")
 	endsAsImageFile := strings.HasSuffix(image, ".sif") || strings.HasSuffix(image, ".simg")
 	isPath := !hasScheme && (startsAsPath || endsAsImageFile)
+	if isPath && err == nil {
+		var refusal *Result
+		if local, refusal = s.mountSource(local); refusal != nil {
+			return refusal
+		}
+	}
 	switch {
+	case s.isIsolated() && !isPath && namesLocalFiles(image):
+		return failure(TaskFault, "a pilot that isolates tasks takes no image such as %q: name one in a registry, or give a plain path", image)
 	case isPath && err != nil:
 		return failure(TaskFault, "the container image %q was not found: list it among the inputs, or give a path that every node has", image)
 	case isPath && have.apptainer != "":
@@ -74,7 +91,7 @@ func hasAnyPrefix(text string, prefixes ...string) bool {
 }
 
 func (s *Sandbox) apptainer(ctx context.Context, c *keeper.Command, spec *Spec, env *environment, mounts []string, image string) *Result {
-	if hasAnyPrefix(image, "docker://", "library://", "oras://", "shub://", "http://", "https://") {
+	if hasAnyPrefix(image, registrySchemes...) {
 		file, refusal := s.fetchImage(ctx, spec, image, true)
 		if refusal != nil {
 			return refusal
@@ -91,6 +108,12 @@ func (s *Sandbox) apptainer(ctx context.Context, c *keeper.Command, spec *Spec, 
 		var err error
 		if variables, err = s.exportByFile(c, variables); err != nil {
 			return failure(NodeFault, "the pilot cannot pass on the task's variables: %v", err)
+		}
+	}
+	if s.isIsolated() {
+		argv = append(argv, apptainerApart...)
+		if !s.hidden().LiesBelow("/dev") {
+			mounts = append(mounts, apptainerDevices)
 		}
 	}
 	argv = append(argv, "--home", s.folder.home.path, "--bind", strings.Join(mounts, ","), "--pwd", c.Dir)
@@ -133,7 +156,7 @@ func (s *Sandbox) exportByFile(c *keeper.Command, entries []string) (others []st
 
 func (s *Sandbox) podman(ctx context.Context, c *keeper.Command, spec *Spec, env *environment, mounts []string, image ...string) *Result {
 	// A name with one of Podman's other transports stands for files of the node or of the sandbox.
-	if !hasAnyPrefix(image[0], "--rootfs", "dir:", "oci:", "oci-archive:", "docker-archive:", "docker-daemon:", "containers-storage:") {
+	if image[0] != "--rootfs" && !hasAnyPrefix(image[0], localTransports...) {
 		if _, refusal := s.fetchImage(ctx, spec, image[0], false); refusal != nil {
 			return refusal
 		}
@@ -148,7 +171,17 @@ func (s *Sandbox) podman(ctx context.Context, c *keeper.Command, spec *Spec, env
 	_, forGPUs := gpuFlags(spec)
 	argv = append(argv, forGPUs...)
 	outer := runtimeEnvironment(s.runner.path, false)
-	for _, entry := range env.entries {
+	variables := env.entries
+	if s.isIsolated() {
+		flags, err := s.podmanEnvFile(variables)
+		if err != nil {
+			return failure(NodeFault, "the pilot cannot pass on the task's variables: %v", err)
+		}
+		argv = append(argv, flags...)
+		outer.set(controlVariable, s.ControlFile()) // marks the runtime as the task's
+		variables = nil
+	}
+	for _, entry := range variables {
 		// Other users can read a command line, so values stay off it unless they would steer Podman itself.
 		if name, value, _ := strings.Cut(entry, "="); configuresRuntime(name) || hasAnyPrefix(name, "LD_", "GO", "_") {
 			argv = append(argv, "--env="+entry)

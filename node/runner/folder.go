@@ -19,9 +19,11 @@ import (
 type root struct {
 	path string
 	lock *os.File
+	// privateAlias is a short link to it that no isolated task can change, or empty.
+	privateAlias string
 }
 
-func newRoot(dir string) (*root, error) {
+func newRoot(dir string, isolated bool) (*root, error) {
 	dir, err := filepath.Abs(dir)
 	if err != nil {
 		return nil, err
@@ -37,8 +39,14 @@ func newRoot(dir string) (*root, error) {
 	// is hashed because the path of a socket in TMPDIR has only 108 bytes.
 	host, _ := os.Hostname()
 	prefix := fmt.Sprintf("sandboxes-%08x-", crc32.ChecksumIEEE([]byte(host)))
+	makeRoot := os.MkdirTemp
+	if isolated {
+		dir = filepath.Join(dir, keeper.AccountFolder())
+		prefix = strings.TrimPrefix(prefix, "sandboxes-")
+		makeRoot = makeInAccountFolder
+	}
 	removeAbandoned(dir, prefix)
-	path, err := os.MkdirTemp(dir, prefix)
+	path, err := makeRoot(dir, prefix)
 	if err != nil {
 		return nil, err
 	}

@@ -11,6 +11,7 @@ import (
 	"os"
 	"path/filepath"
 
+	"github.com/gaggle-sched/gaggle/internal/hidden"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -34,9 +35,9 @@ func (s *Sandbox) shareInputs(task *api.Task) error {
 		target := filepath.Join(task.Dir, input.Name)
 		var err error
 		if input.Folder {
-			err = os.MkdirAll(target, 0o777)
+			err = s.hidden().MkdirAll(target, 0o777)
 		} else {
-			err = shareFile(filepath.Join(s.folder.work.path, input.Name), target)
+			err = shareFile(s.hidden(), filepath.Join(s.folder.work.path, input.Name), target)
 		}
 		if err != nil {
 			return fmt.Errorf("cannot put the input %q in %s: %w", input.Name, task.Dir, err)
@@ -46,17 +47,22 @@ func (s *Sandbox) shareInputs(task *api.Task) error {
 }
 
 // shareFile gives target the content of staged. It never replaces a file, and other tasks never see a part of one.
-func shareFile(staged, target string) error {
+func shareFile(files hidden.Set, staged, target string) error {
 	if _, err := os.Lstat(target); errors.Is(err, fs.ErrNotExist) {
-		if err := copyToNewName(staged, target); !errors.Is(err, fs.ErrExist) {
+		folder := filepath.Dir(target)
+		if err := files.MkdirAll(folder, 0o777); err != nil {
+			return err
+		}
+		err := files.At(folder, func(fixed string) error { return copyToNewName(staged, filepath.Join(fixed, filepath.Base(target))) })
+		if !errors.Is(err, fs.ErrExist) {
 			return err
 		}
 	}
-	wanted, err := hashFile(staged)
+	wanted, err := hashFile(files, staged)
 	if err != nil {
 		return err
 	}
-	if found, err := hashFile(target); err != nil || !bytes.Equal(found, wanted) {
+	if found, err := hashFile(files, target); err != nil || !bytes.Equal(found, wanted) {
 		return errors.New("a different file has that name: move it away, or give the input another name with as")
 	}
 	return nil
@@ -73,9 +79,6 @@ func copyToNewName(source, target string) error {
 	if err != nil {
 		return err
 	}
-	if err := os.MkdirAll(filepath.Dir(target), 0o777); err != nil {
-		return err
-	}
 	to, err := os.CreateTemp(filepath.Dir(target), ".gaggle-input-")
 	if err != nil {
 		return err
@@ -88,11 +91,11 @@ func copyToNewName(source, target string) error {
 	return os.Link(to.Name(), target)
 }
 
-func hashFile(name string) ([]byte, error) {
+func hashFile(files hidden.Set, name string) ([]byte, error) {
 	if info, err := os.Stat(name); err != nil || !info.Mode().IsRegular() {
 		return nil, cmp.Or(err, fs.ErrInvalid)
 	}
-	f, err := os.Open(name)
+	f, err := files.OpenFile(name, os.O_RDONLY, 0)
 	if err != nil {
 		return nil, err
 	}
@@ -108,9 +111,13 @@ func (s *Sandbox) shareStreams(task *api.Task) error {
 		if name == "" {
 			continue
 		}
-		err := os.MkdirAll(filepath.Dir(name), 0o777)
+		var file *os.File
+		err := s.hidden().MkdirAll(filepath.Dir(name), 0o777)
 		if err == nil {
-			err = os.WriteFile(name, nil, 0o666)
+			file, err = s.hidden().OpenFile(name, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o666)
+		}
+		if err == nil {
+			err = file.Close()
 		}
 		if err != nil {
 			return fmt.Errorf("cannot write the task's output stream: %w", err)

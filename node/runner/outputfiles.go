@@ -10,10 +10,10 @@ import (
 	"path"
 	"path/filepath"
 	"slices"
-	"strings"
 	"syscall"
 	"unicode/utf8"
 
+	"github.com/gaggle-sched/gaggle/internal/hidden"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -23,19 +23,17 @@ func (c *collector) resolve(name string) (entry, error) {
 	if err != nil {
 		return entry{}, lookupError(name, err)
 	}
-	if !c.here && !isWithin(real, c.base) {
+	if !c.here && !hidden.Within(real, c.base) {
 		return entry{}, &OutputError{name, linkOutside}
+	}
+	if c.hidden.Covers(real) {
+		return entry{}, &OutputError{name, hiddenProblem}
 	}
 	info, err := os.Lstat(real)
 	if err != nil {
 		return entry{}, lookupError(name, err)
 	}
 	return entry{name, real, info}, nil
-}
-
-// isWithin says whether a path is a folder's own, or lies below it.
-func isWithin(name, folder string) bool {
-	return name == folder || strings.HasPrefix(name, strings.TrimSuffix(folder, "/")+"/")
 }
 
 func lookupError(name string, err error) error {
@@ -117,9 +115,9 @@ func (c *collector) list(e entry) ([]string, error) {
 		return nil, nil
 	}
 	if !c.shared && e.info.Mode()&0o700 != 0o700 {
-		_ = os.Chmod(e.real, 0o700)
+		_ = c.hidden.Chmod(e.real, 0o700)
 	}
-	f, err := os.Open(e.real)
+	f, err := c.hidden.OpenFile(e.real, os.O_RDONLY, 0)
 	if err != nil {
 		return nil, lookupError(e.name, err)
 	}
@@ -163,18 +161,19 @@ func (c *collector) detach(e entry) (string, error) {
 	isSole := !c.shared && !c.taken[e.real] && e.info.Sys().(*syscall.Stat_t).Nlink == 1
 	c.taken[e.real] = true
 	if isSole && e.info.Mode()&0o400 == 0 {
-		isSole = os.Chmod(e.real, e.info.Mode()|0o400) == nil
+		isSole = c.hidden.Chmod(e.real, e.info.Mode()|0o400) == nil
 	}
+	isSole = isSole && !c.sandbox.isIsolated()
 	const writeAndSearch = 3
 	if parent := path.Dir(e.real); isSole && (syscall.Access(parent, writeAndSearch) == nil || os.Chmod(parent, 0o700) == nil) {
 		return e.real, nil
 	}
-	from, err := os.OpenFile(e.real, os.O_RDONLY|syscall.O_NOFOLLOW|syscall.O_NONBLOCK, 0)
+	from, err := c.hidden.OpenFile(e.real, os.O_RDONLY|syscall.O_NOFOLLOW|syscall.O_NONBLOCK, 0)
 	if err != nil {
 		return "", err
 	}
 	defer from.Close()
-	to, err := os.CreateTemp(c.folder.path, "copy")
+	to, err := c.sandbox.privateFile()
 	if err != nil {
 		return "", err
 	}

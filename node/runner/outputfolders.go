@@ -2,7 +2,6 @@ package runner
 
 import (
 	"cmp"
-	"os"
 	"path"
 	"path/filepath"
 	"regexp"
@@ -11,6 +10,7 @@ import (
 
 	"github.com/bmatcuk/doublestar/v4"
 
+	"github.com/gaggle-sched/gaggle/internal/hidden"
 	"github.com/gaggle-sched/gaggle/internal/textfile"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
@@ -36,7 +36,7 @@ func (s *Sandbox) makeOutputFolders(task *api.Task) {
 	}
 	for _, folder := range folders {
 		// If this fails, then so will the task, which can say more about it.
-		_ = os.MkdirAll(filepath.Join(cmp.Or(task.Dir, s.folder.work.path), folder), 0o777)
+		_ = s.hidden().MkdirAll(filepath.Join(cmp.Or(task.Dir, s.folder.work.path), folder), 0o777)
 	}
 }
 
@@ -67,7 +67,7 @@ func (s *Sandbox) makesOwnFolders(task *api.Task, folders []string) bool {
 	}
 	text := strings.Join(texts, "\n")
 	for _, match := range namesTarget.FindAllStringSubmatch(text, -1) {
-		if slices.ContainsFunc(folders, func(folder string) bool { return !strings.HasSuffix(match[1], "/") && isWithin(folder, match[1]) }) {
+		if slices.ContainsFunc(folders, func(folder string) bool { return !strings.HasSuffix(match[1], "/") && hidden.Within(folder, match[1]) }) {
 			return true
 		}
 	}
@@ -82,7 +82,7 @@ func (s *Sandbox) removeEmptyOutputFolders(task *api.Task) {
 	if len(folders) == 0 {
 		return
 	}
-	root, err := os.OpenRoot(s.folder.work.path)
+	root, err := s.openWork()
 	if err != nil {
 		return
 	}

@@ -12,6 +12,7 @@ import (
 
 	"github.com/bmatcuk/doublestar/v4"
 
+	"github.com/gaggle-sched/gaggle/internal/hidden"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -57,7 +58,10 @@ func (s *Sandbox) Outputs(task api.Task) ([]Found, error) {
 	} else if !ended {
 		return nil, errors.New("the task has not ended")
 	}
-	c := collector{folder: s.folder, here: task.Here, sources: map[string]string{}, taken: map[string]bool{}, accounted: map[string]coverage{}}
+	c := collector{
+		sandbox: s, folder: s.folder, hidden: s.hidden(), here: task.Here,
+		sources: map[string]string{}, taken: map[string]bool{}, accounted: map[string]coverage{},
+	}
 	err := c.streams(&task, s.streamFiles(&task))
 	streams := len(c.found)
 	if err == nil && !failed {
@@ -79,12 +83,15 @@ func (s *Sandbox) Outputs(task api.Task) ([]Found, error) {
 }
 
 // collector gathers the outputs of one task. No process of it is left, so paths
-// mean the same when they are used as when they were checked.
+// mean the same when they are used as when they were checked, unless another task changes
+// them. So for an isolated task it opens files only through hidden, and copies each output.
 type collector struct {
-	folder *folder
-	base   string // holds the outputs; has no links in it
-	shared bool   // base is not ours to change
-	here   bool   // base is the user's own folder, whose links may lead anywhere
+	sandbox *Sandbox
+	hidden  hidden.Set
+	folder  *folder
+	base    string // holds the outputs; has no links in it
+	shared  bool   // base is not ours to change
+	here    bool   // base is the user's own folder, whose links may lead anywhere
 
 	found   []Found
 	sources map[string]string // the real path behind each name in the job's tree
@@ -185,7 +192,7 @@ func (c *collector) hint(missing string) string {
 	if err != nil || !parent.info.IsDir() {
 		return ""
 	}
-	f, err := os.Open(parent.real)
+	f, err := c.hidden.OpenFile(parent.real, os.O_RDONLY, 0)
 	if err != nil {
 		return ""
 	}
@@ -201,7 +208,11 @@ func (c *collector) hint(missing string) string {
 
 func (c *collector) glob(output api.Output) error {
 	var matches []string
-	err := doublestar.GlobWalk(os.DirFS(c.base), output.Name, func(match string, _ fs.DirEntry) error {
+	files := os.DirFS(c.base)
+	if c.sandbox.isIsolated() {
+		files = visibleFS{files.(fs.StatFS), c.base, c.hidden}
+	}
+	err := doublestar.GlobWalk(files, output.Name, func(match string, _ fs.DirEntry) error {
 		matches = append(matches, match)
 		if len(matches) > maxEntries {
 			return tooMany(output.Name)

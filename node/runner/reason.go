@@ -12,6 +12,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"golang.org/x/sys/unix"
 
+	"github.com/gaggle-sched/gaggle/internal/hidden"
 	"github.com/gaggle-sched/gaggle/node/runner/internal/keeper"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
@@ -73,6 +74,8 @@ func (s *Sandbox) classifyExit(spec *Spec, command *keeper.Command, o *keeper.Ou
 		return execFailure(command, o.Errno)
 	case keeper.SetupFailed:
 		return failure(NodeFault, "the pilot cannot open the task's output streams: %v", o.Errno)
+	case keeper.IsolationFailed:
+		return failure(NodeFault, "%s%s", cannotIsolate, o.Problem)
 	case keeper.CopyFailed:
 		r.Fault = NodeFault
 		r.Reason = fmt.Sprintf("the pilot cannot save the task's output stream: %v", o.Errno)
@@ -125,7 +128,7 @@ func execFailure(command *keeper.Command, errno syscall.Errno) *Result {
 		}
 		// The program was found a moment ago, so what is missing is its interpreter.
 		r.ExitCode = exitNotFound
-		r.Reason = fmt.Sprintf("cannot run %q: %s", command.Argv[0], missingInterpreter(command.Path))
+		r.Reason = fmt.Sprintf("cannot run %q: %s", command.Argv[0], missingInterpreter(command))
 	case syscall.EACCES:
 		var stat syscall.Statfs_t
 		if syscall.Statfs(command.Path, &stat) == nil && stat.Flags&unix.ST_NOEXEC != 0 {
@@ -142,18 +145,24 @@ func execFailure(command *keeper.Command, errno syscall.Errno) *Result {
 	return r
 }
 
-// interpreterLine returns what follows the #! on a script's first line.
-func interpreterLine(program string) (line []byte, isScript bool) {
-	var head []byte
-	if f, err := os.Open(program); err == nil {
-		head, _ = io.ReadAll(io.LimitReader(f, 256))
-		_ = f.Close()
+// readStart returns the first bytes of a file in whose place a task may have put a link or a pipe.
+func readStart(files hidden.Set, path string) ([]byte, error) {
+	f, err := files.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0)
+	if err != nil {
+		return nil, err
 	}
+	defer f.Close()
+	return io.ReadAll(io.LimitReader(f, 256))
+}
+
+// interpreterLine returns what follows the #! on a script's first line.
+func interpreterLine(program *keeper.Command) (line []byte, isScript bool) {
+	head, _ := readStart(program.Isolation.Hidden, program.Path)
 	line, _, _ = bytes.Cut(head, []byte("\n"))
 	return bytes.CutPrefix(line, []byte("#!"))
 }
 
-func missingInterpreter(program string) string {
+func missingInterpreter(program *keeper.Command) string {
 	line, isScript := interpreterLine(program)
 	switch {
 	case !isScript:

@@ -178,6 +178,7 @@ func (s *Sandbox) run(ctx context.Context, spec *Spec) *Result {
 	case err == nil:
 		result := s.classifyExit(spec, command, outcome)
 		r.processes.explainShortage(reserved, started, outcome, result)
+		s.explainLandlock(&spec.Task, result)
 		s.noteLackOfSpace(outcome, result)
 		result.Started = started
 		return result

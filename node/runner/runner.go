@@ -3,8 +3,8 @@
 // A pilot takes a Sandbox, places the inputs at its Paths, calls Run, takes the
 // Outputs and calls Remove. Each running task has a keeper: a small process, started
 // from the pilot's own executable, that adopts all that the task forks and cleans
-// up if the pilot dies. None of this needs root. A sandbox keeps tasks from
-// tripping over each other; it is no defence against a task that means harm.
+// up if the pilot dies. None of this needs root. A sandbox keeps tasks from tripping
+// over each other. Only with Options.Isolation is it a defence against a task that means harm.
 package runner
 
 import (
@@ -21,6 +21,7 @@ import (
 
 	"github.com/gaggle-sched/gaggle/node/runner/internal/allocation"
 	"github.com/gaggle-sched/gaggle/node/runner/internal/keeper"
+	"github.com/gaggle-sched/gaggle/node/runner/internal/landlock"
 )
 
 const maxSpareFolders = 256
@@ -30,7 +31,10 @@ var ErrClosed = errors.New("the sandbox or its runner is closed")
 
 // Init does the work of a keeper and exits, if a Runner started this process as one.
 // Call it first in main and in TestMain.
-func Init() { keeper.Enter() }
+func Init() {
+	keeper.Enter()
+	landlock.Enter()
+}
 
 // Options adjusts a Runner. The zero value gives the defaults.
 type Options struct {
@@ -38,6 +42,8 @@ type Options struct {
 	Grace time.Duration
 	// Linger is about how long unused keepers and sandboxes wait for another task: 10 seconds by default.
 	Linger time.Duration
+	// Isolation, if set, makes New fail unless it can isolate tasks.
+	Isolation *Isolation
 }
 
 // Runner makes sandboxes. It is safe for concurrent use.
@@ -46,7 +52,9 @@ type Runner struct {
 	root       *root
 	path, lang string
 	containers *containers
-	processes  *processBudget
+	// isolation is zero unless tasks are isolated. It lacks each one's own folder.
+	isolation keeper.Isolation
+	processes *processBudget
 	// siteExports holds NAME=VALUE for what the factory's setup has exported.
 	siteExports []string
 	allocation  *allocation.Job
@@ -76,7 +84,7 @@ func New(dir string, options Options) (*Runner, error) {
 	if err != nil {
 		return nil, err
 	}
-	root, err := newRoot(dir)
+	root, err := newRoot(dir, options.Isolation != nil)
 	if err != nil {
 		return nil, fmt.Errorf("cannot keep sandboxes in %s: %w", dir, err)
 	}
@@ -85,12 +93,17 @@ func New(dir string, options Options) (*Runner, error) {
 	r := &Runner{
 		options: options, root: root, processes: processes,
 		path: taskPath(os.Getenv("PATH")), lang: cmp.Or(os.Getenv("LANG"), "C.UTF-8"),
-		containers: &containers{root: root.path}, siteExports: siteExports(os.Environ()),
+		containers: &containers{isolated: options.Isolation != nil, root: root.path}, siteExports: siteExports(os.Environ()),
 	}
 	if r.allocation, err = allocation.Find(os.Environ(), root.path); err != nil {
 		return nil, errors.Join(fmt.Errorf("cannot keep sandboxes in %s: %w", dir, err), root.remove())
 	}
 	r.closing, r.close = context.WithCancel(context.Background())
+	if options.Isolation != nil {
+		if err := r.isolate(options.Isolation.Hide); err != nil {
+			return nil, errors.Join(fmt.Errorf("cannot isolate tasks on this node: %w", err), r.Close())
+		}
+	}
 	return r, nil
 }
 

@@ -36,8 +36,9 @@ var cannotContain = regexp.MustCompile(`(?im)^\W*(error|fatal)\b.*(namespace|set
 
 // containers holds the node's container runtimes.
 type containers struct {
-	root  string // the runner's
-	check sync.Once
+	root     string // the runner's
+	isolated bool   // a container must have its own processes
+	check    sync.Once
 	// The fields down to problems do not change after the check. A path is empty unless that runtime works.
 	apptainer, podman string
 	noEval            bool     // Apptainer has the flag --no-eval
@@ -119,6 +120,9 @@ func (c *containers) checkApptainer(ctx context.Context, path, empty string) err
 		return help.err
 	}
 	// Versions differ in what they say of an empty image, so only a known complaint about the node counts.
+	if c.isolated && !strings.Contains(help.text, "--no-mount") {
+		return errors.New("it lacks --no-mount, without which a container may see hidden files: upgrade it")
+	}
 	trial := c.call(ctx, path, "exec", "--cleanenv", empty, absentProgram)
 	if trial.status < 0 {
 		return trial.err
@@ -139,8 +143,14 @@ func (c *containers) checkPodman(ctx context.Context, path, empty string) error 
 	}
 	// Only the container's root is the pilot's user, who owns the sandbox.
 	common := []string{"--rm", "--network=host", "--user=0:0", "--log-driver=none", "--http-proxy=false", "--security-opt=label=disable", "--entrypoint="}
+	if c.isolated {
+		common = append(common, "--pid=private")
+	}
 	// A task should not be process 1, which SIGTERM does not end.
 	choices := [][]string{{"--pid=host"}}
+	if c.isolated {
+		choices = [][]string{{"--init"}, nil}
+	}
 	if slices.Contains(strings.Split(info.text, "\n"), "crun") {
 		// Only crun can keep a container in the batch job's cgroup. Podman then insists on a PID namespace,
 		// and the program for --init may not be installed.

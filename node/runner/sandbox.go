@@ -118,6 +118,11 @@ func (s *Sandbox) Remove() error {
 		return nil
 	}
 	defer r.busy.Done()
+	if s.isIsolated() {
+		// Its task may have passed the open folder on, so no other gets it.
+		defer r.release(nil)
+		return errors.Join(keeper.RemoveAll(s.folder.path), keeper.RemoveAll(s.privateFolder()))
+	}
 	if s.hasSurvivors || !s.folder.reset() {
 		defer r.release(nil)
 	} else if r.release(s.folder) {

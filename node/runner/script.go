@@ -123,7 +123,7 @@ func (s *Sandbox) blameSetup(task *api.Task, r *Result, stderr []byte) bool {
 	if task.Setup == "" {
 		return false
 	}
-	data, err := os.ReadFile(s.folder.path + setupEndFile)
+	data, err := readStart(s.hidden(), s.folder.path+setupEndFile)
 	end := string(bytes.TrimSpace(data))
 	if err != nil || end == "done" {
 		return false

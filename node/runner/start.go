@@ -30,6 +30,10 @@ func explainShell(task *api.Task, command *keeper.Command, exitCode int, stderr 
 	name := match[1]
 	path := environ.Get(command.Env, "PATH")
 	program := &keeper.Command{Argv: []string{name}, Dir: command.Dir, Path: findProgram(name, path, command.Dir, command.Dir)}
+	program.Isolation = command.Isolation
+	if !command.Isolation.Hidden.Allows(program.Path) {
+		program.Path = ""
+	}
 	isBare := !strings.Contains(name, "/")
 	switch {
 	case program.Path == "" && exitCode == exitCannotRun:
@@ -44,14 +48,14 @@ func explainShell(task *api.Task, command *keeper.Command, exitCode int, stderr 
 		return execFailure(program, syscall.EACCES).Reason
 	case strings.HasSuffix(complaint, "Exec format error"):
 		return execFailure(program, syscall.ENOEXEC).Reason
-	case isBare && hasInterpreter(program.Path):
+	case isBare && hasInterpreter(program):
 		return "" // the script has changed its PATH
 	}
 	return execFailure(program, syscall.ENOENT).Reason
 }
 
 // hasInterpreter says whether a file is anything but a script whose interpreter is missing.
-func hasInterpreter(program string) bool {
+func hasInterpreter(program *keeper.Command) bool {
 	line, isScript := interpreterLine(program)
 	if !isScript {
 		return true

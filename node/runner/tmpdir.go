@@ -5,6 +5,7 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/gaggle-sched/gaggle/internal/hidden"
 	"github.com/gaggle-sched/gaggle/node/runner/internal/keeper"
 )
 
@@ -19,6 +20,12 @@ func (s *Sandbox) tmpdir() string {
 		return path
 	}
 	root := s.runner.root.path
+	if s.isIsolated() {
+		if alias := s.runner.root.privateAlias; isOwnLink(alias, root) {
+			return alias + strings.TrimPrefix(path, root)
+		}
+		return path
+	}
 	for _, alias := range keeper.Aliases(root) {
 		// It looks each time, since a cleaner of old files may have taken the link.
 		if !isOwnLink(alias, root) {
@@ -30,6 +37,17 @@ func (s *Sandbox) tmpdir() string {
 		return alias + strings.TrimPrefix(path, root)
 	}
 	return path
+}
+
+// makePrivateAlias says whether the root needs a short link for isolated tasks, and now has one.
+func (r *root) makePrivateAlias() bool {
+	alias := keeper.PrivateAlias(r.path)
+	folder := hidden.Parent(alias)
+	if len(r.path+"/99999/tmp") <= maxTmpdirBytes || makePrivateFolder(folder) != nil || os.Symlink(r.path, alias) != nil {
+		return false
+	}
+	r.privateAlias = alias
+	return true
 }
 
 // isOwnLink says whether path is a link to target that no other user can replace.

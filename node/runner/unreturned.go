@@ -12,6 +12,7 @@ import (
 
 	"github.com/bmatcuk/doublestar/v4"
 
+	"github.com/gaggle-sched/gaggle/internal/hidden"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -75,7 +76,7 @@ func (c *collector) obstacle(name string, e entry, err error) string {
 	case e.real == full:
 		return ""
 	}
-	if parent, err := c.resolve(path.Dir(name)); err == nil && isWithin(parent.real, e.real) {
+	if parent, err := c.resolve(path.Dir(name)); err == nil && hidden.Within(parent.real, e.real) {
 		return linkToParent
 	}
 	return ""

@@ -234,6 +234,9 @@ type PilotStatus struct {
 	BatchJob string `json:"batch_job"`
 }
 
+// IsolatedAttribute is true of a pilot that keeps its tasks from itself and from one another.
+const IsolatedAttribute = "Isolated"
+
 // BatchJobAttribute is the attribute in which a pilot states the id of its batch job.
 const BatchJobAttribute = "BatchJob"
 

@@ -37,6 +37,8 @@ type Options struct {
 	State string
 	// Token is a pilot's or an admin's.
 	Token api.Token
+	// TokenFiles are the absolute paths of the factory's own tokens, which pilots that isolate their tasks hide.
+	TokenFiles []string
 	// Program is the gaggle that pilots run where the file names none. The default is this program.
 	Program string
 	Log     *slog.Logger
@@ -216,7 +218,7 @@ func (f *factory) attach(options Options, pilots api.Token) error {
 			return err
 		}
 	}
-	owner := batch.Owner{ID: f.id, Dir: f.folder.dir, Program: options.Program}
+	owner := batch.Owner{ID: f.id, Dir: f.folder.dir, Program: options.Program, TokenFiles: options.TokenFiles}
 	if pilots.Secret != "" {
 		owner.Token = pilots.File()
 	}

@@ -30,13 +30,15 @@ var (
 	}
 	// HTCondor's test suite cannot be shipped or installed.
 	classAdReasons = []string{"set GAGGLE_CLASSAD_SUITE"}
+	// No package adds Landlock or user namespaces to a kernel.
+	kernelReasons = []string{"this kernel lacks a mechanism of isolation"}
 	// A function that writes a fixture checks nothing, and runs only on request.
 	fixtureReasons = []string{"give -rewrite-format1 to run it"}
 )
 
 // expects says whether a test may skip for this reason.
 func (s setting) expects(reason string) bool {
-	expected := slices.Clone(fixtureReasons)
+	expected := slices.Concat(fixtureReasons, kernelReasons)
 	if !s.long {
 		expected = append(expected, longReasons...)
 	}

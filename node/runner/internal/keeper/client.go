@@ -7,6 +7,9 @@ import (
 	"time"
 )
 
+// smallRuntime is the environment that gives a keeper or a helper the fewest threads and signals.
+var smallRuntime = []string{"GOMAXPROCS=1", "GODEBUG=asyncpreemptoff=1"}
+
 // Keeper is the pilot's handle on a keeper process.
 //
 // One goroutine calls Run and then Wait. Meanwhile others may call Stop, Kill, Suspend,
@@ -30,7 +33,7 @@ func Start(root string, reserve bool) (*Keeper, error) {
 	_ = syscall.SetNonblock(ends[0], true)
 	ours := os.NewFile(uintptr(ends[0]), processName)
 	theirs := os.NewFile(uintptr(ends[1]), "pilot")
-	env := []string{rootVariable + "=" + root, "GOMAXPROCS=1", "GODEBUG=asyncpreemptoff=1"}
+	env := append([]string{rootVariable + "=" + root}, smallRuntime...)
 	files := []*os.File{nil, nil, os.Stderr, socketFD: theirs}
 	if reserve {
 		env = append(env, reserveVariable+"=1")

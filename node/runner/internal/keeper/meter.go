@@ -21,6 +21,7 @@ type meter struct {
 	memoryDue time.Time
 	diskDue   time.Time // zero without a limit
 	peakBytes int64
+	initPID   int  // an init's memory is not the command's
 	wasOver   bool // at the last sample of memory
 
 	unrelated map[int]bool
@@ -96,6 +97,7 @@ func (m *meter) memory(now time.Time) int64 {
 		}
 		processes = descendants(m.unrelated)
 	}
+	processes = without(processes, m.initPID)
 	var resident int64
 	for _, p := range processes {
 		resident += p.residentBytes

@@ -28,6 +28,7 @@ type run struct {
 	command *Command
 	outcome Outcome
 	meter   meter
+	helper
 
 	streams         [2]stream
 	opened          []int
@@ -47,7 +48,7 @@ func (s *server) run(command *Command) *Outcome {
 	case <-s.signals:
 	default:
 	}
-	r := &run{server: s, command: command, pidfd: -1, started: time.Now()}
+	r := &run{server: s, command: command, pidfd: -1, helper: helper{reports: -1}, started: time.Now()}
 	r.meter = newMeter(command, r.started)
 	if r.start() {
 		if childless := r.watch(); !childless {
@@ -68,11 +69,12 @@ func (s *server) run(command *Command) *Outcome {
 // watch serves the command until it is time to kill whatever remains, and says if nothing does.
 func (r *run) watch() (childless bool) {
 	for !r.orphaned {
-		fds := [4]unix.PollFd{
+		fds := [5]unix.PollFd{
 			{Fd: int32(r.streams[0].read), Events: unix.POLLIN},
 			{Fd: int32(r.streams[1].read), Events: unix.POLLIN},
 			{Fd: socketFD, Events: unix.POLLIN},
 			{Fd: int32(r.pidfd), Events: unix.POLLIN},
+			{Fd: int32(r.reports), Events: unix.POLLIN},
 		}
 		if r.in.Buffered() > 0 {
 			r.handleMessage()
@@ -80,6 +82,9 @@ func (r *run) watch() (childless bool) {
 		}
 		poll(fds[:], r.timeout(time.Now()))
 		r.read(fds[:2])
+		if fds[4].Revents != 0 {
+			r.hearInit()
+		}
 		if r.reap() {
 			return true
 		}
@@ -233,7 +238,7 @@ func (r *run) reap() (childless bool) {
 	for {
 		var status syscall.WaitStatus
 		var usage syscall.Rusage
-		if !r.exited && time.Since(r.started) >= minInspected {
+		if !r.exited && r.initPID == 0 && time.Since(r.started) >= minInspected {
 			if !hasEndedChild() {
 				return false
 			}
@@ -245,6 +250,10 @@ func (r *run) reap() (childless bool) {
 		}
 		r.outcome.CPU += time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 		r.meter.peakBytes = max(r.meter.peakBytes, int64(usage.Maxrss)<<10) //nolint:unconvert // 32 bits on some machines
+		if pid == r.initPID {
+			r.initEnded(status)
+			continue
+		}
 		commandIsEnding := pid == r.pid || r.exited || !r.killAt.IsZero()
 		if commandIsEnding && status.Exited() {
 			r.exitedAfterTerm = true
@@ -262,7 +271,7 @@ func (r *run) killAll() {
 	deadline := time.Now().Add(KillPatience)
 	pauses := backoff.Doubling{First: 200 * time.Microsecond, Max: 50 * time.Millisecond}
 	for sweep := 0; !r.reap(); sweep++ {
-		processes := descendants(nil)
+		processes := r.spareInit(descendants(nil), sweep)
 		if sweep == 0 {
 			endSlurmSteps(processes)
 		}

@@ -40,8 +40,9 @@ const (
 
 func init() { Enter() }
 
-// Enter does a keeper's work and exits, if this process was started as one.
+// Enter does a keeper's work and exits, if this process was started as one. It does the same for an init.
 func Enter() {
+	enterInit()
 	if len(os.Args) != 1 || os.Args[0] != processName {
 		return
 	}

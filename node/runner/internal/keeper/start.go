@@ -48,19 +48,24 @@ func (r *run) start() bool {
 		Sys:   &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL, PidFD: &r.pidfd},
 	}
 	defer pinThread(r.command.Cores)()
+	defer func() {
+		if r.pidfd >= 0 {
+			r.opened = append(r.opened, r.pidfd)
+		}
+	}()
+	if r.command.Isolation.Mechanism != "" {
+		return r.startIsolated(*attributes)
+	}
 	var err error
 	if r.pid, err = forkExec(r.command.Path, r.command.Argv, attributes, r.command.ProcessLimit); err != nil {
 		return r.fail(ExecFailed, err)
-	}
-	if r.pidfd >= 0 {
-		r.opened = append(r.opened, r.pidfd)
 	}
 	return true
 }
 
 func (r *run) openStdin() (int, error) {
 	// Without O_NONBLOCK, opening a FIFO would wait for a writer beyond any limit.
-	fd, err := syscall.Open(r.command.Stdin, syscall.O_RDONLY|syscall.O_CLOEXEC|syscall.O_NONBLOCK|syscall.O_NOCTTY, 0)
+	fd, err := r.command.Isolation.Hidden.Open(r.command.Stdin, syscall.O_RDONLY|syscall.O_CLOEXEC|syscall.O_NONBLOCK|syscall.O_NOCTTY, 0)
 	if err != nil {
 		return 0, err
 	}
@@ -82,7 +87,7 @@ func (r *run) openStream(s *stream, copyPath string) error {
 	if copyPath == "" {
 		return nil
 	}
-	fd, err := syscall.Open(copyPath, syscall.O_WRONLY|syscall.O_CREAT|syscall.O_TRUNC|syscall.O_CLOEXEC, 0o644)
+	fd, err := r.command.Isolation.Hidden.Open(copyPath, syscall.O_WRONLY|syscall.O_CREAT|syscall.O_TRUNC|syscall.O_CLOEXEC, 0o644)
 	if err == nil {
 		s.copy = fd
 		r.opened = append(r.opened, fd)
@@ -91,17 +96,24 @@ func (r *run) openStream(s *stream, copyPath string) error {
 }
 
 func forkExec(path string, argv []string, attributes *syscall.ProcAttr, processLimit int) (int, error) {
+	return startProgram(path, argv, func(path string, argv []string) (int, error) {
+		return forkLimited(path, argv, attributes, processLimit)
+	})
+}
+
+// startProgram calls start until it succeeds or fails for good.
+func startProgram(path string, argv []string, start func(path string, argv []string) (int, error)) (int, error) {
 	pauses := backoff.Doubling{First: time.Millisecond, Max: busyPatience}
 	for try := 0; ; try++ {
 		pause := pauses.Delay(try)
-		pid, err := forkLimited(path, argv, attributes, processLimit)
+		pid, err := start(path, argv)
 		mayPass := errors.Is(err, syscall.ETXTBSY) || errors.Is(err, syscall.EAGAIN)
 		switch {
 		case mayPass && 2*pause < busyPatience:
 			time.Sleep(pause)
 		case errors.Is(err, syscall.ENOEXEC) && isText(path):
 			// As a shell does with a script that has no #! line.
-			return forkLimited("/bin/sh", append([]string{"sh", path}, argv[1:]...), attributes, processLimit)
+			return start("/bin/sh", append([]string{"sh", path}, argv[1:]...))
 		default:
 			return pid, err
 		}

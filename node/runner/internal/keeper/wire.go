@@ -50,6 +50,8 @@ type Command struct {
 
 	// ProcessLimit is its RLIMIT_NPROC, which counts all processes of the user.
 	ProcessLimit int
+
+	Isolation Isolation
 }
 
 // Cause says what ended a command.
@@ -57,23 +59,25 @@ type Cause int64
 
 // The causes. Those that name an Errno set it in the Outcome.
 const (
-	Exited        Cause = iota // by itself, or by a signal from elsewhere
-	Stopped                    // at the pilot's request
-	Signalled                  // the keeper too was told to end, as a batch system tells a whole job
-	OverTime                   // it passed Command.Time
-	OverMemory                 // it passed Command.MemoryBytes
-	OverDisk                   // it passed Command.DiskBytes
-	OverProcesses              // the pilot called Kill
-	StdinFailed                // with Errno
-	ExecFailed                 // with Errno
-	SetupFailed                // with Errno
-	CopyFailed                 // with Errno
+	Exited          Cause = iota // by itself, or by a signal from elsewhere
+	Stopped                      // at the pilot's request
+	Signalled                    // the keeper too was told to end, as a batch system tells a whole job
+	OverTime                     // it passed Command.Time
+	OverMemory                   // it passed Command.MemoryBytes
+	OverDisk                     // it passed Command.DiskBytes
+	OverProcesses                // the pilot called Kill
+	StdinFailed                  // with Errno
+	ExecFailed                   // with Errno
+	SetupFailed                  // with Errno
+	IsolationFailed              // with Problem
+	CopyFailed                   // with Errno
 )
 
 // Outcome is how a command ended.
 type Outcome struct {
 	Cause     Cause
 	Errno     syscall.Errno
+	Problem   string
 	Status    syscall.WaitStatus
 	CPU       time.Duration
 	PeakBytes int64
@@ -189,11 +193,13 @@ func (m *Command) fields(c *codec) {
 	number(c, &m.DiskBytes)
 	text(c, &m.DiskDir)
 	number(c, &m.ProcessLimit)
+	m.Isolation.fields(c)
 }
 
 func (m *Outcome) fields(c *codec) {
 	number(c, &m.Cause)
 	number(c, &m.Errno)
+	text(c, &m.Problem)
 	number(c, &m.Status)
 	number(c, &m.CPU)
 	number(c, &m.PeakBytes)

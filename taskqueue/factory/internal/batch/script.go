@@ -47,6 +47,7 @@ func (t *Target) script(tag string) string {
 	if s.Gateway != "" {
 		flags = append(flags, "--via="+cmp.Or(t.via, "GATEWAY:PORT")) // a dry run has started none
 	}
+	flags = append(flags, t.isolationFlags()...)
 	for _, name := range slices.Sorted(maps.Keys(s.Pilot.Attributes)) {
 		flags = append(flags, "--attr="+name+"="+s.Pilot.Attributes[name])
 	}

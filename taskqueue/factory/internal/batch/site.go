@@ -32,6 +32,8 @@ type Site struct {
 	// Setup is shell code that runs before each pilot.
 	Setup     string
 	PilotArgs []string
+	// Isolate has pilots isolate their tasks.
+	Isolate bool
 	// Gateway is the HOST:PORT that the site's gateway listens on, or AnyAddress. It is empty if there is none.
 	Gateway string
 }
@@ -75,6 +77,9 @@ func (s *Site) Digest() string {
 	omitted := slices.Sorted(slices.Values(s.Omit))
 	settings := fmt.Sprintf("%q %q %q %q %q %q %q", s.Args, s.Env, omitted, s.ParallelEnvironment, s.Gaggle, s.Setup, s.PilotArgs)
 	settings += s.Gateway
+	if s.Isolate {
+		settings += " isolate"
+	}
 	return fmt.Sprintf("%.8x", sha256.Sum256([]byte(settings)))
 }
 

@@ -39,6 +39,8 @@ type Owner struct {
 	Program string
 	// Token is the text of the pilots' token file; nil if no pilot will be submitted.
 	Token []byte
+	// TokenFiles are the absolute paths of the factory's own tokens.
+	TokenFiles []string
 }
 
 // Target is one host of a site, with the spool folder that holds its pilots' files.

@@ -31,12 +31,13 @@ type Site struct {
 
 var (
 	hostPattern = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_.@:/\[\]%-]{0,200}$`)
-	pilotKeys   = []string{"cpus", "memory", "disk", "gpus", "nodes", "walltime", "idle_exit", "containers", "resources", "args"}
+	pilotKeys   = []string{"cpus", "memory", "disk", "gpus", "nodes", "walltime", "idle_exit", "containers", "isolate", "resources", "args"}
 	// ownFlags are the pilot's flags that the policy must know the values of, and their keys.
 	ownFlags = map[string]string{
 		"--site": "the key name", "--cpus": "the key cpus", "--memory": "the key memory", "--gpus": "the key gpus", "--walltime": "the key walltime",
 		"--idle-exit": "the key idle_exit", "--attr": "the key attributes", "--token": "the factory's own --token", "--tag": "the factory",
 		"--resource": "the key resources",
+		"--isolate":  "the key isolate",
 	}
 )
 
@@ -170,6 +171,8 @@ func (r *reader) pilot(whole field, s *Site) {
 			s.Pilot.Resources = r.resources(f)
 		case "containers":
 			s.Pilot.Containers = r.boolean(f)
+		case "isolate":
+			s.Isolate = r.boolean(f)
 		case "args":
 			s.PilotArgs = r.arguments(f)
 			for _, arg := range s.PilotArgs {
@@ -238,6 +241,13 @@ func (s *Site) fillDefaults(hasMaxPilots bool) {
 		s.MaxPilots = most
 	}
 	s.NoBatchJobs = s.Backend == "local" || s.Backend == "ssh"
+	if s.Isolate {
+		// The policy matches tasks against these before the site has shown a pilot.
+		if s.Pilot.Attributes == nil {
+			s.Pilot.Attributes = map[string]string{}
+		}
+		s.Pilot.Attributes[api.IsolatedAttribute] = "true"
+	}
 	s.OtherProgram = s.Gaggle != ""
 	s.WholeMachines = s.Backend == "local" || s.Backend == "ssh"
 	s.MaxQueued = cmp.Or(s.MaxQueued, 10)

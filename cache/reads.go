@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/awake"
 	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/internal/retryafter"
 )
@@ -101,7 +102,7 @@ func (d *download) readStorage(ctx context.Context, turn *readTurn) (err error) 
 	}
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	watchdog := time.AfterFunc(10*d.cache.storageStall, func() { cancel(errStalled) })
+	watchdog := awake.AfterFunc(10*d.cache.storageStall, func() { cancel(errStalled) })
 	defer watchdog.Stop()
 	defer func() {
 		if err != nil && errors.Is(context.Cause(ctx), errStalled) {

@@ -365,8 +365,8 @@ func TestURLsThatChangeBreakOrLag(t *testing.T) {
 		}
 	}
 	for _, pilot := range pilots {
-		if strings.Contains(pilot.log(), "taking no tasks") || p.statusOf(pilot).AsideUntil.After(time.Now()) {
-			t.Errorf("a good pilot backed off or was set aside:\n%s", pilot.log())
+		if status := p.statusOf(pilot); status.Suspicion != nil || status.AsideUntil.After(time.Now()) {
+			t.Errorf("a good pilot was paused or set aside:\n%s", pilot.log())
 		}
 	}
 }

@@ -20,7 +20,7 @@ func TestAPilotsCacheGivesWayToATask(t *testing.T) {
 		p.finish(p.submit("run: 'true'\ninputs: [old]"))
 		p.finish(p.submit("run: " + script + " && rm scrap"))
 	}
-	if strings.Contains(pilot.log(), "taking no tasks") {
+	if strings.Contains(pilot.log(), "could not run a task") || p.statusOf(pilot).Suspicion != nil {
 		t.Errorf("the pilot backed off:\n%s", pilot.log())
 	}
 

@@ -52,6 +52,10 @@ func explainByPilots(wait api.Wait, pilots []api.PilotStatus, sites []api.SiteSt
 			excluded = why
 			continue
 		}
+		if s := p.Suspicion; s != nil && s.Until.After(now) && slices.Contains(s.Users, class.Owner) {
+			excluded = fmt.Sprintf("pilot %s is paused for %s until %s, because their last tasks failed on it", p.ID, class.Owner, s.Until.Format(time.RFC3339))
+			continue
+		}
 		if !groups.completes(p, class.Needs.Nodes) {
 			continue
 		}

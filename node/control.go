@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/gaggle-sched/gaggle/internal/attempt"
+	"github.com/gaggle-sched/gaggle/internal/awake"
 	"github.com/gaggle-sched/gaggle/internal/units"
 	"github.com/gaggle-sched/gaggle/node/runner"
 	"github.com/gaggle-sched/gaggle/node/site"
@@ -48,6 +49,11 @@ type control struct {
 	migrating  bool
 	asked      *request // until its files have been copied
 	progress   attempt.Progress
+	// The present wait for the next poll began at polled, and is to take every.
+	polled time.Time
+	every  time.Duration
+	// suspended is the time for which the pilot was suspended while the task ran.
+	suspended time.Duration
 
 	serial   int64          // of the latest checkpoint
 	saving   sync.WaitGroup // waits for the checkpoint that is being stored
@@ -64,20 +70,23 @@ type request struct {
 func watchControl(t *task, sandbox *runner.Sandbox) *control {
 	c := &control{task: t, sandbox: sandbox, changes: sandbox.Changes(t.Task.Adapt.Checkpoint)}
 	c.progress = attempt.NewProgress(&t.Task, t.Attempt, time.Now())
-	every := controlEvery
+	c.polled = time.Now()
+	c.every = controlEvery
 	if len(t.Task.Adapt.Checkpoint) > 0 {
-		every = checkpointEvery
+		c.every = checkpointEvery
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.timer = time.AfterFunc(every, func() {
+	c.timer = time.AfterFunc(c.every, func() {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		if !c.over {
+			c.noteSuspension()
 			c.read()
 			c.act()
 			c.checkProgress()
-			c.timer.Reset(every)
+			c.polled = time.Now()
+			c.timer.Reset(c.every)
 		}
 	})
 	return c
@@ -89,7 +98,15 @@ func (c *control) finish() {
 	defer c.mu.Unlock()
 	c.over = true
 	c.timer.Stop()
+	c.noteSuspension()
 	c.read()
+}
+
+// noteSuspension takes the wait since the last poll out of the task's time, if the pilot was suspended in it.
+func (c *control) noteSuspension() {
+	suspended := awake.Suspended(c.every, time.Since(c.polled))
+	c.suspended += suspended
+	c.progress.Extend(suspended)
 }
 
 // act does what the lines so far have asked for.

@@ -53,6 +53,7 @@ type pilot struct {
 	overlay *dht.Overlay
 	cache   *cache.Cache
 	runner  *runner.Runner
+	scratch scratch
 
 	equipment equipment
 
@@ -163,6 +164,8 @@ func Run(ctx context.Context, config Config) error {
 	describeIsolation(own, p.runner.Isolation())
 	p.warnOfClosedFolders()
 	p.stores.Store(p.newStores(welcome))
+	p.scratch.cacheFolder = p.runner.Folder("cache")
+	p.scratch.atStart = p.scratch.free()
 	// The first sandbox costs most, so it is made while the pilot joins.
 	if sandbox, err := p.runner.Sandbox(); err != nil {
 		return err
@@ -215,7 +218,7 @@ func (p *pilot) openSite(config *Config, share share, key []byte) (err error) {
 	p.info.Containers = len(p.runner.Containers()) > 0
 	p.cache, err = cache.Open(cache.Config{
 		// Inside the runner's folder, the cache is cleared away with it however the pilot dies.
-		Dir: p.runner.Folder("cache"), Limit: share.cacheBytes, Overlay: p.overlay, Log: p.log, Short: p.freeUnneeded,
+		Dir: p.scratch.cacheFolder, Limit: share.cacheBytes, Overlay: p.overlay, Log: p.log, Short: p.freeUnneeded,
 		Changed: func(key string, size int64, held bool) {
 			if held {
 				p.held.Store(key, size)

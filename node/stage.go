@@ -16,6 +16,7 @@ import (
 	"github.com/gaggle-sched/gaggle/cache"
 	"github.com/gaggle-sched/gaggle/cache/storage"
 	"github.com/gaggle-sched/gaggle/dht"
+	"github.com/gaggle-sched/gaggle/internal/awake"
 	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/internal/filesource"
 	"github.com/gaggle-sched/gaggle/node/runner"
@@ -47,11 +48,15 @@ const fullPatience = 5 * time.Minute
 // retryWhileQueueAway repeats a call for as long as the queue is away, and for a while if it
 // is full. Neither is the task's fault.
 func retryWhileQueueAway(ctx context.Context, call func() error) error {
-	began := time.Now()
+	var patience *awake.Timer
 	for {
 		err := call()
 		if refusal, ok := errors.AsType[*api.Error](err); ok && refusal.Status == http.StatusInsufficientStorage {
-			if time.Since(began) > fullPatience {
+			if patience == nil {
+				patience = awake.AfterFunc(fullPatience, nil)
+				defer patience.Stop()
+			}
+			if patience.Left() == 0 {
 				return taskError{err} // another pilot would fare no better
 			}
 		} else if !errors.Is(err, api.ErrUnreachable) {
@@ -78,17 +83,18 @@ func (e outage) Unwrap() error { return e.error }
 
 // retryStorageOutage repeats a call for a while, for as long as it meets an outage.
 func retryStorageOutage(ctx context.Context, patience time.Duration, call func() error) error {
-	var since time.Time
+	var timer *awake.Timer
 	pauses := backoff.Doubling{First: time.Second, Max: time.Minute}
 	for failures := 0; ; failures++ {
 		err := call()
 		if _, out := errors.AsType[outage](err); !out {
 			return err
 		}
-		if since.IsZero() {
-			since = time.Now()
+		if timer == nil {
+			timer = awake.AfterFunc(patience, nil)
+			defer timer.Stop()
 		}
-		left := patience - time.Since(since)
+		left := timer.Left()
 		if left <= 0 {
 			return err
 		}
@@ -164,8 +170,11 @@ func (t *task) place(ctx context.Context, sandbox *runner.Sandbox, input *api.Ta
 		}
 		return err
 	})
-	if err != nil || input.Folder {
-		return reads, err
+	if err != nil {
+		return reads, asNameError(err)
+	}
+	if input.Folder {
+		return reads, nil
 	}
 	want := p.want(&t.Task, t.Owner, input)
 	if i := slices.IndexFunc(t.Producers, func(p dht.Peer) bool { return p.ID == input.Producer }); i >= 0 {

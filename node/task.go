@@ -3,6 +3,8 @@ package node
 import (
 	"context"
 	"errors"
+	"io/fs"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
@@ -22,7 +24,10 @@ type task struct {
 	ctx, leaseCtx    context.Context
 	cancel, endLease context.CancelFunc
 	outcome          api.Outcome
-	slotFreed        bool
+	// outOfSpace says that its processes failed for lack of disk space.
+	outOfSpace bool
+	slotFreed  bool
+	began      time.Time
 	// streams are its stdout and stderr files, as far as they are stored.
 	streams []api.File
 	// environment is the submitter's, if the task runs with it.
@@ -31,6 +36,9 @@ type task struct {
 	mu      sync.Mutex
 	stopped *site.Stop
 	sandbox *runner.Sandbox // once its processes have started
+	// folder holds its sandbox, for as long as that is there. overflow is set if it has filled the disk.
+	folder   string
+	overflow *overflow
 	// suspensions counts the calls of suspend that no resume has undone. The node
 	// owner's policy makes one, and so does the copying of a checkpoint.
 	suspensions int
@@ -38,14 +46,9 @@ type task struct {
 	saved *api.Checkpoint
 }
 
-// taskError is a failure that is the task's own, and would be the same on any pilot.
-type taskError struct{ error }
-
-func (e taskError) Unwrap() error { return e.error }
-
 // startTask is called with the core locked.
 func (p *pilot) startTask(run site.Run) {
-	t := &task{Run: run, pilot: p, outcome: api.Outcome{Lease: run.Lease, End: api.Succeeded}}
+	t := &task{Run: run, pilot: p, began: time.Now(), outcome: api.Outcome{Lease: run.Lease, End: api.Succeeded}}
 	t.leaseCtx, t.endLease = context.WithCancel(p.ctx)
 	t.ctx, t.cancel = context.WithCancel(t.leaseCtx)
 	if p.suspended {
@@ -161,7 +164,6 @@ func (t *task) recordEviction() {
 // recordError sets the outcome's end from the error that cut the attempt short, if any did.
 func (t *task) recordError(err error) {
 	o := &t.outcome
-	_, own := errors.AsType[taskError](err)
 	switch {
 	case err == nil:
 		// The outcome stands as execute left it.
@@ -170,8 +172,9 @@ func (t *task) recordError(err error) {
 	case len(o.Missing) > 0:
 		o.End = api.Returned
 		o.Reason = err.Error()
-	case own:
+	case isTaskFault(err):
 		o.End = api.Failed
+		o.Fault = api.TaskFault
 		o.Reason = err.Error()
 		o.Outputs = nil
 	default:
@@ -180,6 +183,7 @@ func (t *task) recordError(err error) {
 		o.Outputs = nil
 		t.pilot.log.Warn("could not run a task", "task", t.Task.ID, "cause", err)
 	}
+	t.recordOverflow()
 	o.Reason = strings.ToValidUTF8(o.Reason[:min(len(o.Reason), api.MaxReasonBytes)], "?")
 	if o.End == api.Evicted && t.resultUnwanted() {
 		o.Outputs = t.streams
@@ -191,24 +195,32 @@ func (t *task) recordError(err error) {
 }
 
 // run takes the attempt from an empty sandbox to stored outputs.
-func (t *task) run() error {
+func (t *task) run() (err error) {
 	p := t.pilot
 	if t.lacksFolder() {
 		return nil
 	}
 	if err := t.fetchEnvironment(); err != nil {
-		return err
+		return t.checkSpace(err)
 	}
 	sandbox, err := t.newSandbox()
 	if err != nil {
-		return err
+		return t.checkSpace(err)
 	}
+	t.setFolder(filepath.Dir(sandbox.ControlFile()))
 	defer func() {
+		err = t.checkSpace(err)
+		t.noteCleared()
+		defer t.noteCleared()
+		defer t.setFolder("")
 		if err := sandbox.Remove(); err != nil {
 			p.log.Warn("could not remove a sandbox", "task", t.Task.ID, "cause", err)
 		}
 	}()
 	if err := t.stage(sandbox); err != nil {
+		return err
+	}
+	if err := t.recheck(); err != nil {
 		return err
 	}
 	result := t.execute(sandbox)
@@ -250,6 +262,9 @@ func (t *task) collect(sandbox *runner.Sandbox) ([]runner.Found, error) {
 		o.Reason = missing.Error()
 		return found, nil
 	}
+	if errors.Is(err, fs.ErrPermission) || (t.Task.Dir != "" && errors.Is(err, fs.ErrNotExist)) {
+		return found, taskError{err} // it has locked or removed its own files
+	}
 	o.Unreturned = sandbox.Unreturned()
 	return found, err
 }
@@ -271,6 +286,8 @@ func (t *task) execute(sandbox *runner.Sandbox) runner.Result {
 	result := t.runProcesses(sandbox, spec)
 	giveBack()
 	control.finish()
+	t.outOfSpace = result.OutOfSpace
+	t.outcome.Suspended = control.suspended
 	signalled := t.setOutcome(&result, control.migrating)
 
 	o := &t.outcome
@@ -325,10 +342,14 @@ func (t *task) setOutcome(result *runner.Result, migrating bool) (signalled bool
 	case t.warned(result) && !t.runsAgain(result):
 		// The pilot stays, so this could repeat. The queue bounds how often a task is lost.
 		o.End = api.Lost
+		o.Fault = api.BatchSignal
 		o.Reason = "its pilot got SIGUSR1, which may have cut it short too"
 		return true
 	case result.Fault == runner.NodeFault:
 		o.End = api.Lost
+		if result.Risk == runner.RiskEvident {
+			o.Fault = api.BatchSignal
+		}
 	case result.Fault != runner.NoFault:
 		o.End = api.Failed
 	}

@@ -240,7 +240,7 @@ func (c *checker) reported(x *execution, status api.TaskStatus) {
 	case status.State == api.TaskFailed:
 		w.tally.advancedAt = w.now
 		failedByItself := status.Reason == ownFailure || x.step.mustFail()
-		if !failedByItself && c.poolIsSound() {
+		if !failedByItself && !x.pilot.broken && c.poolIsSound() {
 			c.violate("finishes", "%s failed in a sound pool: %s", x.id(), status.Reason)
 		}
 		if status.Reason == ownFailure && task.failures <= x.step.Retries {

@@ -1,8 +1,6 @@
 package sim
 
 import (
-	"slices"
-
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/state"
 )
@@ -31,8 +29,7 @@ func newRetryLedger() retryLedger {
 	}
 }
 
-// countFailures enters a command's failures and refunds in the ledger. A failure
-// is free only if the queue did not count it and has set its pilot aside.
+// countFailures enters a command's failures and refunds in the ledger.
 func (c *checker) countFailures(schedule *state.Schedule) {
 	if !c.poolIsSound() {
 		return
@@ -41,16 +38,9 @@ func (c *checker) countFailures(schedule *state.Schedule) {
 	for _, grant := range schedule.Grants {
 		ledger.tasks[grant.Lease] = loggedTask{grant.Job, grant.Task}
 	}
-	counted := map[api.LeaseID]bool{}
-	for _, verdict := range schedule.Verdicts {
-		if verdict.Failures > 0 {
-			counted[verdict.Lease] = true
-		}
-		if verdict.Health == nil {
-			continue
-		}
-		for _, number := range verdict.Health.Refunds {
-			ledger.refunds[loggedTask{ledger.tasks[verdict.Lease].job, number}]++
+	if schedule.Review != nil {
+		for _, refund := range schedule.Review.Refunds {
+			ledger.refunds[loggedTask{refund.Task.Job, refund.Task.Task}] += int(refund.Failures)
 		}
 	}
 	for _, report := range schedule.Reports {
@@ -60,15 +50,9 @@ func (c *checker) countFailures(schedule *state.Schedule) {
 				continue
 			}
 			ledger.entered[outcome.Lease] = true
-			if counted[outcome.Lease] || !c.isSetAside(outcome.Pilot) {
-				ledger.charged[x.id()]++
-			}
+			ledger.charged[x.id()]++
 		}
 	}
-}
-
-func (c *checker) isSetAside(id api.PilotID) bool {
-	return slices.ContainsFunc(c.world.queue.state.Pilots(), func(p api.PilotStatus) bool { return p.ID == id && !p.AsideUntil.IsZero() })
 }
 
 // mayRetry checks that a task which begins has a retry left.

@@ -34,7 +34,7 @@ type siteModel struct {
 	// firewalled says that its workers reach their master, and not one another.
 	firewalled bool
 
-	submissions, done int
+	submissions, started, done int
 }
 
 // pilot is the virtual shell around a real site.Pilot.
@@ -70,6 +70,8 @@ type pilot struct {
 	// freed holds when its last tasks ended, until others take their cores.
 	freed   []time.Duration
 	storing attempt.Storing
+	// broken says that every task fails on it at once.
+	broken bool
 	// toldToLeave says that it has had a SIGTERM.
 	toldToLeave bool
 	link        link
@@ -94,6 +96,9 @@ func (w *world) startPilot(s *siteModel, job *batchJob) {
 		},
 		cache: cache.NewPolicy(s.CacheBytes), sizes: map[string]int64{}, storing: attempt.NewStoring(s.Cpus),
 	}
+	// The broken pilots are spread evenly over those that a site starts.
+	s.started++
+	p.broken = int(float64(s.started)*s.BrokenShare) > int(float64(s.started-1)*s.BrokenShare)
 	if s.Factory != nil { // only it reads these
 		p.info.Host = string(p.info.ID)
 		p.info.Attributes = map[string]string{"Speed": classad.Real(p.speed).String(), "Arch": `"X86_64"`, "OpSys": `"LINUX"`}

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/gaggle-sched/gaggle/internal/attempt"
+	"github.com/gaggle-sched/gaggle/node/site"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
@@ -16,8 +17,21 @@ const (
 	overMemory = "passed its memory limit"
 )
 
+// A task ends like this on a broken pilot.
+const (
+	brokenFailure = "exit status 127"
+	notFound      = 127
+	brokenRunTime = 10 * time.Millisecond
+)
+
 func (x *execution) start() {
 	p := x.pilot
+	if p.world.now > x.detail.beganAt {
+		if change := p.core.Recheck(p.now(), x.lease, p.info.DiskBytes); change != "" {
+			x.stop(site.Stop{Move: true, Reason: change})
+			return
+		}
+	}
 	p.world.started(x)
 	x.detail.outcome.Started = p.now().UnixNano()
 	takes, exit := x.firstExit(x.plan())
@@ -28,6 +42,9 @@ func (x *execution) start() {
 func (x *execution) firstExit(takes time.Duration) (time.Duration, attempt.Exit) {
 	const killedBySIGTERM = 143
 	work := x.step.work
+	if x.pilot.broken {
+		return brokenRunTime, attempt.Exit{Code: notFound}
+	}
 	var exit attempt.Exit
 	if code := x.step.Adapt.CheckpointExit; code != 0 && work.ExitAfter > 0 && work.ExitAfter < takes {
 		takes = work.ExitAfter
@@ -72,6 +89,10 @@ func (x *execution) processesEnd(exit attempt.Exit) {
 		d.outcome.End = api.Failed
 		x.conclude(exit) // it runs again whether or not a signal follows
 		return
+	case p.broken:
+		d.outcome.End = api.Failed
+		d.outcome.Reason = brokenFailure
+		observed = attempt.RiskHigh
 	case w.chance(x.step.work.Failures):
 		exit.Code = 1
 		d.outcome.End = api.Failed

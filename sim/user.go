@@ -70,7 +70,7 @@ func (w *world) retryFailed() {
 		for _, step := range status.Steps {
 			for _, failure := range step.Failures {
 				switch {
-				case failure.Reason == ownFailure || strings.HasPrefix(failure.Reason, "gave up"):
+				case failure.Reason == ownFailure || failure.Reason == brokenFailure || strings.HasPrefix(failure.Reason, "gave up"):
 					continue // a retry can mend these
 				case j.Generated:
 					w.checker.violate("finishes", "%s failed: %s", failure.Sample, failure.Reason)

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/awake"
 	"github.com/gaggle-sched/gaggle/internal/retryafter"
 )
 
@@ -19,7 +20,7 @@ type watchdog struct {
 	cancel context.CancelCauseFunc
 
 	mu    sync.Mutex
-	timer *time.Timer
+	timer *awake.Timer
 	// limit is how long progress may take. It is zero while none is expected.
 	limit time.Duration
 	// paused counts the transfer's requests that wait out a pause. The timer runs only while none does.
@@ -28,7 +29,7 @@ type watchdog struct {
 
 func watch(ctx context.Context, limit time.Duration) (context.Context, *watchdog) {
 	ctx, cancel := context.WithCancelCause(ctx)
-	w := &watchdog{cancel: cancel, limit: limit, timer: time.AfterFunc(limit, func() { cancel(errStalled) })}
+	w := &watchdog{cancel: cancel, limit: limit, timer: awake.AfterFunc(limit, func() { cancel(errStalled) })}
 	return retryafter.WithWaiter(ctx, func(wait func() error) error {
 		w.change(func() { w.paused++ })
 		defer w.change(func() { w.paused-- })

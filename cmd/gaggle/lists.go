@@ -36,6 +36,9 @@ func pilotsCommand() *cobra.Command {
 			role += ", draining"
 		}
 		role += exclusionText(p.Banned, p.AsideUntil)
+		if p.Suspicion != nil && p.Suspicion.Until.After(time.Now()) {
+			role += ", paused for " + strings.Join(p.Suspicion.Users, " ")
+		}
 		return []string{
 			string(p.ID), p.Site, role, p.Host, count(p.PID), count(p.Cpus), size(p.MemoryBytes), count(p.GPUs), count(p.Running),
 			levelText(p.Level), cmp.Or(p.Version, "-"), cmp.Or(p.BatchJob, "-"),

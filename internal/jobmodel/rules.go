@@ -117,6 +117,10 @@ func (m *Model) checkJob(job api.JobStatus, tasks []api.TaskStatus) error {
 	for _, t := range tasks {
 		counts[t.State]++
 	}
+	if job.InDoubt {
+		counts[api.TaskFailed]--
+		counts[api.TaskWaiting]++
+	}
 	for state, count := range job.Tasks.All() {
 		if counts[state] != count {
 			return fmt.Errorf("the job counts %d tasks as %s, and lists %d", count, state, counts[state])

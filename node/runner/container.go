@@ -35,7 +35,11 @@ func (s *Sandbox) contain(ctx context.Context, c *keeper.Command, spec *Spec, en
 		mounts = append(mounts, spec.Task.Dir)
 	}
 	if i := slices.IndexFunc(mounts, func(m string) bool { return strings.ContainsAny(m, ":,") }); i >= 0 {
-		return failure(NodeFault, "cannot mount %q in a container, because its path holds a colon or a comma", mounts[i])
+		fault := NodeFault
+		if mounts[i] == spec.Task.Dir {
+			fault = TaskFault
+		}
+		return failure(fault, "cannot mount %q in a container, because its path holds a colon or a comma", mounts[i])
 	}
 	for i, path := range mounts {
 		source, refusal := s.mountSource(path)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strings"
 	"syscall"
 	"time"
 
@@ -73,11 +74,11 @@ func (s *Sandbox) classifyExit(spec *Spec, command *keeper.Command, o *keeper.Ou
 	case keeper.ExecFailed:
 		return execFailure(command, o.Errno)
 	case keeper.SetupFailed:
-		return failure(NodeFault, "the pilot cannot open the task's output streams: %v", o.Errno)
+		return failure(streamFault(&spec.Task, o.Errno), "the pilot cannot open the task's output streams: %v", o.Errno)
 	case keeper.IsolationFailed:
 		return failure(NodeFault, "%s%s", cannotIsolate, o.Problem)
 	case keeper.CopyFailed:
-		r.Fault = NodeFault
+		r.Fault = streamFault(&spec.Task, o.Errno)
 		r.Reason = fmt.Sprintf("the pilot cannot save the task's output stream: %v", o.Errno)
 	}
 	if o.Survivors > 0 && r.Fault != Cancelled {
@@ -85,6 +86,15 @@ func (s *Sandbox) classifyExit(spec *Spec, command *keeper.Command, o *keeper.Ou
 		r.Reason = fmt.Sprintf("%d of the task's processes cannot be killed", o.Survivors)
 	}
 	return r
+}
+
+// streamFault says who is to blame if the files for a task's streams cannot be written. With Here, its user chose their place.
+func streamFault(task *api.Task, errno syscall.Errno) Fault {
+	ofNode := errno == syscall.EIO || errno == syscall.ESTALE || errno == syscall.EMFILE || errno == syscall.ENFILE
+	if errno == syscall.EFBIG || (task.Here && !ofNode) {
+		return TaskFault
+	}
+	return NodeFault
 }
 
 // explainExit improves the reason of a task whose setup failed, or whose shell could not start a program.
@@ -124,7 +134,7 @@ func execFailure(command *keeper.Command, errno syscall.Errno) *Result {
 	switch errno {
 	case syscall.ENOENT:
 		if _, err := os.Stat(command.Dir); err != nil {
-			return failure(NodeFault, "the task's folder has vanished: %v", err)
+			return failure(placeFault(command, command.Dir), "the task's folder has vanished: %v", err)
 		}
 		// The program was found a moment ago, so what is missing is its interpreter.
 		r.ExitCode = exitNotFound
@@ -132,17 +142,27 @@ func execFailure(command *keeper.Command, errno syscall.Errno) *Result {
 	case syscall.EACCES:
 		var stat syscall.Statfs_t
 		if syscall.Statfs(command.Path, &stat) == nil && stat.Flags&unix.ST_NOEXEC != 0 {
-			r.Fault = NodeFault
+			r.Fault = placeFault(command, command.Path)
 			r.Reason += ": its file system is mounted noexec"
 		} else {
 			r.Reason += ": make it executable with chmod +x"
 		}
 	case syscall.ENOEXEC:
 		r.Reason += ": it may be built for another kind of machine"
-	case syscall.EAGAIN, syscall.ENOMEM, syscall.EMFILE, syscall.ENFILE, syscall.EIO, syscall.ESTALE, syscall.ETXTBSY:
+	case syscall.EAGAIN, syscall.ENOMEM, syscall.EMFILE, syscall.ENFILE, syscall.EIO, syscall.ESTALE:
 		r.Fault = NodeFault
+	case syscall.ETXTBSY:
+		r.Fault = placeFault(command, command.Path)
 	}
 	return r
+}
+
+// placeFault says who is to blame for what is wrong with a path: the node in the sandbox, and elsewhere the task that named it.
+func placeFault(command *keeper.Command, path string) Fault {
+	if strings.HasPrefix(path, command.DiskDir+"/") {
+		return NodeFault
+	}
+	return TaskFault
 }
 
 // readStart returns the first bytes of a file in whose place a task may have put a link or a pipe.

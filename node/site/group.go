@@ -99,7 +99,7 @@ func (w *worker) formGroup(a *Assignment, c *workerClass) {
 	taken.MemoryBytes = own.MemoryBytes
 	taken.DiskBytes = own.DiskBytes
 
-	r := &run{lease: a.Lease, task: &a.Task, assigned: p.now, needs: taken, folder: c.folder()}
+	r := &run{lease: a.Lease, task: &a.Task, assigned: p.now, needs: taken, folder: c.folder(), class: c, localBytes: w.requiredLocalBytes(c, &a.Task)}
 	r.group = &group{run: r, class: c.Class.Class, order: Run{Assignment: *a, Owner: c.Owner, Needs: given, Asked: c.Needs}}
 	r.group.order.GPUs = devices
 	for _, peer := range a.Partners {
@@ -248,6 +248,9 @@ func (g *group) overrule(o *api.Outcome) bool {
 	}
 	o.End = g.broken.end
 	o.Reason = g.broken.reason
+	if o.End == api.Lost {
+		o.Fault = api.PartnerLost
+	}
 	if attempt.OutlastedPilot(g.run.task, cmp.Or(o.Saved, g.run.saved), g.broken.ran, g.broken.walltime) {
 		o.Outlasted = g.broken.walltime
 	}

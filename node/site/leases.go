@@ -149,7 +149,7 @@ func (t *leaseTable) admitStarted(l *lease) {
 	w := t.members.byID[l.Pilot]
 	switch {
 	case w == nil:
-		t.end(l, api.Outcome{End: api.Lost, Reason: "its pilot stopped answering"})
+		t.end(l, api.Outcome{End: api.Lost, Reason: api.SilentPilotReason})
 	case w.session != 0:
 		t.end(l, api.Outcome{End: api.Returned}) // its Hello did not list it, so the worker never got it
 	default:
@@ -388,7 +388,7 @@ func (t *leaseTable) end(l *lease, o api.Outcome) {
 	if o.End == api.Evicted && l.class != nil && l.stage == running {
 		l.class.noteUnfinished(l, &o, t.pilot.now.Sub(l.assignedAt))
 	}
-	t.exited(l, o.End == api.Succeeded)
+	t.exited(l, o.End == api.Succeeded && o.Suspended == 0)
 	if w := l.member; w != nil {
 		w.leases = slices.DeleteFunc(w.leases, func(other *lease) bool { return other == l })
 	}

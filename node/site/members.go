@@ -38,7 +38,7 @@ func (m *master) takeHello(from api.PilotID, message *Message) {
 	w.memberSession = memberSession{session: message.Session}
 
 	if w.draining || !w.setAsideUntil.IsZero() {
-		w.orders.Standing = &api.Standing{Drain: w.draining, Rest: w.setAsideUntil.Sub(now)}
+		w.orders.Standing = &api.Standing{Drain: w.draining, Rest: w.setAsideUntil.Sub(now), Suspicion: w.suspicion}
 	}
 	w.orders.Members = len(m.members.sorted)
 	for _, c := range m.classes.all() {
@@ -145,7 +145,7 @@ func (m *master) drop(w *member) {
 	m.reservations.forget(w)
 	m.board.RemovePilot(id)
 	for _, l := range slices.Clone(w.leases) {
-		m.leases.end(l, api.Outcome{End: api.Lost, Pilot: id, Reason: "its pilot stopped answering"})
+		m.leases.end(l, api.Outcome{End: api.Lost, Pilot: id, Reason: api.SilentPilotReason})
 	}
 	m.members.remove(w)
 	m.classes.forgetPace(id)

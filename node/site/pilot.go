@@ -141,6 +141,9 @@ func (p *Pilot) advance(now time.Time) {
 		p.out = Actions{Sends: p.out.Sends[:0], Runs: p.out.Runs[:0], Stops: p.out.Stops[:0]}
 		p.flushed = false
 	}
+	if now.Sub(p.wake) > suspendedAfter {
+		p.resumed(now.Sub(p.now))
+	}
 	p.now = now
 	if now.Sub(p.wake) > stallAfter {
 		p.wake = now

@@ -21,9 +21,10 @@ type member struct {
 	// awaited says that it was inherited, and that the master waits for its Hello.
 	awaited bool
 	deputy  bool
-	// draining and setAsideUntil are the queue's word on it, which each session must repeat.
+	// draining, setAsideUntil and suspicion are the queue's word on it, which each session must repeat.
 	draining      bool
 	setAsideUntil time.Time
+	suspicion     *api.Suspicion
 
 	leases []*lease // those that it has and that have not ended
 	// keptTasks counts the waiting leases that list it among their holders.

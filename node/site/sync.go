@@ -133,6 +133,7 @@ func (m *master) takeNews(response *api.SyncResponse) {
 		if w := m.members.byID[standing.Pilot]; w != nil {
 			w.draining = standing.Drain
 			w.setAsideUntil = m.pilot.now.Add(standing.Rest)
+			w.suspicion = standing.Suspicion
 			w.orders.Standing = &standing
 			m.members.sendSoon(w)
 		}

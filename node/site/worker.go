@@ -2,19 +2,13 @@ package site
 
 import (
 	"cmp"
-	"fmt"
 	"slices"
 	"time"
 
 	"github.com/gaggle-sched/gaggle/internal/attempt"
-	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/matcher"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
-
-// lostTaskBackoff is how long a pilot takes no tasks after it could not run one for
-// a reason of its own, so that it cannot ruin a whole job in seconds.
-var lostTaskBackoff = backoff.Doubling{First: time.Second, Max: 10 * time.Minute}
 
 // worker bids on classes, runs what its master assigns, and keeps each outcome until the queue has it.
 type worker struct {
@@ -35,11 +29,10 @@ type worker struct {
 
 	started   time.Time // when its pilot did
 	idleSince time.Time // when its last run ended
-	// backoffs counts the times that it has backed off since a task last succeeded.
-	backoffs int
-	// It bids on nothing before backOffUntil, by its own choice, or before setAsideUntil, by the queue's.
-	backOffUntil  time.Time
+	// Before setAsideUntil it bids on nothing, by the queue's word. If suspicion is set, that holds only for its users.
 	setAsideUntil time.Time
+	suspicion     *api.Suspicion
+	shortage      shortage
 
 	// missingFolders holds the folders of steps with Here that this pilot could not see.
 	missingFolders map[folderKey]*missingFolder
@@ -65,6 +58,9 @@ type run struct {
 	stop     *Stop           // the last that was asked of the caller
 	saved    *api.Checkpoint // its latest
 	group    *group          // set if the task has nodes
+	// It won the task by its bid on class, when it held localBytes of the inputs.
+	class      *workerClass
+	localBytes int64
 }
 
 // workerClass is a class as a worker sees it.
@@ -108,9 +104,9 @@ func (w *worker) hello() *Hello {
 // news returns the Update that goes to the master in this flush.
 func (w *worker) news() *Update { return &w.pilot.session.pending }
 
-func (w *worker) takesTasks() bool {
-	now := w.pilot.now
-	if now.Before(w.backOffUntil) || now.Before(w.setAsideUntil) {
+func (w *worker) takesTasksOf(user string) bool {
+	concerned := w.suspicion == nil || slices.Contains(w.suspicion.Users, user)
+	if concerned && w.pilot.now.Before(w.setAsideUntil) {
 		return false
 	}
 	if w.owner.suspended || w.owner.evicting {
@@ -123,14 +119,20 @@ func (w *worker) takesTasks() bool {
 }
 
 func (w *worker) bid(c *workerClass, localBytes int64) matcher.Bid {
-	if !w.takesTasks() || w.avoidsFolder(c) {
+	if !w.takesTasksOf(c.Owner) || w.avoidsFolder(c) || w.shortage.excludes(c.Needs) {
 		return matcher.Bid{Verdict: matcher.Declines}
 	}
+	bidder := w.bidderFor(c)
+	return bidder.Bid(c.Class, w.pilot.now, localBytes)
+}
+
+// bidderFor returns the pilot as the tasks of a class see it.
+func (w *worker) bidderFor(c *workerClass) matcher.Bidder {
 	bidder := w.bidder
 	if own := w.published[c.Owner]; own != nil {
 		bidder.Ad = own.ad
 	}
-	return bidder.Bid(c.Class, w.pilot.now, localBytes)
+	return bidder
 }
 
 // learn returns the standing bid on a class, which it makes if the class is new.
@@ -173,8 +175,8 @@ func (w *worker) answerCast(c *Cast) Ballot {
 
 // flushBids tells the master of the bids that have changed.
 func (w *worker) flushBids() {
-	if !w.backOffUntil.IsZero() && w.pilot.due(w.backOffUntil) {
-		w.backOffUntil = time.Time{}
+	if !w.shortage.until.IsZero() && w.pilot.due(w.shortage.until) {
+		w.shortage = shortage{}
 		w.bidsStale = true
 	}
 	if !w.setAsideUntil.IsZero() && w.pilot.due(w.setAsideUntil) {
@@ -208,6 +210,7 @@ func (w *worker) obey(orders *Orders) {
 			p.departure.draining = true
 		}
 		w.setAsideUntil = p.now.Add(standing.Rest)
+		w.suspicion = standing.Suspicion
 		w.bidsStale = true
 	}
 	for i := range orders.Run {
@@ -281,7 +284,10 @@ func (w *worker) accept(a *Assignment) {
 	started.GPUs, _ = w.gpus.Place(c.Class, a.GPUs)
 	w.gpus.Take(matcher.Taken(c.Needs).On(started.GPUs))
 	w.free = w.free.Minus(matcher.Taken(c.Needs))
-	w.runs = append(w.runs, &run{lease: a.Lease, task: &a.Task, assigned: w.pilot.now, needs: c.Needs, gpus: started.GPUs, folder: c.folder()})
+	w.runs = append(w.runs, &run{
+		lease: a.Lease, task: &a.Task, assigned: w.pilot.now, needs: c.Needs, gpus: started.GPUs, folder: c.folder(),
+		class: c, localBytes: w.requiredLocalBytes(c, &a.Task),
+	})
 	w.pilot.out.Runs = append(w.pilot.out.Runs, Run{Assignment: started, Owner: c.Owner, Needs: c.Needs, Asked: c.Needs})
 }
 
@@ -295,11 +301,15 @@ func (w *worker) canRun(c *workerClass, a *Assignment) bool {
 	if c.Needs.Nodes > 0 && !w.isIdle() {
 		return false
 	}
-	var localBytes int64
+	return w.bid(c, w.requiredLocalBytes(c, &a.Task)).Verdict == matcher.Accepts
+}
+
+// requiredLocalBytes returns how much of a task's inputs the pilot holds, if its requirements may ask for that.
+func (w *worker) requiredLocalBytes(c *workerClass, task *api.Task) (localBytes int64) {
 	if c.Requirements != "" {
-		localBytes, _ = w.cachedBytes(inputKeys(&a.Task, len(a.Task.Inputs)))
+		localBytes, _ = w.cachedBytes(inputKeys(task, len(task.Inputs)))
 	}
-	return w.bid(c, localBytes).Verdict == matcher.Accepts
+	return localBytes
 }
 
 // stop asks the caller to stop a run. Only a stop that revokes it can follow an earlier one.
@@ -376,12 +386,7 @@ func (w *worker) finish(r *run, outcome api.Outcome) {
 		return
 	}
 	w.noteFolder(r, &outcome)
-	switch outcome.End {
-	case api.Succeeded:
-		w.backoffs = 0
-	case api.Lost:
-		w.backOff(outcome.Reason)
-	case api.Evicted:
+	if outcome.End == api.Evicted {
 		outcome.Outlasted = w.wallTimeOutlasted(r, cmp.Or(outcome.Saved, r.saved))
 	}
 	w.report(outcome)
@@ -397,19 +402,6 @@ func (w *worker) wallTimeOutlasted(r *run, saved *api.Checkpoint) time.Duration 
 		return p.config.Pilot.Ends.Sub(w.started)
 	}
 	return 0
-}
-
-// backOff stops the worker's bids for a while, unless it is backing off already.
-func (w *worker) backOff(reason string) {
-	p := w.pilot
-	if p.now.Before(w.backOffUntil) {
-		return
-	}
-	delay := lostTaskBackoff.Delay(w.backoffs)
-	w.backoffs++
-	w.backOffUntil = p.now.Add(delay)
-	w.bidsStale = true
-	p.note(fmt.Sprintf("taking no tasks for %v: %s", delay, reason))
 }
 
 // report sends an outcome to the master, and keeps it until the master says that the queue has acknowledged it.

@@ -22,6 +22,7 @@ func CheckName(kind, name string) error {
 const (
 	// MaxReasonBytes bounds the reason of an Outcome.
 	MaxReasonBytes = 4096
+	maxFaultBytes  = 32
 	maxPilotBytes  = 64 << 10
 	maxCpus        = 1 << 20
 )
@@ -59,6 +60,9 @@ func (o *Outcome) Check() error {
 	}
 	if len(o.Reason) > MaxReasonBytes || len(o.Missing) > MaxFilesPerTask {
 		return fmt.Errorf("an outcome has at most %d bytes of reason and %d files", MaxReasonBytes, MaxFilesPerTask)
+	}
+	if len(o.Fault) > maxFaultBytes {
+		return fmt.Errorf("%.40q is no fault", o.Fault)
 	}
 	if o.Needs != nil && !o.Needs.inRange() {
 		return errors.New("the task's new needs are out of range")

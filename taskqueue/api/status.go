@@ -99,6 +99,9 @@ type JobStatus struct {
 	Review    Review     `json:"review,omitempty"`
 	// Steps is left out of lists of jobs.
 	Steps []StepStatus `json:"steps,omitempty"`
+	// InDoubt says that it is active only until the queue has decided whether a broken pilot made its tasks fail.
+	// Meanwhile Tasks counts one of those as waiting.
+	InDoubt bool `json:"in_doubt,omitempty"`
 }
 
 // Review is where a job that was submitted for review stands.
@@ -215,6 +218,12 @@ type TaskPage struct {
 	Next  int          `json:"next,omitempty"`
 }
 
+// Suspicion says that a pilot gets no tasks of some users for now, because their last ones failed on it.
+type Suspicion struct {
+	Users []string  `json:"users"`
+	Until time.Time `json:"until"`
+}
+
 // PilotStatus is a live pilot.
 type PilotStatus struct {
 	Pilot
@@ -223,7 +232,9 @@ type PilotStatus struct {
 	Banned   bool `json:"banned,omitempty"`
 	// AsideUntil is set while the pilot is set aside: it gets no tasks because they fail on it and succeed elsewhere.
 	AsideUntil time.Time `json:"aside_until,omitzero"`
-	Running    int       `json:"running"`
+	// Suspicion is set while the pilot is paused for some users.
+	Suspicion *Suspicion `json:"suspicion,omitempty"`
+	Running   int        `json:"running"`
 	// BusyCpus counts the cores of the running tasks.
 	BusyCpus int       `json:"busy_cpus"`
 	Joined   time.Time `json:"joined"`
@@ -402,6 +413,8 @@ const (
 	CauseQuota      Cause = "quota"
 	CausePaused     Cause = "paused"
 	CauseFolder     Cause = "folder"
+	CauseDoubt      Cause = "doubt"
+	CauseSuspended  Cause = "suspended"
 	CauseRunning    Cause = "running"
 	CauseEnded      Cause = "ended"
 	CausePilot      Cause = "pilot"

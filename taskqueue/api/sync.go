@@ -57,6 +57,8 @@ type Pilot struct {
 	Tag string `json:"tag,omitempty"`
 	// Attributes is its ClassAd when it joined, each value as ClassAd source.
 	Attributes map[string]string `json:"attributes,omitempty"`
+	// Suspension is the longest for which it has been suspended, as by its batch system.
+	Suspension time.Duration `json:"-" cbor:"suspension,omitempty" level:"2"`
 	// Session counts the sessions that it has tried to open with a master, so that the
 	// queue can tell which of two masters' reports on it is the later.
 	Session int64 `json:"-" cbor:"session"`
@@ -207,7 +209,25 @@ type Outcome struct {
 	NoFolder *NoFolder `cbor:"30,keyasint,omitempty" level:"2"`
 	// Unreachable is a pilot whose temp file had to come through the master, since this one could not reach it.
 	Unreachable PilotID `cbor:"47,keyasint,omitempty" level:"2"`
+	// Fault is set if it failed or was lost, and its pilot knows that the node is not to blame.
+	Fault Fault `cbor:"27,keyasint,omitempty" level:"2"`
+	// Suspended is the time between Started and Finished for which its pilot was suspended.
+	Suspended time.Duration `cbor:"28,keyasint,omitempty" level:"2"`
 }
+
+// Fault is a cause of an attempt's end that tells nothing of its node.
+type Fault string
+
+// The faults.
+const (
+	TaskFault    Fault = "task"    // it would be the same on any pilot
+	DiskOverflow Fault = "disk"    // the tasks' own files filled the scratch disk
+	BatchSignal  Fault = "batch"   // a signal from the batch system may have ended it
+	PartnerLost  Fault = "partner" // another of the task's nodes stopped answering
+)
+
+// SilentPilotReason is the Reason of an Outcome that a master makes for a worker that it does not hear from.
+const SilentPilotReason = "its pilot stopped answering"
 
 // NoFolder says that a pilot gave a task back because it cannot see the task's folder.
 type NoFolder struct {
@@ -285,6 +305,8 @@ type Standing struct {
 	Drain bool `cbor:"Drain"`
 	// Rest is how long from now the pilot is set aside or banned, and so takes no task.
 	Rest time.Duration `cbor:"Rest"`
+	// Suspicion, if set, limits Rest to the tasks of its users.
+	Suspicion *Suspicion `cbor:"Suspicion,omitempty" level:"2"`
 }
 
 // Tail asks a pilot for what a running task has printed from Offset on. The pilot

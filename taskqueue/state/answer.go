@@ -138,6 +138,9 @@ func (l *lease) forMaster() api.Lease {
 		shown.Avoid = j.leases[l.Task].Pilot
 	} else if r != nil && r.Move {
 		shown.Avoid = r.last().Pilot
+		if r.Refunds > 0 {
+			shown.Priority++ // it has had its turn, and a pilot's test may wait for it
+		}
 	}
 	if c := j.child(l.Task); c != nil && c.File == "" {
 		shown.Items = c.items()

@@ -10,6 +10,7 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/codec"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/garbage"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/graph"
+	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/health"
 )
 
 // Command is one entry of the log. Exactly one of its pointers is set, apart from Stamp.
@@ -100,6 +101,8 @@ type Schedule struct {
 	Recalls   []api.LeaseID `cbor:"5,keyasint,omitempty"`
 	// Verdicts are on the leases that the other parts may end.
 	Verdicts []verdict `cbor:"6,keyasint,omitempty" level:"2"`
+	// Review comes alone.
+	Review *health.Decision `cbor:"16,keyasint,omitempty" level:"2"`
 }
 
 // report is what a master said in one sync.
@@ -149,6 +152,9 @@ func (s *State) schedule(c *Schedule, seen *stamp) Result {
 			return refuse(Conflict, "another leader has written to the log since this one decided")
 		}
 		s.LastDecision = s.Stamp.Count + 1
+	}
+	if c.Review != nil {
+		s.applyReview(c.Review)
 	}
 	s.verdicts = make(map[verdictKey]verdict, len(c.Verdicts))
 	defer func() { s.verdicts = nil }()

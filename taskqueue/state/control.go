@@ -90,6 +90,7 @@ func (c *userCommand) run() (changed runs.List, refused *Refusal) {
 		changed = c.pick(waiting, ready, leased, running, held)
 		// A skipped task is cancelled too, or a retry upstream would bring it back.
 		c.cancel(append(c.pick(skipped), changed...))
+		c.job.setInDoubt(false)
 	case api.Hold:
 		changed = c.pick(waiting, ready, leased)
 		c.hold(changed)

@@ -15,7 +15,7 @@
 //	    limits     who gets a licence       plan_limits.go     |
 //	  offers       what a master knows      offer.go           |
 //	  judge        whose fault an end was   judge.go            |
-//	    health     which pilots are broken  internal/health     |
+//	    review     which pilots are broken  internal/health     |
 //	                     | Schedule                             |
 //	                     v                                      v
 //	========================== the Raft log ==========================

@@ -8,7 +8,6 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/graph"
 	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/depend"
-	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/health"
 	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/runs"
 )
 
@@ -57,12 +56,14 @@ type jobHeader struct {
 	Reads     api.Reads   `cbor:"Reads"`
 	Usage     []api.Usage `cbor:"Usage"` // by site
 	Review    api.Review  `cbor:"Review"`
-	// Suspects and Flaky serve to find broken pilots: see package health.
-	Suspects []health.Suspect `cbor:"Suspects"`
-	Flaky    bool             `cbor:"Flaky"`
+	// Suspects and Flaky serve to find broken pilots at level 1.
+	Suspects []level1Suspect `cbor:"Suspects"`
+	Flaky    bool            `cbor:"Flaky"`
 	// ExtraLastChances lets that many more than one of its tasks run at once on their last chance
 	// (see record.onLastChance). Each such run that succeeds adds one, and each that is lost halves it.
 	ExtraLastChances int `cbor:"Cleared"`
+	// InDoubt keeps it from ending, while one of its failures may yet be put down to a pilot.
+	InDoubt bool `cbor:"InDoubt,omitempty" level:"2"`
 	// Shape is the hash of its graph, by which a later build sees that it reads the job the same way.
 	Shape uint64 `cbor:"Shape,omitempty" level:"2"`
 	// MaxTasks is that of its Submit.
@@ -181,6 +182,9 @@ func (s *State) addJob(h jobHeader, spec *api.Job, g *graph.Graph) *job {
 	j.measureDepths()
 	s.shares.Account(j.Owner)
 	s.jobs.Set(j.ID, j)
+	if j.InDoubt {
+		s.jobsInDoubt.Insert(j.ID)
+	}
 	if j.Key != "" {
 		s.jobByKey[jobKey{j.Owner, j.Key}] = j.ID
 	}
@@ -193,6 +197,7 @@ func (s *State) removeJob(j *job) {
 		s.classes.removeStep(st)
 	}
 	s.jobs.Delete(j.ID)
+	s.jobsInDoubt.Delete(j.ID)
 	s.archive.candidates.Delete(j.ID)
 }
 
@@ -278,7 +283,12 @@ func (j *job) taskID(task int32) api.TaskID {
 	return api.TaskID{Job: j.ID, Step: j.stepOf(task).spec.Name, Index: int(j.indexOf(task))}
 }
 
-func (j *job) active() bool {
+func (j *job) active() bool { return j.hasOpenTasks() || j.awaitsReview() }
+
+// awaitsReview says whether the job would have ended, but for a failure that may be a pilot's.
+func (j *job) awaitsReview() bool { return j.InDoubt && j.counts[failed] > 0 && !j.hasOpenTasks() }
+
+func (j *job) hasOpenTasks() bool {
 	return j.counts[waiting]+j.counts[ready]+j.counts[leased]+j.counts[running]+j.counts[held] > 0
 }
 

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
-	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/health"
 )
 
 // A task that keeps taking its pilots down must stop somewhere, and one that is
@@ -37,25 +36,33 @@ func (r *record) onLastChance(level int) bool {
 // judge is the one place that decides whose fault the end of an attempt was. It gives the
 // verdicts of one command. The state does not show that command yet, so the judge keeps
 // its own account of what the command's earlier parts will have done.
+//
+// An end that may be a pilot's fault is first charged to the task, and goes on record
+// as evidence. The review of that (package health) refunds it if the pilot is to blame.
 type judge struct {
 	state    *State
 	now      time.Time
-	review   *health.Review
 	jobs     map[*job]*jobProgress
 	leases   map[*lease]*leaseProgress
 	verdicts []verdict
+	// joined holds the pilots that join in the command.
+	joined map[api.PilotID]api.Pilot
+	// suspensionWaits remembers the answers of suspensionWait.
+	suspensionWaits map[string]time.Duration
 }
 
 // leaseProgress is what the command says of a lease.
 type leaseProgress struct {
 	pilot api.PilotID // on which it has started
 	saved bool        // it has a new checkpoint
-	ended bool
+	// advanced says that the files of that differ from those of the task's last.
+	advanced bool
+	ended    bool
 }
 
 func newJudge(s *State, now time.Time) *judge {
 	return &judge{
-		state: s, now: now, review: health.NewReview(poolHealth{s}, now),
+		state: s, now: now, joined: map[api.PilotID]api.Pilot{}, suspensionWaits: map[string]time.Duration{},
 		jobs: map[*job]*jobProgress{}, leases: map[*lease]*leaseProgress{},
 	}
 }
@@ -97,7 +104,8 @@ func (g *judge) openLease(t *tenure, id api.LeaseID) *lease {
 
 func (g *judge) judgeReport(t *tenure, report *api.Report) {
 	for _, pilot := range report.Joined {
-		g.review.Joined(pilot.ID, t.Site)
+		pilot.Site = t.Site
+		g.joined[pilot.ID] = pilot
 	}
 	for _, start := range report.Started {
 		if l := g.openLease(t, start.Lease); l != nil {
@@ -138,7 +146,11 @@ func (g *judge) hasMoved(t *tenure, report *api.Report, pilot api.PilotID) bool 
 
 func (g *judge) noteCheckpoint(t *tenure, c *api.Checkpoint) {
 	if l := g.openLease(t, c.Lease); l != nil && !l.Backup && c.Serial > l.Saved {
-		g.progressOf(l).saved = true
+		progress := g.progressOf(l)
+		progress.saved = true
+		if r := l.job.record(l.Task); r == nil || !slices.Equal(r.Checkpoint, c.Files) {
+			progress.advanced = true
+		}
 	}
 }
 
@@ -165,8 +177,10 @@ func (g *judge) judgeEnd(l *lease, o *api.Outcome, pilotLeft bool) {
 			v.ExtraLastChances = 1
 		}
 	case api.Failed:
-		// A failure that was on its way when its pilot was set aside is the pilot's.
-		if !g.review.IsAside(o.Pilot) {
+		if g.mayFitElsewhere(l, o) {
+			v.Blame = lossBlame
+			v.Move = true
+		} else {
 			v.Failures = 1
 			v.Fail = j.failures(l.Task)+1 > j.stepOf(l.Task).spec.Retries
 		}
@@ -174,13 +188,16 @@ func (g *judge) judgeEnd(l *lease, o *api.Outcome, pilotLeft bool) {
 		if pilotLeft || !g.isExcused(l, o.Pilot) {
 			v.Blame = lossBlame
 		}
+		if isSilent(o) {
+			v.Await = g.suspensionWait(l.Site)
+		}
 		if l.LastChance {
 			v.ExtraLastChances = j.extraLastChances/2 - j.extraLastChances
 		}
 	case api.Orphaned:
 		v.Blame = orphanBlame
 	case api.Evicted:
-		judgeOutlasted(l, o, &v)
+		g.judgeEviction(l, o, &v)
 	}
 	if v.Fail {
 		v.Reason = cmp.Or(v.Reason, o.Reason)
@@ -189,14 +206,7 @@ func (g *judge) judgeEnd(l *lease, o *api.Outcome, pilotLeft bool) {
 	}
 	g.judgeNoFolder(l, o, &v)
 	j.noteEnd(l, &v)
-	if o.End == api.Succeeded {
-		v.Health = g.review.Succeeded(j, l.Task, o.Pilot)
-	} else if v.Failures > 0 {
-		v.Health = g.review.Failed(j, l.Task, o.Pilot)
-	}
-	if v.Health != nil {
-		j.noteRefunds(v.Health.Refunds)
-	}
+	v.Evidence = g.isEvidence(l, o, pilotLeft)
 	if !v.isUsual() {
 		g.verdicts = append(g.verdicts, v)
 	}
@@ -205,12 +215,12 @@ func (g *judge) judgeEnd(l *lease, o *api.Outcome, pilotLeft bool) {
 // isUsual says whether the lease's end needs no verdict.
 func (v *verdict) isUsual() bool {
 	counts := v.Failures != 0 || v.Blame != 0 || v.ExtraLastChances != 0
-	counts = counts || v.Outlasted != 0
+	counts = counts || v.Outlasted != 0 || v.Evictions != 0
 	moves := v.Move || v.Pin != ""
 	if counts || moves {
 		return false
 	}
-	return !v.Fail && v.Health == nil
+	return !v.Fail && !v.Evidence
 }
 
 func (g *judge) otherLeaseRuns(l *lease) bool {
@@ -228,8 +238,14 @@ func (g *judge) otherLeaseRuns(l *lease) bool {
 // isExcused says whether a loss tells nothing of the task: its pilot lives but
 // could not run it, and has never run any, while others run its job.
 func (g *judge) isExcused(l *lease, id api.PilotID) bool {
-	pilot, live := g.review.Pilot(id)
-	if !live || pilot.Succeeded || l.Attempt >= maxExcused {
+	_, live := g.joined[id]
+	if m := g.state.sites.members[id]; m != nil {
+		live = true
+		if m.Succeeded {
+			return false
+		}
+	}
+	if !live || l.Attempt >= maxExcused {
 		return false
 	}
 	j := g.jobOf(l)
@@ -265,6 +281,9 @@ func (g *judge) judgeLosses(l *lease, o *api.Outcome, v *verdict) {
 		r = new(record)
 	}
 	gaveUp := fmt.Sprintf("gave up: its pilot died or could not run it %d times, so the task may be what kills them", maxLosses)
+	if o.Fault == api.DiskOverflow {
+		gaveUp = "gave up: each time, its pilot's scratch disk ran full"
+	}
 	if len(o.Missing) > 0 {
 		gaveUp = "gave up: its temp inputs were gone each time that they had been made again"
 		v.Blame += missBlame
@@ -275,6 +294,9 @@ func (g *judge) judgeLosses(l *lease, o *api.Outcome, v *verdict) {
 		blame += r.Blame
 	}
 	if v.Fail || blame < maxBlame {
+		return
+	}
+	if excused := g.suspensionBlame(r); l.Attempt < maxExcused && blame-excused < maxBlame {
 		return
 	}
 	v.Fail = true

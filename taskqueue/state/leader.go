@@ -56,6 +56,7 @@ type Leader struct {
 	moves              []move
 	// patience holds the limited steps that have had a lease recalled for not starting.
 	patience map[*step]patience
+	reviews  reviews
 }
 
 // masterState is what the leader knows of a master beyond the replicated state.
@@ -210,6 +211,9 @@ func (l *Leader) Next(now time.Time) ([]Reply, *Command) {
 		l.resetTimeouts(masters)
 	}
 	if command := l.nextConfiguration(); command != nil {
+		return l.takeReplies(), command
+	}
+	if command := l.nextReview(); command != nil {
 		return l.takeReplies(), command
 	}
 	schedule := new(Schedule)

@@ -16,7 +16,7 @@ type leaseTable struct {
 //
 //   - Live: it has both a tenure and a job.
 //   - Revoked: it has only a tenure, until the master confirms that it has ended.
-//   - Dormant: it has only a job. Its master went silent and the task is ready again,
+//   - Dormant: it has only a job. Its master or pilot went silent and the task is ready again,
 //     but until someone else leases the task, the silent site's result is still welcome.
 type lease struct {
 	leaseHeader
@@ -54,6 +54,8 @@ type leaseHeader struct {
 	// Backup says that it is its task's second lease.
 	Backup bool    `cbor:"Backup"`
 	Before *record `cbor:"Before"` // if dormant, the task's record before the lease was given up
+	// AwaitedUntil counts only if it is dormant. Until then its task waits for its pilot, which may be suspended.
+	AwaitedUntil int64 `cbor:"AwaitedUntil,omitempty" level:"2"`
 	// Stopped is set if it is revoked and its pilot's outcome may yet bring logs.
 	Stopped *stoppedTask `cbor:"Stopped,omitempty" level:"2"`
 	// Host is that of Pilot, which may have gone by the time that the attempt is recorded.

@@ -78,6 +78,7 @@ func (x *leaseTable) save(t *tenure, c *api.Checkpoint) {
 	r := l.job.edit(l.Task)
 	if !slices.Equal(r.Checkpoint, c.Files) {
 		r.Outlasted = 0
+		r.Evictions = 0
 	}
 	r.Checkpoint = c.Files
 	r.Blame = 0 // a task that makes progress is not what kills its pilots
@@ -92,7 +93,11 @@ func (x *leaseTable) finish(t *tenure, o *api.Outcome) {
 		x.save(t, o.Saved)
 	}
 	x.keepLogs(l, o)
-	x.end(l, o)
+	if x.state.verdicts[verdictKey{l.ID, o.End}].Await > 0 {
+		x.abandon(l, o)
+	} else {
+		x.end(l, o)
+	}
 }
 
 // end removes a lease, and moves its task on unless the task's other lease does that.
@@ -109,10 +114,10 @@ func (x *leaseTable) end(l *lease, o *api.Outcome) {
 	}
 }
 
-// abandon gives up the lease of a master that has gone with no successor. It becomes dormant, unless its task has a backup.
-func (x *leaseTable) abandon(l *lease) {
+// abandon gives up the lease of a master that has gone with no successor, or of a pilot
+// that may only be suspended. It becomes dormant, unless its task has a backup.
+func (x *leaseTable) abandon(l *lease, o *api.Outcome) {
 	j := l.job
-	o := abandonedOutcome(l.Pilot)
 	if j == nil || j.backups[l.Task] != nil {
 		x.end(l, o)
 		return
@@ -120,6 +125,10 @@ func (x *leaseTable) abandon(l *lease) {
 	x.detach(l)
 	l.Before = j.record(l.Task)
 	l.Seq = 0
+	l.AwaitedUntil = 0
+	if wait := x.state.verdicts[verdictKey{l.ID, o.End}].Await; wait > 0 {
+		l.AwaitedUntil = x.state.now.Add(wait).UnixNano()
+	}
 	settle(j, l, o)
 }
 
@@ -128,8 +137,10 @@ func abandonedOutcome(pilot api.PilotID) *api.Outcome {
 	if pilot == "" {
 		return &api.Outcome{End: api.Orphaned}
 	}
-	return &api.Outcome{End: api.Lost, Reason: "its site stopped answering"}
+	return &api.Outcome{End: api.Lost, Reason: silentSiteReason}
 }
+
+const silentSiteReason = "its site stopped answering"
 
 // resolveOtherLease deals with a task that had two leases, of which one has ended.
 // It returns true if the other goes on as the task's only lease.

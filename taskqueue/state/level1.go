@@ -87,7 +87,16 @@ func (s level1) reduce(schedule *Schedule) {
 				whole.GPUShare = 0
 				report.Outcomes[k].Needs = &whole
 			}
+			report.Outcomes[k].Fault = ""
+			report.Outcomes[k].Suspended = 0
 		}
+		report.Joined = slices.Clone(report.Joined)
+		for k := range report.Joined {
+			report.Joined[k].Suspension = 0
+		}
+	}
+	for i := range schedule.Elections {
+		schedule.Elections[i].Master.Suspension = 0
 	}
 }
 

@@ -5,10 +5,22 @@ import (
 	"time"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
-	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/health"
 )
 
-// This file holds how level 1 finds broken pilots. Package health describes the idea.
+// This file holds how level 1 finds broken pilots. It looks at each job alone.
+
+// level1Suspect is a pilot whose latest tasks of a job have all failed.
+type level1Suspect struct {
+	Pilot api.PilotID `cbor:"Pilot"`
+	Site  string      `cbor:"Site"`
+	// Tasks are those that failed, oldest first. No element is ever changed, so a snapshot can share them.
+	Tasks []int32 `cbor:"Tasks"`
+	// Probes counts the free runs of Tasks[0]. It is zero until the pilot is put to the test.
+	Probes int `cbor:"Probes"`
+	// Excused is how many more failures it takes to start that test, because a
+	// pilot with as many failures went on to succeed.
+	Excused int `cbor:"Excused,omitempty"`
+}
 
 func level1AsideFor(times int) time.Duration {
 	return min(level1FirstAside<<min(times, 20), level1MaxAside)
@@ -21,7 +33,7 @@ func (s level1) isAside(pilot api.PilotID) bool {
 }
 
 // pauseSuspect keeps tasks from a pilot under test, and with it its whole site if no pilot there has ever succeeded.
-func (s level1) pauseSuspect(x *health.Suspect, pause time.Duration) {
+func (s level1) pauseSuspect(x *level1Suspect, pause time.Duration) {
 	pilots := []api.PilotID{x.Pilot}
 	if !s.works(x.Site) {
 		for _, t := range s.sites.bySite[x.Site] {
@@ -40,7 +52,7 @@ func (s level1) failedOn(j *job, task int32, pilot api.PilotID) {
 	if m == nil {
 		return
 	}
-	own := slices.IndexFunc(j.Suspects, func(x health.Suspect) bool { return x.Pilot == pilot })
+	own := slices.IndexFunc(j.Suspects, func(x level1Suspect) bool { return x.Pilot == pilot })
 	underTest := own >= 0 && j.Suspects[own].Probes > 0
 	if underTest && m.AsideUntil <= s.now.UnixNano() {
 		s.sites.setAsideUntil(pilot, s.now.Add(level1FirstAside)) // its test takes longer than its pause
@@ -64,7 +76,7 @@ func (s level1) failedOn(j *job, task int32, pilot api.PilotID) {
 			return
 		}
 		own = len(j.Suspects)
-		j.Suspects = append(j.Suspects, health.Suspect{Pilot: pilot, Site: m.Pilot.Site})
+		j.Suspects = append(j.Suspects, level1Suspect{Pilot: pilot, Site: m.Pilot.Site})
 	}
 	j.Suspects[own].Tasks = append(j.Suspects[own].Tasks, task)
 	s.startTests(j, pilot)
@@ -72,7 +84,7 @@ func (s level1) failedOn(j *job, task int32, pilot api.PilotID) {
 
 // level1TestOf returns the suspect for whom a task is the probe, or -1.
 func level1TestOf(j *job, task int32) int {
-	return slices.IndexFunc(j.Suspects, func(x health.Suspect) bool { return x.Probes > 0 && x.Tasks[0] == task })
+	return slices.IndexFunc(j.Suspects, func(x level1Suspect) bool { return x.Probes > 0 && x.Tasks[0] == task })
 }
 
 // clearSuspect puts a suspect's failures down to the job.
@@ -173,7 +185,7 @@ func (s level1) succeeded(j *job, task int32, pilot api.PilotID) {
 	if len(j.Suspects) == 0 {
 		return
 	}
-	if i := slices.IndexFunc(j.Suspects, func(x health.Suspect) bool { return x.Pilot == pilot }); i >= 0 {
+	if i := slices.IndexFunc(j.Suspects, func(x level1Suspect) bool { return x.Pilot == pilot }); i >= 0 {
 		s.clearSuspect(j, i)
 	}
 	if i := level1TestOf(j, task); i >= 0 {
@@ -185,7 +197,7 @@ func (s level1) succeeded(j *job, task int32, pilot api.PilotID) {
 }
 
 // setAside sets a pilot aside and refunds its failures. If that shows its site to be broken, it refunds all failures there.
-func (s level1) setAside(j *job, x health.Suspect) {
+func (s level1) setAside(j *job, x level1Suspect) {
 	refunded := slices.Clone(x.Tasks[1:])
 	if m := s.sites.members[x.Pilot]; m != nil {
 		s.sites.setAsideUntil(x.Pilot, s.now.Add(level1AsideFor(m.TimesAside)))
@@ -205,7 +217,7 @@ func (s level1) setAside(j *job, x health.Suspect) {
 			s.sites.recall(x.Site)
 		}
 		s.setBar(x.Site, bar)
-		j.Suspects = slices.DeleteFunc(j.Suspects, func(other health.Suspect) bool {
+		j.Suspects = slices.DeleteFunc(j.Suspects, func(other level1Suspect) bool {
 			untried := other.Site == x.Site && other.Probes == 0 && s.now.UnixNano() < bar.AsideUntil
 			if untried {
 				refunded = append(refunded, other.Tasks...)

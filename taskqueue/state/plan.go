@@ -149,7 +149,7 @@ func (p *planner) fill(d demand, from reach, room func(priority int) int) {
 			mayLeaveHome := from == anyHome || b.tasks.Len() > d.Target
 			if p.hasTasksFor(b, site) && p.mayTakeFromHome(b, site, mayLeaveHome) {
 				buckets = append(buckets, b)
-				found += b.tasks.Len()
+				found += p.countOffered(b, site, wanted)
 			}
 			return found < wanted
 		})
@@ -202,11 +202,18 @@ func (p *planner) grantFrom(b *bucket, d demand, room func(priority int) int) {
 			d.countGrant(b.priority, b.Home == d.tenure.Site)
 		}
 	}
+	passedOver := false // a task that another site may take
 	for task := range b.tasks.From(p.nextTask[b]) {
 		if room(b.priority) <= 0 || !p.mayGrantStep(b.step) || p.keepsAway(j.record(task), d.tenure) {
 			return
 		}
-		p.nextTask[b] = task + 1
+		if p.isProbeOf(j, task, d.tenure.Site) {
+			passedOver = true
+			continue
+		}
+		if !passedOver {
+			p.nextTask[b] = task + 1
+		}
 		tryGrant(task)
 		if len(p.state.sites.bySite) > 1 && j.record(task) == nil {
 			// Files that are read together are best made at one site.

@@ -1,6 +1,10 @@
 package state
 
-import "time"
+import (
+	"time"
+
+	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/health"
+)
 
 // This file holds the reasons for which the planner keeps a ready task back.
 
@@ -75,10 +79,45 @@ func (p *planner) congested(st *step) bool {
 	return false
 }
 
-// mayGrantTask keeps back a task that a site which has just come back may still be
+// isAwaited says whether a ready task's lease is kept for a pilot that may be suspended.
+func (l *lease) isAwaited(now time.Time) bool {
+	if l == nil || l.tenure != nil {
+		return false
+	}
+	left := time.Unix(0, l.AwaitedUntil).Sub(now)
+	return left > 0 && left <= maxSuspensionWait // more would be by another leader's clock
+}
+
+// countOffered counts a bucket's tasks without those that are kept from a site for long,
+// which must not stand in the way of other buckets. It may stop counting at most.
+func (p *planner) countOffered(b *bucket, site string, most int) (count int) {
+	j := b.step.job
+	if b.tasks.Len() > len(j.leases)+most {
+		return b.tasks.Len()
+	}
+	for task := range b.tasks.From(0) {
+		if count == most {
+			break
+		}
+		if !j.leases[task].isAwaited(p.now) && !p.isProbeOf(j, task, site) {
+			count++
+		}
+	}
+	return count
+}
+
+// isProbeOf says whether a task is to show if a site is broken, and so must run at another.
+func (p *planner) isProbeOf(j *job, task int32, site string) bool {
+	return p.reviews.KeepsFrom(health.TaskID{Job: j.ID, Task: task}, site)
+}
+
+// mayGrantTask keeps back a task that a suspended pilot, or a site which has just come back, may still be
 // running, and bounds the tasks of a job that have their last chance at once.
 func (p *planner) mayGrantTask(j *job, task int32) bool {
 	if dormant := j.leases[task]; dormant != nil {
+		if dormant.isAwaited(p.now) {
+			return false
+		}
 		tenures := p.state.sites.bySite[dormant.Site]
 		if len(tenures) > 0 && p.now.Sub(time.Unix(0, tenures[0].Returned)).Abs() < returnTime {
 			return false

@@ -88,7 +88,7 @@ func TestNoPolicyConstantBearsOnAReplay(t *testing.T) {
 		if err != nil {
 			t.Errorf("with each constant changed to %q: %v\n%.2000s", change, err, output)
 		}
-		for _, name := range []string{"maxLosses", "longStreak", "maxRelated", "usageHalfLife", "maxCompileWork"} {
+		for _, name := range []string{"maxLosses", "provenThreshold", "maxRelated", "usageHalfLife", "maxCompileWork"} {
 			if !slices.Contains(changed, name) {
 				t.Errorf("%s was not changed", name)
 			}

@@ -40,6 +40,10 @@ type record struct {
 	Discarded int32 `cbor:"15,keyasint,omitempty" level:"2"`
 	// Outlasted counts the whole pilots that it has used up since its checkpoint last changed.
 	Outlasted int8 `cbor:"16,keyasint,omitempty" level:"2"`
+	// Evictions counts its attempts that were stopped at no cost since then.
+	Evictions int8 `cbor:"27,keyasint,omitempty" level:"2"`
+	// Refunds counts its failures and losses that were put down to a pilot, or taken back to test one.
+	Refunds int8 `cbor:"28,keyasint,omitempty" level:"2"`
 }
 
 type attempt struct {
@@ -67,14 +71,22 @@ type peak struct {
 	Millicores int64 `cbor:"2,keyasint,omitempty"`
 }
 
-func (st *step) notePeak(a *attempt) {
+func (st *step) notePeak(a *attempt, o *api.Outcome) {
 	if st.job.state.Level == 1 {
 		return
 	}
 	st.Peak.MemoryBytes = max(st.Peak.MemoryBytes, a.PeakMemory)
-	if milliseconds := time.Duration(a.Finished - a.Started).Milliseconds(); milliseconds > 0 {
+	if milliseconds := runTimeOf(a.Started, a.Finished, o).Milliseconds(); milliseconds > 0 {
 		st.Peak.Millicores = max(st.Peak.Millicores, a.CPUTime.Microseconds()/milliseconds)
 	}
+}
+
+// runTimeOf returns for how long an attempt ran between two times, which is not while its pilot was suspended.
+func runTimeOf(started, finished int64, o *api.Outcome) time.Duration {
+	if started == 0 {
+		return 0
+	}
+	return max(0, time.Duration(finished-started)-max(0, o.Suspended))
 }
 
 // hostOf returns a pilot's host, or "" if the pilot has gone.
@@ -153,7 +165,7 @@ func (j *job) recordAttempt(r *record, l *lease, o *api.Outcome) {
 	}
 	r.History = j.appendAttempt(r.History, a)
 	j.stepOf(l.Task).charge(l.cpus(j.state, a.Pilot), &a, o)
-	j.stepOf(l.Task).notePeak(&a)
+	j.stepOf(l.Task).notePeak(&a, o)
 }
 
 // appendAttempt returns a new history, without the attempts that are too old to keep.

@@ -244,6 +244,12 @@ func (s *State) restorePool(pool *poolImage) error {
 	for _, identity := range s.Identities {
 		s.identities.Add(identity)
 	}
+	for _, suspect := range pool.Evidence {
+		if len(suspect.Failures) == 0 {
+			return fmt.Errorf("pilot %s is suspected of no failure", suspect.Key.Pilot)
+		}
+		s.evidence.AddFailures(suspect.Key, suspect.Site, suspect.Failures...)
+	}
 	for i := range pool.Shares {
 		s.shares[pool.Shares[i].User] = &pool.Shares[i]
 	}

@@ -52,10 +52,7 @@ func (l *lease) partners() []api.PilotID {
 func (st *step) charge(cpus int, a *attempt, o *api.Outcome) {
 	j := st.job
 	s := j.state
-	var runTime time.Duration
-	if a.Started != 0 {
-		runTime = time.Duration(max(0, a.Finished-a.Started))
-	}
+	runTime := runTimeOf(a.Started, a.Finished, o)
 	if o.End == api.Succeeded {
 		st.Pace.note(s.now, runTime, s.settings().PaceWindow)
 		st.MeanRunTime = (7*cmp.Or(st.MeanRunTime, runTime) + runTime) / 8

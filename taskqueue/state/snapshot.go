@@ -12,6 +12,7 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/garbage"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/pages"
 	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/fairshare"
+	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/health"
 	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/runs"
 )
 
@@ -30,6 +31,7 @@ type poolImage struct {
 	Jobs     int                 `cbor:"Jobs"`
 	Garbage  []garbage.File      `cbor:"Garbage,omitempty" level:"2"`
 	Fence    garbage.Fence       `cbor:"Fence,omitzero" level:"2"`
+	Evidence []health.Suspect    `cbor:"Evidence,omitempty" level:"2"`
 	Archived int                 `cbor:"Archived,omitempty" level:"2"`
 }
 
@@ -99,6 +101,7 @@ func (s *State) poolImage() poolImage {
 	for _, hash := range s.tokens.Hashes() {
 		pool.Tokens = append(pool.Tokens, AddToken{Hash: hash, Grant: s.tokens[hash]})
 	}
+	pool.Evidence = s.evidence.Copy()
 	pool.Shares = s.shares.Accounts()
 	for _, id := range s.requests.order {
 		pool.Requests = append(pool.Requests, requestImage{id, s.requests.results[id]})

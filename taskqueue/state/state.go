@@ -10,6 +10,7 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/garbage"
 	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/fairshare"
+	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/health"
 	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/token"
 )
 
@@ -43,6 +44,9 @@ type State struct {
 
 	// identities is an index of the header's Identities.
 	identities token.Identities
+	// evidence holds the pilots' failures, and jobsInDoubt the jobs that have InDoubt set.
+	evidence    health.Evidence
+	jobsInDoubt btree.Set[int64]
 }
 
 // header is the part of the state that is plain values.

@@ -64,6 +64,8 @@ func (s *State) steerPilots(c *api.Steer) Result {
 			m.Banned = false
 			m.AsideUntil = s.now.UnixNano()
 			m.TimesAside = 0
+			m.Pause = nil
+			s.evidence.ForgetPilot(m.Pilot.ID)
 		}
 		m.tenure.announceMember(m)
 	}
@@ -99,6 +101,9 @@ func (m *member) standing(now time.Time) api.Standing {
 		standing.Rest = forever
 	} else if m.AsideUntil > now.UnixNano() {
 		standing.Rest = time.Duration(m.AsideUntil - now.UnixNano())
+	} else if suspicion := m.suspicion(now); suspicion != nil {
+		standing.Rest = suspicion.Until.Sub(now)
+		standing.Suspicion = suspicion
 	}
 	return standing
 }

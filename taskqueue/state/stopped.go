@@ -64,7 +64,7 @@ func (x *leaseTable) keepLogs(l *lease, o *api.Outcome) {
 		i = len(history) - 1
 	}
 	history[i].takeDetails(o)
-	j.stepOf(task).notePeak(&history[i])
+	j.stepOf(task).notePeak(&history[i], o)
 	r = j.edit(task)
 	r.History = history
 	// An evicted attempt's only outputs are the files that its standard streams went to.

@@ -32,9 +32,13 @@ func (s seat) asideFor() time.Duration {
 	return max(0, time.Duration(s.state.sites.members[s.pilots[s.pilot]].AsideUntil-s.now.UnixNano()))
 }
 
-// attemptOne runs one task unless the pilot rests, and says whether it did.
+func (s seat) isPaused() bool {
+	return s.state.sites.members[s.pilots[s.pilot]].suspicion(s.now) != nil
+}
+
+// attemptOne runs one task unless the pilot is set aside or paused, and says whether it did.
 func (s seat) attemptOne(fails func(api.Lease) bool) bool {
-	if s.asideFor() > 0 {
+	if s.asideFor() > 0 || s.isPaused() {
 		return false
 	}
 	leases := s.take(1)

@@ -6,6 +6,7 @@ import (
 	"github.com/tidwall/btree"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
+	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/health"
 )
 
 // tenure is one master's time in charge of some of a site's pilots: all of them,
@@ -59,6 +60,9 @@ type pilotRecord struct {
 	// It gets no tasks before AsideUntil. TimesAside counts how often it was found to be broken.
 	AsideUntil int64 `cbor:"AsideUntil"`
 	TimesAside int   `cbor:"TimesAside"`
+	// Pause is set while it is suspected of failing some users' tasks.
+	Pause       *health.Pause  `cbor:"Pause,omitempty" level:"2"`
+	LastSuccess health.Success `cbor:"LastSuccess,omitzero" level:"2"`
 }
 
 // announce has the master told of a lease as it is now.
@@ -147,7 +151,7 @@ func (s *State) endTenure(t, heir *tenure) {
 	s.sites.removeTenure(t, heir)
 	for _, l := range t.leases.Values() {
 		if heir == nil {
-			s.leases.abandon(l)
+			s.leases.abandon(l, abandonedOutcome(l.Pilot))
 		} else {
 			s.leases.passOn(l, heir)
 		}

@@ -2,9 +2,9 @@ package state
 
 import (
 	"slices"
+	"time"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
-	"github.com/gaggle-sched/gaggle/taskqueue/state/internal/health"
 )
 
 // verdict is the leader's decision on a lease that ends in a certain way. A lease that
@@ -21,6 +21,7 @@ type verdict struct {
 	Strandings       int8  `cbor:"7,keyasint,omitempty"`
 	ExtraLastChances int   `cbor:"8,keyasint,omitempty"`
 	Outlasted        int8  `cbor:"15,keyasint,omitempty"`
+	Evictions        int8  `cbor:"18,keyasint,omitempty"`
 	// Move has the next attempt avoid the last pilot, and Stay has it prefer the last site.
 	Move bool `cbor:"9,keyasint,omitempty"`
 	Stay bool `cbor:"10,keyasint,omitempty"`
@@ -30,7 +31,10 @@ type verdict struct {
 	Remake []int32 `cbor:"12,keyasint,omitempty"`
 	Unpin  []int32 `cbor:"13,keyasint,omitempty"`
 
-	Health *health.Changes `cbor:"14,keyasint,omitempty"`
+	// Evidence puts the attempt on its pilot's record, for package health to review.
+	Evidence bool `cbor:"16,keyasint,omitempty"`
+	// Await, unless zero, leaves the lease dormant, and has its task wait so long for its pilot to come back.
+	Await time.Duration `cbor:"17,keyasint,omitempty"`
 	// FailStep, beside Fail, ends the ready tasks of the same step too.
 	FailStep bool `cbor:"30,keyasint,omitempty" level:"2"`
 }
@@ -56,6 +60,9 @@ func settle(j *job, l *lease, o *api.Outcome) {
 	}
 	s := settlement{job: j, lease: l, outcome: o, verdict: j.state.verdicts[verdictKey{l.ID, o.End}]}
 	r := s.updateRecord()
+	if s.verdict.Evidence {
+		s.addEvidence()
+	}
 	switch {
 	case o.End == api.Succeeded:
 		s.commit(r)
@@ -69,9 +76,6 @@ func settle(j *job, l *lease, o *api.Outcome) {
 	default:
 		s.remakeTempFiles()
 		j.requeue(l.Task)
-	}
-	if s.verdict.Health != nil {
-		s.applyHealth()
 	}
 }
 
@@ -100,6 +104,7 @@ func (s *settlement) updateRecord() *record {
 	r.Blame += v.Blame
 	r.Strandings += v.Strandings
 	r.Outlasted += v.Outlasted
+	r.Evictions += v.Evictions
 	j.ExtraLastChances = max(0, j.ExtraLastChances+v.ExtraLastChances)
 	return r
 }
@@ -119,9 +124,8 @@ func (s *settlement) commit(r *record) {
 	r.Blame = 0
 	r.Strandings = 0
 	r.Outlasted = 0
-	if m := j.state.sites.members[r.last().Pilot]; m != nil {
-		m.Succeeded = true
-	}
+	r.Evictions = 0
+	j.state.noteSuccess(r.last().Pilot, j.Owner)
 	j.stepOf(task).noteUnreturned(o.Unreturned, j.state.settings().MaxUnreturned)
 	j.state.digest.note(committedFact, int64(s.lease.ID), j.ID, int64(task))
 	if len(readers) > 0 {

@@ -102,6 +102,12 @@ func (h *jobHeader) status(name, outputDir string, state api.JobState, counts *[
 
 func (j *job) summary() api.JobStatus {
 	status := j.status(j.spec.Name, j.spec.OutputDir, api.JobDone, &j.counts)
+	if j.awaitsReview() {
+		// Clients rely on an active job having a task that has not ended.
+		status.InDoubt = true
+		status.Tasks.Failed--
+		status.Tasks.Waiting++
+	}
 	switch {
 	case j.active():
 		status.State = api.JobActive

@@ -28,7 +28,8 @@ func (s *State) Pilots() []api.PilotStatus {
 			list = append(list, api.PilotStatus{
 				Version: build, Level: level,
 				Pilot: m.Pilot, Master: m.Pilot.ID == t.Master.ID, Draining: m.Draining, Banned: m.Banned, AsideUntil: s.future(m.AsideUntil),
-				Running: busy[m.Pilot.ID], BusyCpus: cpus[m.Pilot.ID], Joined: time.Unix(0, m.Joined).UTC(),
+				Suspicion: m.suspicion(time.Unix(0, s.Time)),
+				Running:   busy[m.Pilot.ID], BusyCpus: cpus[m.Pilot.ID], Joined: time.Unix(0, m.Joined).UTC(),
 			})
 		}
 	}

@@ -72,6 +72,8 @@ func (s *State) why(j *job, task int32, now time.Time) api.Wait {
 		return because(api.CauseEnded, "%s", j.whySkipped(task))
 	case p == done:
 		return because(api.CauseEnded, "it is done")
+	case p == failed && j.awaitsReview():
+		return because(api.CauseDoubt, "%s; it runs again if its pilot turns out to be broken, and the job waits for that to be decided", j.taskStatus(task).Reason)
 	case isLost(p):
 		return because(api.CauseEnded, "%s", j.taskStatus(task).Reason)
 	case s.Paused.Dispatch:
@@ -86,6 +88,10 @@ func (s *State) why(j *job, task int32, now time.Time) api.Wait {
 		return because(api.CauseMaxRunning, "max_running is %d, and that many are running or about to", st.limit.most)
 	case p == ready && st.lacksLimit():
 		return s.whyLimited(st.spec.Needs.Uses)
+	case j.leases[task].isAwaited(now):
+		l := j.leases[task]
+		return because(api.CauseSuspended, "its pilot %s is silent, and the batch system at %s suspends pilots: it runs elsewhere unless that one is back by %s",
+			l.Pilot, l.Site, time.Unix(0, l.AwaitedUntil).UTC().Format(time.RFC3339))
 	case j.lacksFolder(task):
 		return because(api.CauseFolder, "%s; it waits for a pilot that can", j.record(task).last().Reason)
 	}

@@ -69,6 +69,7 @@ func (r *reader) site(s *Scenario, f field) {
 				"max_wait": r.duration(&site.Factory.MaxWait, time.Second, longest), "min_work": r.duration(&site.Factory.MinWork, time.Second, longest),
 			})
 		},
+		"broken_share": r.number(&site.BrokenShare, 0, 0.9),
 		"broken": func(f field) {
 			site.Broken = Breakage(r.choice(f, string(NeverStarts), string(Exits), string(LosesTasks)))
 		},
@@ -125,7 +126,7 @@ func (r *reader) congestion(site *Site, f field) {
 func (r *reader) workKeys(w *Work) keys {
 	return keys{
 		"run_time": r.duration(&w.RunTime, time.Millisecond, longest), "spread": r.number(&w.Spread, 0, 1),
-		"output_size": r.size(&w.OutputBytes), "url_size": r.size(&w.URLBytes), "failures": r.number(&w.Failures, 0, 0.9),
+		"output_size": r.size(&w.OutputBytes), "url_size": r.size(&w.URLBytes), "failures": r.number(&w.Failures, 0, 1),
 		"stragglers": r.number(&w.Stragglers, 0, 0.9), "startup": r.duration(&w.Startup, 0, longest),
 		"checkpoint_every": r.duration(&w.CheckpointEvery, time.Second, longest), "files": r.count(&w.Files, 1, 1000),
 	}
@@ -150,11 +151,14 @@ func (r *reader) plainJob(s *Scenario, f field) {
 		at          time.Duration
 		steps, file field
 		tasks       int
+		copies      = 1
+		every       time.Duration
 		uploadBytes int64 = -1
 		asked       api.Step
 	)
 	known := r.workKeys(&work)
 	maps.Copy(known, keys{"at": r.duration(&at, 0, longest), "user": func(f field) { owner = r.text(f) }, "steps": func(f field) { steps = f }})
+	maps.Copy(known, keys{"copies": r.count(&copies, 1, MaxJobs), "every": r.duration(&every, 0, time.Hour)})
 	if r.hasKey(f, "file") {
 		f.key = "a job with `file`"
 		maps.Copy(known, keys{"file": func(f field) { file = f }, "upload_size": r.size(&uploadBytes)})
@@ -191,7 +195,10 @@ func (r *reader) plainJob(s *Scenario, f field) {
 	if steps.Node != nil {
 		r.steps(&job, steps)
 	}
-	s.Jobs = append(s.Jobs, job)
+	for range copies {
+		s.Jobs = append(s.Jobs, job)
+		job.At += every
+	}
 }
 
 func (r *reader) steps(job *Job, f field) {

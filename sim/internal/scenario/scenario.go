@@ -58,6 +58,8 @@ type Site struct {
 	// Factory, if set, has the factory's policy submit the pilots.
 	Factory *Factory
 	Broken  Breakage
+	// BrokenShare is the share of its pilots on which every task fails at once, as if a program were missing there.
+	BrokenShare float64
 }
 
 // Congestion is a time in which a site has another bandwidth to storage.

@@ -5,6 +5,8 @@ import (
 	"os"
 	"syscall"
 	"time"
+
+	"github.com/gaggle-sched/gaggle/internal/awake"
 )
 
 // smallRuntime is the environment that gives a keeper or a helper the fewest threads and signals.
@@ -21,6 +23,8 @@ type Keeper struct {
 	buffer  []byte
 	// mark is a number that all of its descendants carry, or zero.
 	mark uint64
+	// silence runs from Stop until Reset or Close.
+	silence *awake.Timer
 }
 
 // Start starts a keeper that removes the folder root if this process dies. With reserve, the keeper
@@ -99,7 +103,7 @@ func (k *Keeper) Wait(onText func(Text)) (*Outcome, error) {
 
 // Stop ends the command. Wait fails if the keeper is silent for longer than that can take.
 func (k *Keeper) Stop(grace time.Duration) error {
-	_ = k.socket.SetReadDeadline(time.Now().Add(grace + 2*KillPatience + cleanupPatience))
+	k.silence = awake.AfterFunc(grace+2*KillPatience+cleanupPatience, func() { _ = k.socket.SetReadDeadline(time.Now()) })
 	return newMessage(msgStop, nil).send(k.socket)
 }
 
@@ -107,7 +111,12 @@ func (k *Keeper) Stop(grace time.Duration) error {
 func (k *Keeper) Kill() error { return newMessage(msgKill, nil).send(k.socket) }
 
 // Reset readies a keeper for another command after Stop.
-func (k *Keeper) Reset() { _ = k.socket.SetReadDeadline(time.Time{}) }
+func (k *Keeper) Reset() {
+	if k.silence != nil {
+		k.silence.Stop()
+	}
+	_ = k.socket.SetReadDeadline(time.Time{})
+}
 
 // Suspend stops the command's processes and its clock.
 func (k *Keeper) Suspend() error { return newMessage(msgSuspend, nil).send(k.socket) }
@@ -125,6 +134,7 @@ func (k *Keeper) Tail(stream int, offset int64) error {
 
 // Close ends a keeper that has no command.
 func (k *Keeper) Close() {
+	k.Reset()
 	_ = k.process.Kill()
 	_, _ = k.process.Wait()
 	_ = k.socket.Close()

@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/gaggle-sched/gaggle/internal/awake"
 	"github.com/gaggle-sched/gaggle/internal/backoff"
 )
 
@@ -69,6 +70,7 @@ func (s *server) run(command *Command) *Outcome {
 // watch serves the command until it is time to kill whatever remains, and says if nothing does.
 func (r *run) watch() (childless bool) {
 	for !r.orphaned {
+		began := time.Now()
 		fds := [5]unix.PollFd{
 			{Fd: int32(r.streams[0].read), Events: unix.POLLIN},
 			{Fd: int32(r.streams[1].read), Events: unix.POLLIN},
@@ -80,8 +82,10 @@ func (r *run) watch() (childless bool) {
 			r.handleMessage()
 			continue
 		}
-		poll(fds[:], r.timeout(time.Now()))
+		wait := r.timeout(began)
+		poll(fds[:], wait)
 		r.read(fds[:2])
+		r.leaveOut(awake.Suspended(wait, time.Since(began)))
 		if fds[4].Revents != 0 {
 			r.hearInit()
 		}
@@ -109,16 +113,26 @@ func (r *run) watch() (childless bool) {
 	return false
 }
 
+// leaveOut takes a time in which the batch system had the keeper suspended, and so the command too, off its clocks.
+func (r *run) leaveOut(suspended time.Duration) {
+	if r.suspendedAt.IsZero() {
+		r.started = r.started.Add(suspended)
+	}
+	if !r.killAt.IsZero() {
+		r.killAt = r.killAt.Add(suspended)
+	}
+}
+
 // timeout says how long nothing needs doing, unless the command or the pilot acts.
 func (r *run) timeout(now time.Time) time.Duration {
 	wait := time.Second
 	switch {
 	case !r.killAt.IsZero():
-		wait = r.killAt.Sub(now)
+		wait = min(r.killAt.Sub(now), awake.Step)
 	case r.suspendedAt.IsZero():
 		wait = r.meter.due().Sub(now)
 		if r.command.Time > 0 {
-			wait = min(wait, r.command.Time-now.Sub(r.started))
+			wait = min(wait, r.command.Time-now.Sub(r.started), awake.Step)
 		}
 	}
 	if r.pidfd < 0 {

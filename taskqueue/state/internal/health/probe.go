@@ -8,158 +8,202 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-func asideFor(times int) time.Duration {
-	return backoff.Doubling{First: firstAside, Max: maxAside}.Delay(times)
-}
+const (
+	// MaxProbes bounds the free runs in one test, and MaxRefunds those of one task over all tests.
+	MaxProbes  = 5
+	MaxRefunds = 5
+	// maxTests is how many a user has at once, so that few tasks run again for nothing. Each pilot that is aside adds one.
+	maxTests = 3
+	// A probe waits for a pilot for probeWait, or for maxTest while the witnesses are busy with tasks like it.
+	probeWait = 20 * time.Second
+	maxTest   = 12 * time.Hour
+	// A probe has passed once it has run for probeTime, and ten times as long as the failures.
+	probeTime = time.Minute
+	// BrokenPilots set aside with no success between them set their site aside.
+	BrokenPilots = 3
+)
 
-func (r *Review) suspect(id api.PilotID) (Suspect, bool) {
-	if i := indexOf(r.evidence.suspects, id); i >= 0 {
-		return r.evidence.suspects[i], true
-	}
-	return Suspect{}, false
-}
+// asideTime is how long a pilot or a site is set aside, by how often it was before.
+var asideTime = backoff.Doubling{First: time.Minute, Max: 6 * time.Hour}
 
-// testOf returns the suspect for whom a task is the probe.
-func (r *Review) testOf(task int32) (Suspect, bool) {
-	for _, x := range r.evidence.suspects {
-		if x.Probes > 0 && x.Tasks[0] == task {
-			return x, true
-		}
-	}
-	return Suspect{}, false
-}
-
-// startTests follows each result of a job. If that was a failure, failing is its pilot.
-func (r *Review) startTests(failing api.PilotID) {
-	if len(r.evidence.suspects) == 0 || !r.job.AnyDone() {
+// suspect pauses a pilot whose streak is long enough, and starts its test once the witnesses justify that.
+func (r *review) suspect(s *streak) {
+	r.doubt(s, maxTest)
+	mayStart := r.tests[s.user] < maxTests+r.aside && !r.willTellMore(s)
+	if mayStart && r.startProbe(s, 1) {
+		r.tests[s.user]++
 		return
 	}
-	// Where no pilot has ever succeeded, the failures of all count against each.
-	siteFailures := map[string]int{}
-	for _, x := range r.evidence.suspects {
-		if !r.works(x.Site) {
-			siteFailures[x.Site] += len(x.Tasks)
-		}
-	}
-	for _, x := range slices.Clone(r.evidence.suspects) {
-		streak := r.streakFor(x)
-		if x.Probes > 0 || max(len(x.Tasks), siteFailures[x.Site]) < streak {
-			continue
-		}
-		if x.Pilot != failing && r.job.RunsOn(x.Pilot) {
-			continue // the task that it is running will tell more, at no cost
-		}
-		// A retry that has passed tells nothing: tasks fail once and then pass for reasons of their own.
-		change := SuspectChange{Pilot: x.Pilot, Excused: x.Excused}
-		for change.Drop < len(x.Tasks) && r.job.Over(x.Tasks[change.Drop]) {
-			change.Drop++
-		}
-		open := x.Tasks[change.Drop:]
-		if len(open) > 0 && max(len(open), siteFailures[x.Site]) >= streak && r.canProbe(open[0]) {
-			change.Probes = 1
-			r.pauseSuspect(x, firstAside)
-			r.refund(open[0])
-		}
-		if change.Drop > 0 || change.Probes > 0 {
-			r.change(change)
-		}
+	if r.anyJobActive(s) {
+		r.pause(s, 0, maxPause)
 	}
 }
 
-// streakFor returns the number of failures that puts a suspect to the test.
-func (r *Review) streakFor(x Suspect) int {
-	pilot, _ := r.Pilot(x.Pilot)
-	noMoreToLearn := !r.job.AnyReady() && !r.evidence.flaky
-	if !pilot.Succeeded && (pilot.TimesAside > 0 || noMoreToLearn) {
-		return shortStreak
-	}
-	return longStreak + x.Excused
+// willTellMore says whether the pilot has only just started another of the user's tasks, whose end is evidence at no cost.
+func (r *review) willTellMore(s *streak) bool {
+	return slices.ContainsFunc(r.pilot(s.pilot).Runs, func(run Run) bool {
+		isOwn := s.user == "" || run.Kind.User == s.user
+		return isOwn && r.since(run.Started) < settleTime+2*s.ran
+	})
 }
 
-func (r *Review) canProbe(task int32) bool {
-	_, isProbe := r.testOf(task)
-	return !isProbe && r.job.LikeHasSucceeded(task)
+func (r *review) anyJobActive(s *streak) bool {
+	return slices.ContainsFunc(s.recent, func(e entry) bool {
+		step, _ := r.pool.Step(e.Task)
+		return step.JobActive
+	})
 }
 
-// pauseSuspect pauses a pilot under test, and with it its whole site if no pilot there has ever succeeded.
-func (r *Review) pauseSuspect(x Suspect, duration time.Duration) {
-	pilots := []api.PilotID{x.Pilot}
-	if !r.works(x.Site) {
-		others := slices.DeleteFunc(r.pool.PilotsAt(x.Site), func(id api.PilotID) bool { return id == x.Pilot })
-		pilots = append(pilots, others...)
+// startProbe runs one of the failed tasks again, and says whether any was fit for that.
+func (r *review) startProbe(s *streak, number int) bool {
+	isFresh := func(e entry) bool { return e.Probe == nil && r.canProbe(s, e) }
+	i := slices.IndexFunc(s.recent, isFresh)
+	if i < 0 {
+		i = slices.IndexFunc(s.recent, func(e entry) bool { return r.canProbe(s, e) })
 	}
-	for _, id := range pilots {
-		if !r.IsAside(id) {
-			r.pause(id, duration)
-		}
+	if i < 0 {
+		return false
+	}
+	e := s.recent[i]
+	task, _ := r.pool.Task(e.Task)
+	r.refund(e.Failure)
+	r.decision.Probes = append(r.decision.Probes, ProbeStart{
+		Key: e.key, Index: e.index, Probe: Probe{Number: number, At: r.now, Attempts: task.Attempts},
+	})
+	r.pause(s, testPause, maxPause)
+	r.doubt(s, maxTest)
+	return true
+}
+
+func (r *review) canProbe(s *streak, e entry) bool {
+	if step, _ := r.pool.Step(e.Task); !step.JobActive || !r.testimonyOn(s, e.Task).justifiesProbe(s.ran) {
+		return false
+	}
+	task, _ := r.pool.Task(e.Task)
+	// One refund is kept for the case that the probe meets a second broken pilot.
+	if r.refunded[e.Task] > 0 || task.Refunds >= MaxRefunds-1 {
+		return false
+	}
+	return task.State == api.TaskFailed || task.State == api.TaskReady
+}
+
+// followTest acts on what has become of a streak's probe.
+func (r *review) followTest(s *streak, f *Failure) {
+	task, known := r.pool.Task(f.Task)
+	hasRun := task.Attempts > f.Probe.Attempts
+	switch {
+	case !known || task.State == api.TaskCancelled:
+		r.forget(s)
+	case task.State == api.TaskDone && task.LastPilot == s.pilot:
+		r.putDownToTasks(s, s.peak)
+	case task.State == api.TaskDone || r.runsWellElsewhere(s, &task):
+		r.setAside(s)
+	case r.isAside(s.pilot, s.site):
+		r.putDownToPilot(s)
+	case task.State == api.TaskFailed || (hasRun && task.LastEnd == api.Failed):
+		r.probeFailed(s, f, task.LastPilot)
+	default:
+		r.awaitProbe(s, f, &task)
 	}
 }
 
-// probeFailed runs a probe once more if the pilot on which it failed is in doubt too. Otherwise the failures are the job's.
-func (r *Review) probeFailed(tested Suspect, id api.PilotID, inDoubt bool) {
-	if !inDoubt || tested.Probes >= MaxProbes {
-		r.clearSuspect(tested)
+// awaitProbe keeps a test open, unless the witnesses have long passed the probe over for no reason.
+func (r *review) awaitProbe(s *streak, f *Failure, task *Task) {
+	wait, known := r.waited[f.Task]
+	busy := task.State == api.TaskRunning || r.testimonyOn(s, f.Task).running
+	if !known || busy || r.witnessesFor(s.user).pilots == 0 {
+		wait.since = r.now
+	}
+	if r.since(wait.since) > probeWait || r.since(f.Probe.At) > maxTest {
+		r.putDownToTasks(s, s.length)
 		return
 	}
-	pilot, _ := r.Pilot(id)
-	if tested.Site == pilot.Site && (id == tested.Pilot || !r.works(tested.Site)) {
-		// The good pilots are busy, perhaps with long tasks.
-		r.pauseSuspect(tested, asideFor(3*tested.Probes))
+	wait.doubtedSite = ""
+	if !r.works(s.site) && r.witnessesFor(s.user).pilots > 0 {
+		wait.doubtedSite = s.site
 	}
-	r.change(SuspectChange{Pilot: tested.Pilot, Probes: tested.Probes + 1, Excused: tested.Excused})
-	r.refund(tested.Tasks[0])
+	r.waiting[f.Task] = wait
+	r.pause(s, 0, maxPause)
+	r.doubt(s, maxTest)
 }
 
-// clearSuspect puts a suspect's failures down to the job.
-func (r *Review) clearSuspect(x Suspect) {
-	if x.Probes > 0 {
-		r.pauseSuspect(x, 0)
+func (r *review) runsWellElsewhere(s *streak, task *Task) bool {
+	if task.State != api.TaskRunning || task.Pilot == s.pilot {
+		return false
 	}
-	r.change(SuspectChange{Pilot: x.Pilot, Remove: true})
-	r.evidence.flaky = true
-	r.changed().Flaky = true
-	for _, other := range slices.Clone(r.evidence.suspects) {
-		if excused := 2 * len(x.Tasks); other.Excused < excused {
-			r.change(SuspectChange{Pilot: other.Pilot, Probes: other.Probes, Excused: excused})
-		}
+	return r.since(task.Started) >= max(probeTime, 10*s.ran)
+}
+
+// probeFailed tries again if the pilot on which the probe failed is in doubt too. Otherwise the failures are the tasks'.
+func (r *review) probeFailed(s *streak, f *Failure, on api.PilotID) {
+	step, _ := r.pool.Step(f.Task)
+	// A pilot that has worked and now fails too may have broken at the same time, but that is believed only once.
+	isFailing := r.scores[Key{on, step.Kind.User}] >= unprovenThreshold
+	isSound := r.pilot(on).Succeeded && (!isFailing || f.Probe.Number > 1)
+	isConclusive := isSound && on != s.pilot
+	if isConclusive || f.Probe.Number >= MaxProbes || !r.startProbe(s, f.Probe.Number+1) {
+		r.putDownToTasks(s, s.length)
 	}
 }
 
-// setAside sets aside a pilot whose probe has succeeded elsewhere, and refunds its failures.
-func (r *Review) setAside(x Suspect) {
-	r.change(SuspectChange{Pilot: x.Pilot, Remove: true})
-	r.refund(x.Tasks[1:]...)
-	if pilot, live := r.Pilot(x.Pilot); live {
-		pilot.AsideUntil = r.now.Add(asideFor(pilot.TimesAside)).UnixNano()
-		pilot.TimesAside++
+// refund takes back what a failure cost its task, unless that has had all its refunds or its job has ended.
+func (r *review) refund(f *Failure) {
+	if step, _ := r.pool.Step(f.Task); !step.JobActive {
+		return
+	}
+	task, _ := r.pool.Task(f.Task)
+	isOver := task.State == api.TaskDone || task.State == api.TaskCancelled
+	wasRefunded := f.Probe != nil && task.State != api.TaskFailed
+	if isOver || wasRefunded || task.Refunds+r.refunded[f.Task] >= MaxRefunds {
+		return
+	}
+	refund := Refund{Task: f.Task, Failures: 1}
+	if f.Lost {
+		refund = Refund{Task: f.Task, Blame: f.Blame}
+	}
+	if f.Lost && f.Blame == 0 {
+		return
+	}
+	r.refunded[f.Task]++
+	r.inDoubt[f.Task.Job] = true
+	r.decision.Refunds = append(r.decision.Refunds, refund)
+}
+
+// putDownToPilot refunds all of a streak's failures.
+func (r *review) putDownToPilot(s *streak) {
+	r.forget(s)
+	for f := range s.all {
+		r.refund(f)
+	}
+}
+
+// setAside sets aside a pilot that has been found broken, and its site if that has no working pilot and enough broken ones.
+func (r *review) setAside(s *streak) {
+	r.putDownToPilot(s)
+	if r.isAside(s.pilot, s.site) {
+		return
+	}
+	if pilot := r.byID[s.pilot]; pilot != nil {
+		pilot.AsideUntil = r.now + int64(asideTime.Delay(pilot.TimesAside))
 		pilot.Succeeded = false
-		r.pilots[x.Pilot] = pilot
-		delete(r.working, x.Site)
-		r.changed().Pauses = append(r.changed().Pauses, Pause{Pilot: x.Pilot, Until: pilot.AsideUntil, Broken: true})
+		r.working = nil
+		r.decision.Broken = append(r.decision.Broken, Broken{Pilot: s.pilot, Until: pilot.AsideUntil})
 	}
-	if !r.works(x.Site) {
-		r.countBrokenPilot(x.Site)
-	}
-}
-
-// countBrokenPilot may set aside a site that has no working pilot. All failures there are then refunded.
-func (r *Review) countBrokenPilot(name string) {
-	site := r.site(name)
-	// Pilots that are found broken while the site is aside show the same fault.
-	if r.now.UnixNano() >= site.AsideUntil {
-		site.Broken++
-	}
-	if site.Broken >= BrokenPilots {
-		site = Site{AsideUntil: r.now.Add(asideFor(site.Times)).UnixNano(), Times: site.Times + 1}
-	}
-	r.setSite(name, site)
-	if r.now.UnixNano() >= site.AsideUntil {
+	if r.works(s.site) {
 		return
 	}
-	for _, other := range slices.Clone(r.evidence.suspects) {
-		if other.Site == name && other.Probes == 0 {
-			r.change(SuspectChange{Pilot: other.Pilot, Remove: true})
-			r.refund(other.Tasks...)
-		}
+	site := r.site(s.site)
+	site.Broken++
+	if site.Broken >= BrokenPilots {
+		site = Site{AsideUntil: r.now + int64(asideTime.Delay(site.Times)), Times: site.Times + 1}
 	}
+	r.sites[s.site] = site
+	r.decision.Sites = append(r.decision.Sites, SiteChange{s.site, site})
+}
+
+func (r *review) site(name string) Site {
+	if site, changed := r.sites[name]; changed {
+		return site
+	}
+	return r.pool.Site(name)
 }

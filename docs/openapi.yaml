@@ -733,7 +733,7 @@ components:
     Cause:
       description: "Cause is the kind of reason in a Wait."
       type: string
-      enum: ["input", "step", "hold", "not_before", "max_running", "limit", "quota", "paused", "folder", "running", "ended", "pilot", "no_pilots", "resources", "requirements", "ban", "share", "priority", "busy"]
+      enum: ["input", "step", "hold", "not_before", "max_running", "limit", "quota", "paused", "folder", "doubt", "suspended", "running", "ended", "pilot", "no_pilots", "resources", "requirements", "ban", "share", "priority", "busy"]
     Changed:
       description: "Changed says how many things a request changed."
       type: object
@@ -919,6 +919,7 @@ components:
         output_dir: {type: string}
         review: {$ref: '#/components/schemas/Review'}
         steps: {type: array, items: {$ref: '#/components/schemas/StepStatus'}, description: "Steps is left out of lists of jobs."}
+        in_doubt: {type: boolean, description: "InDoubt says that it is active only until the queue has decided whether a broken pilot made its tasks fail. Meanwhile Tasks counts one of those as waiting."}
       required: [id, name, owner, state, tasks, reads, submitted, finished]
     Limit:
       description: "Limit is how many of a counted thing, such as a licence, the tasks of a pool may use at once."
@@ -1000,6 +1001,7 @@ components:
         draining: {type: boolean}
         banned: {type: boolean}
         aside_until: {type: string, format: date-time, description: "AsideUntil is set while the pilot is set aside: it gets no tasks because they fail on it and succeed elsewhere."}
+        suspicion: {allOf: [{$ref: '#/components/schemas/Suspicion'}], description: "Suspicion is set while the pilot is paused for some users."}
         running: {type: integer, format: int64}
         busy_cpus: {type: integer, format: int64, description: "BusyCpus counts the cores of the running tasks."}
         joined: {type: string, format: date-time}
@@ -1025,6 +1027,7 @@ components:
         batch_job: {type: string}
         submitted: {type: string, format: date-time}
         reason: {type: string, description: "Reason is the batch system's own word on why it waits."}
+        nodes: {type: integer, format: int64, description: "Nodes, if set, is how many pilots the batch job stands for."}
       required: [batch_job, submitted]
     Quota:
       description: "Quota is what a user may keep in a pool, and what they do keep there."
@@ -1258,6 +1261,13 @@ components:
         id: {type: integer, format: int64}
         repeat: {type: boolean}
       required: [id]
+    Suspicion:
+      description: "Suspicion says that a pilot gets no tasks of some users for now, because their last ones failed on it."
+      type: object
+      properties:
+        users: {type: array, items: {type: string}}
+        until: {type: string, format: date-time}
+      required: [users, until]
     TaskAttempt:
       description: "TaskAttempt is an attempt, with the task that it is of."
       type: object

@@ -73,7 +73,14 @@ func (p *pilot) wouldDelayOnNamed(small, wide Resources) bool {
 	return false
 }
 
-// freesNamed says whether the end of one task leaves the pilot enough of its named resources for another.
+// freesNamed says whether one task holds all that another needs of the pilot's named resources. What is
+// free now does not count, since other tasks may take that meanwhile.
 func (p *pilot) freesNamed(taken, needs Resources) bool {
-	return timesFitting(addAmounts(p.free.named, taken.named, +1), needs.named) > 0
+	for name := range p.total.named.All() {
+		held, _ := taken.named.Of(name)
+		if needed, _ := needs.named.Of(name); held < needed {
+			return false
+		}
+	}
+	return true
 }

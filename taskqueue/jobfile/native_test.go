@@ -86,7 +86,7 @@ steps:
 			t.Errorf("no key sets %s", name)
 		}
 	}
-	checkEqual(t, l.Job.Steps[1].Needs, api.Needs{Cpus: 2, MemoryBytes: 3 << 29, DiskBytes: 3072, GPUs: 1, Time: 150 * time.Minute, Nodes: 2})
+	checkEqual(t, l.Job.Steps[1].Needs, api.Needs{Cpus: 2, MemoryBytes: 3 << 29, DiskBytes: 3072, GPUs: 1, Time: 150 * time.Minute, Nodes: 2, Uses: "fpga=1,matlab=2"})
 	checkEqual(t, l.Job.Steps[1].Retries, 10)
 	checkEqual(t, l.Job.Steps[1].NotBefore, time.Date(2027, 1, 31, 17, 0, 0, 0, time.UTC))
 	checkEqual(t, filepath.IsAbs(l.Job.OutputDir) && filepath.Base(l.Job.OutputDir) == "out", true)

@@ -46,7 +46,8 @@ func awaitsReview(job *api.JobStatus) bool {
 func (s *State) Purged(id int64) bool {
 	_, inMemory := s.jobs.Get(id)
 	_, archived := s.archive.jobs.Get(id)
-	return !inMemory && !archived && id > 0 && id <= s.LastJob
+	wasGiven := id > 0 && id <= s.LastJob
+	return wasGiven && !inMemory && !archived
 }
 
 // maxExpiryJobs and maxExpiryTasks bound one command, which ends with the job that reaches either.

@@ -82,8 +82,9 @@ func (m *Map[T]) Set(r Range, value T) {
 		m.byEnd.Set(r.End, value)
 	}
 	for _, end := range ends {
-		stays := (startsRun && end == r.First) || (endsRun && end == r.End)
-		if !stays {
+		endsRunBefore := startsRun && end == r.First
+		endsNewRun := endsRun && end == r.End
+		if !endsRunBefore && !endsNewRun {
 			m.byEnd.Delete(end)
 		}
 	}

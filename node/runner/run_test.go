@@ -109,11 +109,15 @@ func TestEnvironment(t *testing.T) {
 		},
 		Needs: api.Needs{Cpus: 4}, Attempt: 2, Site: "cern", Pilot: "p", GPUs: []string{"2", "5"},
 	}))
-	want := strings.Fields(`PATH=/usr/bin:/bin LANG=C.UTF-8 seed=$(id) MKL_NUM_THREADS=1
+	want := strings.Fields(`LANG=C.UTF-8 seed=$(id) MKL_NUM_THREADS=1
 		GAGGLE_TASK=7/fit/3 GAGGLE_ATTEMPT=2 GAGGLE_SITE=cern GAGGLE_PILOT=p GAGGLE_CPUS=4
 		OMP_NUM_THREADS=4 OPENBLAS_NUM_THREADS=4 NUMEXPR_NUM_THREADS=4 JULIA_NUM_THREADS=4 RAYON_NUM_THREADS=4
 		ROOT_MAX_THREADS=4 PYTHON_CPU_COUNT=4 GOMAXPROCS=4 CUDA_VISIBLE_DEVICES=2,5 ROCR_VISIBLE_DEVICES=2,5`)
-	want = append(want, "HOME="+s.folder.home.path, "TMPDIR="+s.tmpdir(), "GAGGLE_CONTROL="+s.ControlFile())
+	path := "/usr/bin:/bin"
+	if exists("/usr/bin/srun") {
+		path = r.Folder("bin") + ":" + path // in a Slurm job, srun's wrapper comes first
+	}
+	want = append(want, "PATH="+path, "HOME="+s.folder.home.path, "TMPDIR="+s.tmpdir(), "GAGGLE_CONTROL="+s.ControlFile())
 	slices.Sort(got)
 	if slices.Sort(want); !slices.Equal(got, want) {
 		t.Errorf("got  %q\nwant %q", got, want)

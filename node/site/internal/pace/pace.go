@@ -168,12 +168,15 @@ func (s *Step) slotFor(pilot api.PilotID) api.Slot {
 // SlotForAnyPilot asks for a chunk for whichever pilot is free next, sized for the slowest.
 func (s *Step) SlotForAnyPilot() api.Slot {
 	var slowest api.Slot
+	var largest int64
 	for _, m := range s.models {
+		largest = max(largest, m.slot.Last)
 		order := cmp.Or(cmp.Compare(m.slot.Rate, slowest.Rate), cmp.Compare(m.slot.Pilot, slowest.Pilot))
 		if slowest.Pilot == "" || order < 0 {
 			slowest = m.slot
 		}
 	}
 	slowest.Pilot = ""
+	slowest.Last = largest // the slowest may never run another, and the chunks must grow all the same
 	return slowest
 }

@@ -45,20 +45,31 @@ func loadCredentials(cmd *cobra.Command) (api.Token, api.AccessTokenSource, erro
 	return login.Credentials(cmd.Flag("token").Value.String())
 }
 
+// connect returns a client of the user's pool, and the function that closes it.
+func connect(cmd *cobra.Command) (*api.Client, func(), error) {
+	token, accessToken, err := loadCredentials(cmd)
+	if err != nil {
+		return nil, nil, err
+	}
+	if token, err = personal.Locate(cmd.Context(), token); err != nil {
+		return nil, nil, exitError{exitQueue, err.Error()}
+	}
+	queue := api.NewClient(members.AddRemembered(token))
+	queue.AccessToken = accessToken
+	return queue, func() {
+		members.Remember(token, queue)
+		queue.Close()
+	}, nil
+}
+
 // withQueue makes a command's body out of a function that needs the queue.
 func withQueue(body func(ctx context.Context, queue *api.Client, args []string) error) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
-		token, accessToken, err := loadCredentials(cmd)
+		queue, closeQueue, err := connect(cmd)
 		if err != nil {
 			return err
 		}
-		if token, err = personal.Locate(cmd.Context(), token); err != nil {
-			return exitError{exitQueue, err.Error()}
-		}
-		queue := api.NewClient(members.AddRemembered(token))
-		queue.AccessToken = accessToken
-		defer queue.Close()
-		defer members.Remember(token, queue)
+		defer closeQueue()
 		return body(cmd.Context(), queue, args)
 	}
 }

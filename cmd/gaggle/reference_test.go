@@ -67,7 +67,7 @@ func reference(root *cobra.Command) string {
 }
 
 func commandsOf(root *cobra.Command, group *cobra.Group) []*cobra.Command {
-	return slices.DeleteFunc(slices.Clone(root.Commands()), func(cmd *cobra.Command) bool { return cmd.GroupID != group.ID })
+	return slices.DeleteFunc(slices.Clone(root.Commands()), func(cmd *cobra.Command) bool { return cmd.Hidden || cmd.GroupID != group.ID })
 }
 
 func describeCommand(page *strings.Builder, cmd *cobra.Command, heading string) {

@@ -89,7 +89,7 @@ func newRoot() *cobra.Command {
 		dashboardCommand(),
 		simCommand(),
 	)
-	root.AddCommand(versionCommand())
+	root.AddCommand(versionCommand(), helperCommand())
 	addCompletions(root)
 	return root
 }

@@ -114,6 +114,9 @@ func (p *Pool) resignDeadMasters(ctx context.Context) error {
 
 func (p *Pool) tokenPath(role api.Role) string { return filepath.Join(p.dir, string(role)+".token") }
 
+// AdminTokenPath returns the file with which another process can use the pool.
+func (p *Pool) AdminTokenPath() string { return p.tokenPath(api.RoleAdmin) }
+
 // prepare opens the queue's port, and makes its folder unless an earlier run has.
 func (p *Pool) prepare() (net.Listener, api.Token, error) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
@@ -174,6 +177,17 @@ func (p *Pool) Err() error {
 		p.fail(err)
 		return err
 	default:
+		return nil
+	}
+}
+
+// Wait returns what has broken the pool, or nil once the context ends.
+func (p *Pool) Wait(ctx context.Context) error {
+	select {
+	case err := <-p.failed:
+		p.fail(err)
+		return err
+	case <-ctx.Done():
 		return nil
 	}
 }

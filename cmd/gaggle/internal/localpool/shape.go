@@ -24,6 +24,15 @@ type Shape struct {
 	Sites       []string
 }
 
+// FitAnyJob shapes a pool whose jobs are not known yet. Each argument is kept unless it is zero.
+func FitAnyJob(pilots, cpus int, memoryBytes int64) (Shape, error) {
+	// A job that asks for any memory has the pilots divide the machine's.
+	job := &api.Job{Steps: []api.Step{{Needs: api.Needs{MemoryBytes: 1}}}}
+	shape, err := Fit(job, pilots, cpus, 0)
+	shape.MemoryBytes = cmp.Or(memoryBytes, shape.MemoryBytes)
+	return shape, err
+}
+
 // Fit shapes a pool for a job on this machine. Each of pilots, cpus and sites is
 // kept unless it is zero. Sites take the names that the job uses.
 func Fit(job *api.Job, pilots, cpus, sites int) (Shape, error) {

@@ -1,4 +1,5 @@
 """Runs one peer on one piece of work, with its workers up before the clock starts, and prints the seconds."""
+
 import os
 import socket
 import subprocess
@@ -10,7 +11,10 @@ import time
 def start_workers(port, count):
     options = ["--cores=1", "--memory=1000", "--disk=4000", "--single-shot", "127.0.0.1", str(port)]
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    return [subprocess.Popen(["work_queue_worker", "--workdir", tempfile.mkdtemp(dir=".")] + options, **quiet) for _ in range(count)]
+    return [
+        subprocess.Popen(["work_queue_worker", "--workdir", tempfile.mkdtemp(dir="."), *options], **quiet)
+        for _ in range(count)
+    ]
 
 
 def stop(workers):
@@ -65,8 +69,12 @@ def makeflow(pairs, slots, produce, consume):
     without_mpi = dict(os.environ, OMPI_MCA_ess_singleton_isolated="1")
     # Workers back off if nothing listens yet, so they start just after it. Their
     # start is left out, in its favour: the clock runs from its first file to its last.
-    flow = subprocess.Popen(["makeflow", "-T", "wq", "-p", str(port), "Makeflow"], stdout=subprocess.DEVNULL, env=without_mpi)
-    while subprocess.run(["grep", "-qi", f":{port:04x} ", "/proc/net/tcp", "/proc/net/tcp6"]).returncode != 0:
+    flow = subprocess.Popen(
+        ["makeflow", "-T", "wq", "-p", str(port), "Makeflow"], stdout=subprocess.DEVNULL, env=without_mpi
+    )
+    while (
+        subprocess.run(["grep", "-qi", f":{port:04x} ", "/proc/net/tcp", "/proc/net/tcp6"], check=False).returncode != 0
+    ):
         assert flow.poll() is None, "makeflow ended at once"
         time.sleep(0.01)
     workers = start_workers(port, slots)
@@ -81,7 +89,9 @@ def dask_client(slots):
 
     # Tasks are child processes, so a few workers with many threads cost least.
     workers = min(slots, os.cpu_count())
-    cluster = LocalCluster(n_workers=workers, threads_per_worker=slots // workers, host="127.0.0.1", dashboard_address=None, memory_limit=0)
+    cluster = LocalCluster(
+        n_workers=workers, threads_per_worker=slots // workers, host="127.0.0.1", dashboard_address=None, memory_limit=0
+    )
     return Client(cluster)
 
 

@@ -3,6 +3,7 @@
 
 Usage: count_words.py TOKEN_FILE POOL_CA_FILE FILE...
 """
+
 import base64
 import hashlib
 import http.client

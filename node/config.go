@@ -86,7 +86,7 @@ func findShare(ctx context.Context, c *Config) (share, error) {
 	if err != nil {
 		return share{}, fmt.Errorf("%w: a resource is NAME=N, such as fpga=2: %w", errConfig, err)
 	}
-	found := host.Detect(ctx, c.Dir)
+	found := host.Detect(ctx, c.Dir, c.GPUs != nil && *c.GPUs == 0)
 	for _, warning := range found.Warnings {
 		c.Log.Warn(warning)
 	}

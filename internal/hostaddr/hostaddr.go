@@ -24,13 +24,16 @@ func hostOf(address string) string {
 	return strings.ToLower(host)
 }
 
-var plainHost = regexp.MustCompile(`^[A-Za-z0-9_.:%-]{0,253}$`)
+var plainHost = regexp.MustCompile(`^[A-Za-z0-9_.:%-]*$`)
+
+// isPlainHost counts by itself, since a pattern that counts is slow to compile at each start of the program.
+func isPlainHost(host string) bool { return len(host) <= 253 && plainHost.MatchString(host) }
 
 // Split reads a HOST:PORT that a user has typed. The host may be empty, and the port zero.
 func Split(address string) (host string, port int, err error) {
 	host, digits, err := net.SplitHostPort(address)
 	number, portErr := strconv.ParseUint(digits, 10, 16)
-	if err != nil || portErr != nil || !plainHost.MatchString(host) {
+	if err != nil || portErr != nil || !isPlainHost(host) {
 		// The text is left out, since a proxy's URL with its password is a likely mistake.
 		return "", 0, errors.New("write HOST:PORT, such as login1:7418 or [fd00::1]:7418, with a port up to 65535")
 	}

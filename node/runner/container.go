@@ -164,6 +164,8 @@ func (s *Sandbox) podman(ctx context.Context, c *keeper.Command, spec *Spec, env
 		if _, refusal := s.fetchImage(ctx, spec, image[0], false); refusal != nil {
 			return refusal
 		}
+	} else {
+		s.runner.containers.startPodman(ctx) // as a fetch does
 	}
 	have := s.runner.containers
 	c.Path = have.podman

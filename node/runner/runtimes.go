@@ -13,6 +13,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -27,6 +28,10 @@ const (
 	runtimeThreads = 32
 	// absentProgram is what a check runs, since it has no image. A runtime that gets as far as to miss it has made a container.
 	absentProgram = "/absent"
+	// initMissedProgram is what Podman's init then says. Rootless Podman with crun may take 20 seconds more
+	// to end, so a call gives it only exitGrace, in which it normally removes the container.
+	initMissedProgram = "failed to exec pid1"
+	exitGrace         = 2 * time.Second
 )
 
 var runtimeNames = []string{"apptainer", "singularity", "podman"}
@@ -45,7 +50,8 @@ type containers struct {
 	podmanFlags       []string // those of podman run that every task needs
 	problems          []error
 
-	images images
+	podmanStarted atomic.Bool
+	images        images
 }
 
 // Containers lists the container runtimes on the pilot's PATH that work: "apptainer" (which
@@ -106,16 +112,20 @@ func (r *Runner) checkRuntime(name, path string) error {
 		return err
 	}
 	defer keeper.RemoveAll(empty) //nolint:errcheck // it goes with the runner's folder at the latest
+	shared := c.beginTrial(r.closing, path, empty)
 	ctx, cancel := context.WithTimeoutCause(r.closing, checkTimeout, fmt.Errorf("it did not answer within %v", checkTimeout))
 	defer cancel()
 	if name == "podman" {
-		return c.checkPodman(ctx, path, empty)
+		err = c.checkPodman(ctx, shared, path)
+	} else {
+		err = c.checkApptainer(ctx, shared, path)
 	}
-	return c.checkApptainer(ctx, path, empty)
+	shared.end(ctx, err != nil)
+	return err
 }
 
-func (c *containers) checkApptainer(ctx context.Context, path, empty string) error {
-	help := c.call(ctx, path, "exec", "--help")
+func (c *containers) checkApptainer(ctx context.Context, t *trial, path string) error {
+	help := t.call(ctx, path, "exec", "--help")
 	if help.err != nil {
 		return help.err
 	}
@@ -123,11 +133,11 @@ func (c *containers) checkApptainer(ctx context.Context, path, empty string) err
 	if c.isolated && !strings.Contains(help.text, "--no-mount") {
 		return errors.New("it lacks --no-mount, without which a container may see hidden files: upgrade it")
 	}
-	trial := c.call(ctx, path, "exec", "--cleanenv", empty, absentProgram)
-	if trial.status < 0 {
-		return trial.err
+	run := t.call(ctx, path, "exec", "--cleanenv", t.empty, absentProgram)
+	if run.status < 0 {
+		return run.err
 	}
-	if complaint := cannotContain.FindString(trial.text); trial.err != nil && complaint != "" {
+	if complaint := cannotContain.FindString(run.text); run.err != nil && complaint != "" {
 		return fmt.Errorf("%.500s", complaint)
 	}
 	c.apptainer = path
@@ -135,9 +145,8 @@ func (c *containers) checkApptainer(ctx context.Context, path, empty string) err
 	return nil
 }
 
-// checkPodman also starts the process that holds a user's namespace for all containers, which must not be any one task's descendant.
-func (c *containers) checkPodman(ctx context.Context, path, empty string) error {
-	info := c.call(ctx, path, "info", "--format={{.Host.OCIRuntime.Name}}")
+func (c *containers) checkPodman(ctx context.Context, t *trial, path string) error {
+	info := t.call(ctx, path, "info", "--format={{.Host.OCIRuntime.Name}}")
 	if info.err != nil {
 		return info.err
 	}
@@ -156,18 +165,30 @@ func (c *containers) checkPodman(ctx context.Context, path, empty string) error 
 		// and the program for --init may not be installed.
 		choices = [][]string{{"--cgroups=disabled", "--init"}, {"--cgroups=disabled"}}
 	}
-	var trial answer
+	var run answer
 	for _, choice := range choices {
 		flags := slices.Concat(common, choice)
-		trial = c.call(ctx, slices.Concat([]string{path, "run"}, flags, []string{"--rootfs", empty, absentProgram})...)
-		initMissedIt := trial.status == 1 && strings.Contains(trial.text, "failed to exec pid1")
-		if trial.err == nil || trial.status == exitNotFound || initMissedIt {
+		run = t.call(ctx, slices.Concat([]string{path, "run"}, flags, []string{"--rootfs", t.empty, absentProgram})...)
+		if run.err == nil || run.status == exitNotFound || strings.Contains(run.text, initMissedProgram) {
 			c.podman = path
 			c.podmanFlags = flags
 			return nil
 		}
 	}
-	return trial.err
+	return run.err
+}
+
+// startPodman starts the process that holds a user's namespace for all containers, which must not be any one task's descendant.
+// Any command does that. The check may not have, if it had another pilot's answers.
+func (c *containers) startPodman(ctx context.Context) {
+	if c.podmanStarted.Load() {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, checkTimeout)
+	defer cancel()
+	if c.call(ctx, c.podman, "ps", "--quiet").err == nil {
+		c.podmanStarted.Store(true)
+	}
 }
 
 // answer is how a call of a runtime ended.
@@ -179,7 +200,9 @@ type answer struct {
 
 // call runs a runtime for the pilot itself, outside any task's limits.
 func (c *containers) call(ctx context.Context, argv ...string) answer {
-	var output lastBytes
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	output := callOutput{answered: sync.OnceFunc(func() { time.AfterFunc(exitGrace, cancel) })}
 	command := exec.CommandContext(ctx, argv[0], argv[1:]...)
 	command.Env = runtimeEnvironment(taskPath(os.Getenv("PATH")), true).entries
 	if filepath.Base(argv[0]) != "podman" {
@@ -192,24 +215,30 @@ func (c *containers) call(ctx context.Context, argv ...string) answer {
 	command.Cancel = func() error { return syscall.Kill(-command.Process.Pid, syscall.SIGKILL) }
 	command.WaitDelay = time.Second
 	err := command.Run()
-	a := answer{text: string(output), status: command.ProcessState.ExitCode()}
+	a := answer{text: string(output.last), status: command.ProcessState.ExitCode()}
 	if a.status == 0 {
 		return a
 	}
 	a.err = cmp.Or(context.Cause(ctx), err)
-	if said := lastLine(output); said != "" {
+	if said := lastLine(output.last); said != "" {
 		a.err = fmt.Errorf("%w: %.500s", a.err, bytes.ToValidUTF8([]byte(said), nil))
 	}
 	return a
 }
 
-// lastBytes keeps the end of a stream.
-type lastBytes []byte
+// callOutput keeps the end of what a runtime prints, and calls answered if that proves a container to have started.
+type callOutput struct {
+	last     []byte
+	answered func()
+}
 
-func (l *lastBytes) Write(data []byte) (int, error) {
+func (o *callOutput) Write(data []byte) (int, error) {
 	const kept = 64 << 10
-	*l = append(*l, data...)
-	*l = (*l)[max(0, len(*l)-kept):]
+	o.last = append(o.last, data...)
+	o.last = o.last[max(0, len(o.last)-kept):]
+	if bytes.Contains(o.last, []byte(initMissedProgram)) {
+		o.answered()
+	}
 	return len(data), nil
 }
 

@@ -14,6 +14,9 @@ const nvidiaTool = "nvidia-smi"
 
 // nvidiaInventory asks the driver's tool, or else counts device files.
 func (d *detector) nvidiaInventory() inventory {
+	if d.offersNoGPUs {
+		return d.nvidiaFiles()
+	}
 	ask := func(fields string) (string, error) {
 		return d.query(nvidiaTool, "--query-gpu="+fields, "--format=csv,noheader,nounits")
 	}

@@ -70,10 +70,11 @@ func (s Share) LogValue() slog.Value {
 
 // Detect finds this process's share. It chooses a scratch folder if dir is empty.
 // Inside a batch job it may ask the batch system's server, for some seconds at most.
-func Detect(ctx context.Context, dir string) Share {
+// A pilot that offers no GPUs is spared their description, which can take seconds.
+func Detect(ctx context.Context, dir string, offersNoGPUs bool) Share {
 	hostname, _ := os.Hostname()
 	d := detector{
-		lookup: os.LookupEnv, hostname: hostname, affinity: runtime.NumCPU(), now: time.Now(),
+		lookup: os.LookupEnv, hostname: hostname, affinity: runtime.NumCPU(), now: time.Now(), offersNoGPUs: offersNoGPUs,
 		query: func(argv ...string) (string, error) { return execute(ctx, queryTimeout, argv...) },
 	}
 	return d.detect(dir)
@@ -88,6 +89,8 @@ type detector struct {
 	hostname string
 	affinity int // how many cores this process may run on
 	now      time.Time
+
+	offersNoGPUs bool
 }
 
 func (d *detector) detect(dir string) Share {

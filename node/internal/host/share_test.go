@@ -138,7 +138,7 @@ func TestScratchAndSources(t *testing.T) {
 
 func TestThisNode(t *testing.T) {
 	dir := t.TempDir() + "/not/yet"
-	s := Detect(t.Context(), dir)
+	s := Detect(t.Context(), dir, false)
 	t.Log(s.LogValue(), s.Warnings)
 	if s.Cpus.Value < 1 || s.Cpus.Value > runtime.NumCPU() || s.MemoryBytes.Value < 1<<20 || s.Scratch.Value != dir || s.DiskBytes.Value <= 0 {
 		t.Errorf("got %+v", s)

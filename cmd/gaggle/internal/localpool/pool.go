@@ -198,6 +198,10 @@ func (p *Pool) Start(ctx context.Context, shape Shape) ([]api.PilotStatus, error
 	if err != nil {
 		return nil, err
 	}
+	env := append([]string{"GAGGLE_LOG=warn"}, os.Environ()...)
+	if shape.NoContainers {
+		env = append(env, "GAGGLE_CONTAINERS=none")
+	}
 	for i := range shape.Pilots {
 		args := []string{
 			"pilot", "--token", p.tokenPath(api.RolePilot), "--tag", p.tag, "--dir", filepath.Join(p.dir, "pilots"),
@@ -209,7 +213,7 @@ func (p *Pool) Start(ctx context.Context, shape Shape) ([]api.PilotStatus, error
 		if i > 0 {
 			args = append(args, "--gpus", "0") // each GPU must have one owner
 		}
-		p.pilots.Go(func() { p.supervise(program, args) })
+		p.pilots.Go(func() { p.supervise(program, args, env) })
 	}
 	ctx, cancel := context.WithTimeoutCause(ctx, joinTimeout, errors.New("the pilots did not all join in time"))
 	defer cancel()
@@ -232,13 +236,13 @@ func (p *Pool) Start(ctx context.Context, shape Shape) ([]api.PilotStatus, error
 }
 
 // supervise runs a pilot until the pool closes, and starts another if it is killed.
-func (p *Pool) supervise(program string, args []string) {
+func (p *Pool) supervise(program string, args, env []string) {
 	// The kernel sends Pdeathsig when the thread that forked ends, so this one must stay.
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 	for restarts := 0; ; restarts++ {
 		cmd := exec.CommandContext(p.pilotsCtx, program, args...)
-		cmd.Env = append([]string{"GAGGLE_LOG=warn"}, os.Environ()...)
+		cmd.Env = env
 		cmd.Stderr = os.Stderr
 		// In a group of its own it misses a Ctrl-C, and is stopped in good order by Close.
 		cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}

@@ -22,6 +22,8 @@ type Shape struct {
 	// MemoryBytes is each one's; zero leaves it to them.
 	MemoryBytes int64
 	Sites       []string
+	// NoContainers spares them the trial of this machine's container runtimes.
+	NoContainers bool
 }
 
 // FitAnyJob shapes a pool whose jobs are not known yet. Each argument is kept unless it is zero.
@@ -69,6 +71,7 @@ func Fit(job *api.Job, pilots, cpus, sites int) (Shape, error) {
 	if s.Pilots < sites {
 		return s, fmt.Errorf("%d sites need at least %[1]d pilots, and --pilots is %d", sites, s.Pilots)
 	}
+	s.NoContainers = !slices.ContainsFunc(job.Steps, func(step api.Step) bool { return step.Container != "" })
 	s.Cpus = cmp.Or(cpus, max(widest, cores/s.Pilots))
 	// The pilots share one memory, so together they must not promise more of it than there is.
 	var system syscall.Sysinfo_t

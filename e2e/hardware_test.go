@@ -71,7 +71,7 @@ func TestTasksThatUseMPIKeepToTheirOwnCores(t *testing.T) {
   ranks:
     for: {i: 1..2}
     run: |
-      mpirun --allow-run-as-root -np 1 %[1]s >> %[2]s
+      mpirun --allow-run-as-root -np 1 --map-by core --bind-to core %[1]s >> %[2]s
       until [ $(wc -l < %[2]s) = 2 ]; do sleep 0.05; done
   free:
     after: ranks

@@ -23,6 +23,11 @@ func (e *environment) setMPIDefaults(spec *Spec) {
 			e.set(variable[0], variable[1])
 		}
 	}
+	// An explicit --bind-to overrides the policy. Up to Open MPI 4 it does nothing without the component that binds.
+	// To name the task's cores in hwloc_base_cpu_list would work too, but mpirun then refuses --map-by.
+	if spec.SharesNode && len(spec.Cores) > 0 && e.get("OMPI_MCA_rtc") == "" {
+		e.set("OMPI_MCA_rtc", "^hwloc")
+	}
 }
 
 // noIntelGPU is an index that names no device. To Intel's runtime an empty list means all of them.

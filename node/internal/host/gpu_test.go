@@ -11,7 +11,8 @@ import (
 )
 
 // No GPU has run these tests. The answers have the forms of nvidia-smi(1), under --query-gpu, --query-compute-apps
-// and -L, with its table of MIG devices.
+// and -L. The lines for MIG instances are those of NVIDIA's MIG User Guide, under "Getting Started with MIG".
+// Later drivers pad the table's columns more widely, as its second row does.
 const (
 	queryGPUs = "nvidia-smi --query-gpu=index,uuid,name,memory.total,compute_cap --format=csv,noheader,nounits"
 	queryOld  = "nvidia-smi --query-gpu=index,uuid,name,memory.total --format=csv,noheader,nounits"
@@ -59,11 +60,15 @@ func TestDevices(t *testing.T) {
 			want: "nvidia 0|1 Tesla T4 15360 7.5 false", warning: "names the GPU 2"},
 		{name: "a short UUID", env: texts{"CUDA_VISIBLE_DEVICES": "GPU-bbbb2222"}, answers: twoUnlike, want: "nvidia 0|GPU-bbbb2222 Tesla T4 15360 7.5 false"},
 		{name: "an empty variable", env: texts{"CUDA_VISIBLE_DEVICES": ""}, answers: twoUnlike, want: " 0"},
-		{name: "MIG", want: "nvidia 1|1 Tesla T4 15360 7.5 false|MIG-c7384736 NVIDIA A100-SXM4-40GB MIG 3g.20gb 20096 8 false", answers: texts{
+		{name: "MIG", want: "nvidia 1|1 Tesla T4 15360 7.5 false|MIG-c7384736 NVIDIA A100-SXM4-40GB MIG 3g.20gb 20096 8 false|" +
+			"MIG-a28ad590 NVIDIA A100-SXM4-40GB MIG 2g.10gb 9984 8 false", answers: texts{
 			queryGPUs: twoUnlike[queryGPUs],
 			"nvidia-smi -L": "GPU 0: NVIDIA A100-SXM4-40GB (UUID: GPU-aaaa1111-784d-a422-e6df-726e913aa35d)\n" +
-				"  MIG 3g.20gb     Device  0: (UUID: MIG-c7384736)\nGPU 1: Tesla T4 (UUID: GPU-bbbb2222-bcc7-e715-32d6-ffd646ea062f)\n",
-			"nvidia-smi": "|  0    2   0   0  |     11MiB / 20096MiB | 42      0 |  3   0    2    0    0 |\n"}},
+				"  MIG 3g.20gb     Device  0: (UUID: MIG-c7384736)\n  MIG 2g.10gb Device 1: (UUID: MIG-a28ad590)\n" +
+				"GPU 1: Tesla T4 (UUID: GPU-bbbb2222-bcc7-e715-32d6-ffd646ea062f)\n",
+			"nvidia-smi": "|  0    2   0   0  |     11MiB / 20096MiB | 42      0 |  3   0    2    0    0 |\n" +
+				"|                  |      0MiB / 32767MiB |           |                       |\n" +
+				"|  0    3   0   1  |              71MiB /  9984MiB    | 28      0 |  2   0    1    0    0 |\n"}},
 
 		{name: "Slurm gave none", env: slurm(nil), answers: twoUnlike, want: " 0"},
 		{name: "NoDevFiles", env: slurm(texts{"CUDA_VISIBLE_DEVICES": "NoDevFiles"}), answers: twoUnlike, want: " 0"},

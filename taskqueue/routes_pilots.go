@@ -1,9 +1,9 @@
 package taskqueue
 
 import (
-	"cmp"
 	"net/http"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
@@ -132,7 +132,8 @@ func (s *server) listSites(c *call) error {
 	s.machine.read(func(st *state.State) {
 		for i := range sites {
 			// A factory's problem goes first, since it keeps tasks from running at all.
-			sites[i].Problem = cmp.Or(sites[i].Problem, st.ReachProblem(sites[i].Name, time.Now()))
+			problems := []string{sites[i].Problem, st.ReachProblem(sites[i].Name, time.Now())}
+			sites[i].Problem = strings.Join(slices.DeleteFunc(problems, func(text string) bool { return text == "" }), "; also, ")
 		}
 	})
 	if slices.ContainsFunc(sites, func(site api.SiteStatus) bool { return site.Pilots > 0 && site.QueuedPilots > 0 }) {

@@ -53,14 +53,19 @@ func (m *machine) Apply(data []byte) ([]byte, error) {
 func (m *machine) apply(command *state.Command) (result state.Result, err error) {
 	defer pages.Catch(&err)
 	var ended []purgedJob
-	for _, id := range command.Purges() {
+	jobs := command.Purges()
+	if command.DropTemp != nil {
+		jobs = []int64{*command.DropTemp} // the sweeper spares the files that the job still has
+	}
+	for _, id := range jobs {
 		if job, err := m.state.Summary(id); err == nil && job.Finished != nil {
 			ended = append(ended, purgedJob{id: id, owner: job.Owner, ended: *job.Finished, files: m.state.FilesOf(id), unlogged: m.state.Level == 1})
 		}
 	}
 	result = m.state.Apply(command)
 	for _, job := range ended {
-		if m.state.Purged(job.id) && len(m.purged) < maxPurgedJobs {
+		hasDroppedTemp := command.DropTemp != nil && result.Refusal == nil
+		if (hasDroppedTemp || m.state.Purged(job.id)) && len(m.purged) < maxPurgedJobs {
 			m.purged = append(m.purged, job)
 		}
 	}

@@ -147,6 +147,7 @@ func (s *server) followLeadership(ctx context.Context) {
 		running.Go(func() { s.expireJobs(term) })
 		running.Go(func() { sched.askRooms(term) })
 		running.Go(func() { sched.keepRestraints(term) })
+		running.Go(func() { s.dropStoredTemp(term) })
 		s.scheduler.Store(sched)
 		stop = func() {
 			s.scheduler.Store(nil)

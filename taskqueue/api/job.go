@@ -222,6 +222,6 @@ type File struct {
 	Store string `json:"store,omitempty"`
 	// Temp says that only later tasks need it. No storage holds it, unless it is Stored.
 	Temp bool `json:"temp,omitempty"`
-	// Stored says that a temp file is in storage until its job is purged, as its site's pilots could not all reach one another.
+	// Stored says that a temp file is in storage until its job has ended, as its site's pilots could not all reach one another.
 	Stored bool `json:"stored,omitempty" level:"2"`
 }

@@ -38,6 +38,7 @@ type Command struct {
 	Quota       *QuotaChange     `cbor:"31,keyasint,omitempty" level:"2"`
 	Restrain    *Restrain        `cbor:"32,keyasint,omitempty" level:"2"`
 	Discard     *Discard         `cbor:"33,keyasint,omitempty" level:"2"`
+	DropTemp    *int64           `cbor:"47,keyasint,omitempty" level:"2"`
 
 	// Stamp identifies the state that its proposer had. State.Prepare sets it.
 	Stamp *stamp `cbor:"13,keyasint,omitempty" level:"2"`
@@ -53,6 +54,7 @@ func (c *Command) kinds() (count int) {
 		c.Login != nil,
 		c.Retention != nil, c.Expire != nil,
 		c.Limit != nil, c.Quota != nil, c.Restrain != nil, c.Discard != nil,
+		c.DropTemp != nil,
 	} {
 		if isSet {
 			count++

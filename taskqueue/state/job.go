@@ -68,6 +68,8 @@ type jobHeader struct {
 	Shape uint64 `cbor:"Shape,omitempty" level:"2"`
 	// MaxTasks is that of its Submit.
 	MaxTasks int `cbor:"MaxTasks,omitempty" level:"2"`
+	// HasStoredTemp is set from its first stored temp file until those are dropped.
+	HasStoredTemp bool `cbor:"HasStoredTemp,omitempty" level:"2"`
 }
 
 type jobKey struct{ owner, key string }

@@ -108,6 +108,7 @@ func (x *leaseTable) end(l *lease, o *api.Outcome) {
 	if j == nil {
 		return
 	}
+	j.noteStoredTemp(o)
 	goesOn := x.resolveOtherLease(j, l, o)
 	if !goesOn {
 		settle(j, l, o)

@@ -77,3 +77,40 @@ func TestTempFilesAreStoredWhileASiteIsSplit(t *testing.T) {
 		t.Error("files are still stored after the groups have merged")
 	}
 }
+
+func TestStoredTempFilesGoOnceTheirJobHasEnded(t *testing.T) {
+	d := newDriver(t)
+	east := d.master("east", 3)
+	passTempFile(east, east.pilots[1])
+	maker := leaseMaker(east)
+	id := maker.Task.ID.Job
+	made := east.outcome(maker, 1, api.Succeeded)
+	made.Outputs[0].Stored = true
+	east.report(made)
+	if len(d.state.WithStoredTemp(d.now)) > 0 || d.try(Command{DropTemp: &id}).Refusal == nil {
+		t.Fatal("the files of an active job may go")
+	}
+	east.succeed(east.take(1)[0])
+	d.failOver()
+	if jobs := d.state.WithStoredTemp(d.now); len(jobs) != 1 || jobs[0] != id {
+		t.Fatalf("the jobs with stored temp files are %v, want %d", jobs, id)
+	}
+	d.apply(Command{DropTemp: &id})
+	d.failOver()
+	d.state.Files(id).Each(func(_ string, file api.File) { t.Errorf("the job still keeps %+v", file) })
+	if jobs := d.state.WithStoredTemp(d.now); len(jobs) > 0 {
+		t.Errorf("%v are still listed", jobs)
+	}
+
+	d.control(api.Retry, fmt.Sprint(id, "/read/0"))
+	reader := east.take(1)[0]
+	if !reader.Task.Inputs[0].Temp {
+		t.Fatal("a retry looks for the file in storage")
+	}
+	missed := east.outcome(reader, 1, api.Returned)
+	missed.Missing = []string{reader.Task.Inputs[0].CID}
+	east.report(missed)
+	if next := east.take(1)[0].Task.ID; next != maker.Task.ID {
+		t.Errorf("%v runs next, and not the file's maker", next)
+	}
+}

@@ -118,6 +118,8 @@ func (s *State) dispatch(c *Command) Result {
 		return s.purge(*c.Purge)
 	case c.Retention != nil:
 		return s.setRetention(*c.Retention)
+	case c.DropTemp != nil:
+		return s.dropStoredTemp(*c.DropTemp)
 	case c.Expire != nil:
 		return s.expire(c.Expire)
 	case c.Limit != nil:

@@ -945,6 +945,7 @@ components:
         attempt: {type: integer, format: int64, description: "Attempt is zero if the task is not running."}
         data: {type: string, format: byte}
         next: {type: integer, format: int64, description: "Next is the offset to ask for next."}
+        waits_for: {type: string, description: "WaitsFor is what kept the task's command from starting when its pilot was asked, such as a container image."}
       required: [attempt, data, next]
     Needs:
       description: "Needs is what one task takes from its pilot while it runs."

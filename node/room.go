@@ -71,6 +71,7 @@ func (t *task) newSandbox() (sandbox *runner.Sandbox, err error) {
 func (t *task) runProcesses(sandbox *runner.Sandbox, spec runner.Spec) runner.Result {
 	cache := t.pilot.cache
 	before := cache.Yielded()
+	spec.Waiting = t.noteWait
 	result := sandbox.Run(t.ctx, spec)
 	if result.OutOfSpace {
 		// A task can write faster than the cache gives way, and a quota gives no warning. Its own inputs will be back.

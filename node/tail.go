@@ -38,7 +38,8 @@ func (p *pilot) answerTail(tail api.Tail) {
 		if tail.Stderr {
 			stream = runner.Stderr
 		}
-		for len(part.Data) == 0 && ctx.Err() == nil {
+		part.WaitsFor = t.waitsFor()
+		for tail.Offset != api.PastLogEnd && len(part.Data) == 0 && ctx.Err() == nil {
 			t.mu.Lock()
 			sandbox := t.sandbox
 			t.mu.Unlock()

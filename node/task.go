@@ -32,6 +32,7 @@ type task struct {
 	streams []api.File
 	// environment is the submitter's, if the task runs with it.
 	environment []string
+	wait        startWait
 
 	mu      sync.Mutex
 	stopped *site.Stop

@@ -54,6 +54,7 @@ func (s *server) tail(c *call) error {
 		case answer := <-answers:
 			part.Data = append(part.Data, answer.Data...)
 			part.Next = answer.Next
+			part.WaitsFor = answer.WaitsFor
 			return reply(c, part)
 		case <-ticker.C:
 			// The task may have ended before the question reached it.

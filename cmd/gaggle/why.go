@@ -25,6 +25,7 @@ func whyCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
+		waits = diagnose.WithUnstarted(ctx, queue, selection, waits)
 		if *asJSON {
 			return printJSON(waits)
 		}

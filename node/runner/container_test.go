@@ -6,6 +6,7 @@ import (
 	"os"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -60,6 +61,9 @@ func install(t *testing.T, programs map[string]string) string {
 	}
 	t.Setenv("PATH", bin)
 	t.Setenv(runtimesVariable, "")
+	usual := trialsFolder
+	trialsFolder = bin + "/trials"
+	t.Cleanup(func() { trialsFolder = usual })
 	return bin
 }
 
@@ -159,6 +163,14 @@ func TestAnImageIsFetchedOnceOutsideTheTasksLimits(t *testing.T) {
 	r := newRunner(t, Options{})
 	spec := contained("docker://r/i", "true")
 	spec.Needs.Time = patience
+	var waits, ends atomic.Int32
+	spec.Waiting = func(wait Wait) {
+		if wait == (Wait{}) {
+			ends.Add(1)
+		} else if strings.Contains(wait.Cause, `image "docker://r/i"`) && !wait.Blocked {
+			waits.Add(1)
+		}
+	}
 
 	// The task that began the fetch gives up, and the others still get the image.
 	first := newSandbox(t, r)
@@ -178,6 +190,9 @@ func TestAnImageIsFetchedOnceOutsideTheTasksLimits(t *testing.T) {
 	arrived = time.Now()
 	check(t, os.Remove(bin+"/slow"))
 	others.Wait()
+	if waits.Load() != 5 || ends.Load() != 5 {
+		t.Errorf("of 5 tasks, %d said that they wait for the image, and %d that they no longer do", waits.Load(), ends.Load())
+	}
 	for _, result := range started {
 		if result.Fault != NoFault || result.Started.Before(arrived) || pulls() != 1 {
 			t.Errorf("after %d pulls a task began %v after its image came: %s", pulls(), result.Started.Sub(arrived), result.Reason)

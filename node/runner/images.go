@@ -17,6 +17,8 @@ import (
 
 const (
 	fetchTimeout = time.Hour
+	// After usualFetchTime the tasks that wait for a fetch are blocked, and may move to idle pilots.
+	usualFetchTime = 2 * time.Minute
 	// A failed fetch answers for the tasks that come within this time, so that they do not each ask the registry.
 	fetchFailureLife = 5 * time.Second
 	// A task waits for firstRegistryPatience before it moves, and twice as long in each further attempt. In the last it fails.
@@ -66,8 +68,12 @@ func (i *image) hasEnded() bool {
 func (s *Sandbox) fetchImage(ctx context.Context, spec *Spec, name string, forApptainer bool) (string, *Result) {
 	giveUp := time.Now().Add(firstRegistryPatience << min(max(spec.Attempt-1, 0), registryAttempts-1))
 	pauses := backoff.Doubling{First: fetchFailureLife, Max: time.Minute}
+	defer spec.endWait()
 	for try := 0; ; try++ {
 		i := s.useImage(name, forApptainer)
+		if try == 0 {
+			i.awaitFirstFetch(ctx, spec)
+		}
 		select {
 		case <-i.done:
 		case <-ctx.Done():
@@ -84,9 +90,22 @@ func (s *Sandbox) fetchImage(ctx context.Context, spec *Spec, name string, forAp
 		if result := judgeFetch(spec, i.failure, time.Now().After(giveUp)); result != nil {
 			return "", result
 		}
+		spec.waitFor(true, "the container image %q, which its pilot has failed to fetch so far: %v", spec.Task.Container, i.failure.err)
 		if backoff.Sleep(ctx, pauses.Delay(try)) != nil {
 			return "", failure(Cancelled, cancelled)
 		}
+	}
+}
+
+// awaitFirstFetch says what the task waits for, and waits for as long as a fetch may usually take.
+func (i *image) awaitFirstFetch(ctx context.Context, spec *Spec) {
+	const cause = "its pilot to fetch the container image %q"
+	spec.waitFor(false, cause, spec.Task.Container)
+	select {
+	case <-i.done:
+	case <-ctx.Done():
+	case <-time.After(usualFetchTime):
+		spec.waitFor(true, cause, spec.Task.Container)
 	}
 }
 

@@ -30,6 +30,8 @@ const (
 	measureEvery = 50 * time.Millisecond
 	// A task waits for room for firstRoomPatience before it moves, and twice as long in each further attempt.
 	firstRoomPatience = time.Minute
+	// After usualRoomWait it is blocked, and moves as soon as another pilot of its site has room.
+	usualRoomWait = time.Second
 )
 
 var errNoRoom = errors.New("the process limit leaves no room")
@@ -181,11 +183,15 @@ func (b *processBudget) release(s *Sandbox) *reservation {
 func (s *Sandbox) startWhenRoom(ctx context.Context, spec *Spec, command *keeper.Command) (*keeper.Keeper, *Result) {
 	r := s.runner
 	command.ProcessLimit = r.processes.limits.ForTasks()
-	giveUp := time.Now().Add(firstRoomPatience << min(max(spec.Attempt-1, 0), 10))
-	for {
+	began := time.Now()
+	giveUp := began.Add(firstRoomPatience << min(max(spec.Attempt-1, 0), 10))
+	for waited := false; ; waited = true {
 		k, released, err := s.tryStart(spec, command)
 		switch {
 		case err == nil:
+			if waited {
+				spec.endWait()
+			}
 			return k, nil
 		case errors.Is(err, context.Canceled):
 			return nil, failure(Cancelled, cancelled)
@@ -195,6 +201,8 @@ func (s *Sandbox) startWhenRoom(ctx context.Context, spec *Spec, command *keeper
 			_, limit := r.MaxTasks()
 			return nil, postponed(true, "it could not start, because %s left its pilot no room", limit)
 		}
+		_, limit := r.MaxTasks()
+		spec.waitFor(time.Since(began) > usualRoomWait, "room under %s on its pilot", limit)
 		select {
 		case <-released:
 		case <-time.After(4 * measureEvery):

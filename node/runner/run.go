@@ -36,6 +36,8 @@ type Spec struct {
 	// Started, if set, is called by Run once the task is being started and can be suspended.
 	// It must not wait for Tail or Remove.
 	Started func()
+	// Waiting, if set, is called by Run whenever what the task waits for has changed.
+	Waiting func(Wait)
 }
 
 // Fault says who is to blame for the way a task ended.

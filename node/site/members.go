@@ -91,6 +91,7 @@ func (m *master) takeUpdate(from api.PilotID, message *Message) {
 	for _, outcome := range u.Outcomes {
 		m.leases.takeOutcome(w, outcome)
 	}
+	m.leases.migration.moveBlocked(w, u.Blocked)
 	if u.Reserved != nil {
 		m.setReserved(w, *u.Reserved)
 	}

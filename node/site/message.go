@@ -111,6 +111,8 @@ type Update struct {
 	Saved    []api.Checkpoint `cbor:"9,keyasint,omitempty"`
 	// Reserved, if set, says whether the worker is a partner from now on.
 	Reserved *bool `cbor:"20,keyasint,omitempty"`
+	// Blocked lists the runs that cannot start for now.
+	Blocked []api.LeaseID `cbor:"23,keyasint,omitempty"`
 }
 
 func (u *Update) isEmpty() bool {
@@ -120,7 +122,7 @@ func (u *Update) isEmpty() bool {
 	if u.Ping || u.Leaving || u.Bye {
 		return false
 	}
-	return len(u.Exited)+len(u.Outcomes)+len(u.Answers)+len(u.Bids)+len(u.Saved) == 0
+	return len(u.Exited)+len(u.Outcomes)+len(u.Answers)+len(u.Bids)+len(u.Saved)+len(u.Blocked) == 0
 }
 
 // Orders are a master's word to one worker.
@@ -154,6 +156,8 @@ type Orders struct {
 	Replicas []string `cbor:"15,keyasint,omitempty"`
 	// Stay says that the worker is not to leave for being idle.
 	Stay bool `cbor:"20,keyasint,omitempty"`
+	// GiveUp lists tasks to migrate if they are still blocked.
+	GiveUp []api.LeaseID `cbor:"23,keyasint,omitempty"`
 }
 
 // NumberedClass is a class with a number that its master never uses again.

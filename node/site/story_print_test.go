@@ -89,6 +89,7 @@ func describeUpdate(u *site.Update) (p phrases) {
 	if u.Reserved != nil {
 		p.add("reserved: %t", *u.Reserved)
 	}
+	p.addIf(len(u.Blocked) > 0, "blocked leases %v", u.Blocked)
 	p.addIf(u.Leaving, "leaving")
 	p.addIf(u.Bye, "bye")
 	return p
@@ -109,6 +110,7 @@ func describeOrders(o *site.Orders) (p phrases) {
 		}
 	}
 	p.addIf(len(o.Stop) > 0, "stop leases %v", o.Stop)
+	p.addIf(len(o.GiveUp) > 0, "give up leases %v", o.GiveUp)
 	p.addIf(len(o.Forget) > 0, "forget leases %v", o.Forget)
 	p.addIf(o.Dismiss, "dismissed")
 	return p

@@ -26,6 +26,7 @@ const indent = "    "
 //	submit N [on M nodes]      submit a job of N tasks
 //	finish PILOT...            the pilots' running tasks succeed
 //	fail PILOT                 its running tasks fail
+//	block PILOT                its tasks cannot start
 //	wait DURATION              let time pass
 //	leave PILOT                tell a pilot to leave
 //	kill PILOT                 a pilot's process dies, and its connections break
@@ -148,6 +149,12 @@ func (w *world) do(words []string) error {
 		w.submit(tasks, nodes)
 	case "fail":
 		w.finish(w.pilot(args[0]), api.Failed)
+	case "block":
+		p := w.pilot(args[0])
+		for _, run := range p.runs {
+			p.core.Blocked(w.now, run.Lease, true)
+		}
+		w.flush(p)
 	case "finish":
 		for _, name := range args {
 			w.finish(w.pilot(name), api.Succeeded)

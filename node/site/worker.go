@@ -44,6 +44,10 @@ type worker struct {
 	// groups are those of its runs. partnership is set while it is in another pilot's group.
 	groups      []*group
 	partnership *partnership
+
+	// blocked lists the runs that cannot start for now. The master hears of them next at nameBlockedAt.
+	blocked       []*run
+	nameBlockedAt time.Time
 }
 
 // run is what a worker knows of an attempt, from its assignment until Finished.
@@ -119,7 +123,10 @@ func (w *worker) takesTasksOf(user string) bool {
 }
 
 func (w *worker) bid(c *workerClass, localBytes int64) matcher.Bid {
-	if !w.takesTasksOf(c.Owner) || w.avoidsFolder(c) || w.shortage.excludes(c.Needs) {
+	if !w.takesTasksOf(c.Owner) || w.avoidsFolder(c) {
+		return matcher.Bid{Verdict: matcher.Declines}
+	}
+	if w.shortage.excludes(c.Needs) || w.isBlockedOn(c) {
 		return matcher.Bid{Verdict: matcher.Declines}
 	}
 	bidder := w.bidderFor(c)
@@ -184,6 +191,7 @@ func (w *worker) flushBids() {
 		w.bidsStale = true
 	}
 	w.retryFolders()
+	w.flushBlocked()
 	news := w.news()
 	if w.bidsStale {
 		w.bidsStale = false
@@ -226,6 +234,7 @@ func (w *worker) obey(orders *Orders) {
 			w.stop(r, Stop{Move: true, Reason: "it was moved to another pilot"})
 		}
 	}
+	w.giveUpBlocked(orders.GiveUp)
 	p.out.Tails = append(p.out.Tails, orders.Tails...)
 	news := w.news()
 	for _, question := range orders.Ask {

@@ -331,7 +331,12 @@ type LogPart struct {
 	Data    []byte `json:"data"`
 	// Next is the offset to ask for next.
 	Next int64 `json:"next"`
+	// WaitsFor is what kept the task's command from starting when its pilot was asked, such as a container image.
+	WaitsFor string `json:"waits_for,omitempty" level:"2"`
 }
+
+// PastLogEnd is an offset at which a pilot answers at once, with no text.
+const PastLogEnd = 1 << 50
 
 // Lease is the queue's permission to run a task once, as the master that has it sees it.
 type Lease struct {

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/gaggle-sched/gaggle/internal/backoff"
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/admission"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/graph"
@@ -43,11 +44,15 @@ func (c *call) throttled() error {
 		Token: c.grant.Name, User: c.grant.User, BodyBytes: c.request.ContentLength,
 		IsFile: strings.HasSuffix(c.request.Pattern, "/{cid}"),
 	}
-	if err := c.server.throttle.Enter(request, time.Now()); err != nil {
+	wait, err := c.server.throttle.Enter(request, time.Now())
+	if err != nil {
 		c.writer.Header().Set("Retry-After", "1")
 		return refuse(http.StatusTooManyRequests, "%v", err)
 	}
 	c.atEnd = append(c.atEnd, func() { c.server.throttle.Leave(request) })
+	if wait > 0 {
+		return backoff.Sleep(c.ctx, wait)
+	}
 	return nil
 }
 

@@ -17,20 +17,40 @@ func TestEachTokenHasARateOfItsOwn(t *testing.T) {
 	throttle := NewThrottle(1 << 30)
 	now := time.Now()
 	served := func(r Request) (count int) {
-		for ; throttle.Enter(r, now) == nil; count++ {
+		for ; ; count++ {
+			if _, err := throttle.Enter(r, now); err != nil {
+				return count
+			}
 			throttle.Leave(r)
 		}
-		return count
 	}
-	if n := served(Request{Token: "a", User: "ann"}); n != requestBurst {
+	if n := served(Request{Token: "a", User: "ann"}); n != requestBurst+maxWaiting {
 		t.Errorf("the first burst has %d requests", n)
 	}
-	if n := served(Request{Token: "b", User: "ann", IsFile: true}); n != requestBurst*filesPerRequest {
+	if n := served(Request{Token: "b", User: "ann", IsFile: true}); n != (requestBurst+maxWaiting)*filesPerRequest {
 		t.Errorf("another token moves %d files", n)
 	}
 	now = now.Add(time.Second)
 	if n := served(Request{Token: "a", User: "ann"}); n != requestsPerSecond {
 		t.Errorf("a second later, %d are served", n)
+	}
+}
+
+func TestAClientThatWaitsForEachAnswerIsSlowedAndNeverRefused(t *testing.T) {
+	throttle := NewThrottle(1 << 30)
+	start := time.Now()
+	now := start
+	r := Request{Token: "a", User: "ann"}
+	for i := range requestBurst + 10*requestsPerSecond {
+		wait, err := throttle.Enter(r, now)
+		if err != nil {
+			t.Fatalf("request %d: %v", i, err)
+		}
+		now = now.Add(wait)
+		throttle.Leave(r)
+	}
+	if took := now.Sub(start).Round(time.Second); took != 10*time.Second {
+		t.Errorf("the requests took %v", took)
 	}
 }
 

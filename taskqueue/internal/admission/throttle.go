@@ -14,6 +14,8 @@ const (
 	requestBurst      = 5000
 	// A request for a file counts as this part of any other, since one command may move a hundred thousand.
 	filesPerRequest = 20
+	// Up to maxWaiting requests beyond the rate wait for their turn, since a client of level 1 gives up if it is refused.
+	maxWaiting = 50
 	// Beyond manyTokens, those that have been quiet are forgotten.
 	manyTokens = 4096
 
@@ -60,22 +62,24 @@ func NewThrottle(memoryBytes int64) *Throttle {
 	}
 }
 
-// Enter admits a request, whose end the caller reports with Leave. One that it refuses may succeed a second later.
-func (t *Throttle) Enter(r Request, now time.Time) error {
+// Enter admits a request, whose end the caller reports with Leave, and says how long it must wait first.
+// One that it refuses may succeed a second later.
+func (t *Throttle) Enter(r Request, now time.Time) (wait time.Duration, err error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.openBytes[r.User]+r.bytes() > t.mostOpenBytes {
-		return fmt.Errorf("%s has too many requests open at once: make fewer, such as one `gaggle wait` for several jobs", r.User)
+		return 0, fmt.Errorf("%s has too many requests open at once: make fewer, such as one `gaggle wait` for several jobs", r.User)
 	}
 	cost := filesPerRequest
 	if r.IsFile {
 		cost = 1
 	}
-	if !t.limiter(r.Token, now).AllowN(now, cost) {
-		return fmt.Errorf("token %q makes more than %d requests a second: ask less often, or put many tasks in one job", r.Token, requestsPerSecond)
+	limiter := t.limiter(r.Token, now)
+	if limiter.TokensAt(now) < float64(cost-maxWaiting*filesPerRequest) {
+		return 0, fmt.Errorf("token %q makes more than %d requests a second: ask less often, or put many tasks in one job", r.Token, requestsPerSecond)
 	}
 	t.openBytes[r.User] += r.bytes()
-	return nil
+	return limiter.ReserveN(now, cost).DelayFrom(now), nil
 }
 
 // Leave ends a request that Enter has admitted.

@@ -70,7 +70,8 @@ func (m *machine) apply(command *state.Command) (result state.Result, err error)
 		}
 	}
 	if d := command.Discard; d != nil && len(m.purged) < maxPurgedJobs {
-		m.purged = append(m.purged, purgedJob{owner: d.Owner, ended: time.Unix(0, command.Time), files: d.Files()})
+		m.purged = append(m.purged, purgedJob{owner: d.Owner, ended: time.Unix(0, command.Time), files: d.Files(), discardBytes: d.Bytes()})
+		m.purged = dropOldDiscards(m.purged)
 	}
 	return result, nil
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -13,6 +14,7 @@ import (
 	"time"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
+	"github.com/gaggle-sched/gaggle/taskqueue/state"
 )
 
 func rangeJob(tasks int, stepKeys, jobKeys string) []byte {
@@ -169,5 +171,20 @@ func TestAUserWithTooManyOpenRequestsIsToldWhenToComeBack(t *testing.T) {
 	p.wantStatus(t, p.secrets[api.RoleAdmin], "GET /v1/jobs", nil, http.StatusOK, "")
 	if n := p.countAccepted(t, p.secrets[api.RolePilot], 50, func(int) (string, string, []byte) { return "GET", "/v1/sites", nil }); n != 50 {
 		t.Errorf("%d of the pilots' requests were served", n)
+	}
+}
+
+func TestRepeatedRefusalsLeaveABoundedListOfFilesToDelete(t *testing.T) {
+	m := newMachine()
+	m.purged = []purgedJob{{id: 1}}
+	cid, _ := fileOf('a', 1)
+	discard := &state.Discard{Owner: "ann", CIDs: slices.Repeat([]string{cid}, maxDiscarded)}
+	for second := range int64(4) {
+		_, err := m.apply(&state.Command{Time: second * int64(time.Second), Discard: discard})
+		check(t, err)
+	}
+	kept := m.takePurged()
+	if len(kept) != 2 || kept[0].id != 1 || kept[1].ended.Unix() != 3 {
+		t.Errorf("%d lists wait, want the purged job's and the newest", len(kept))
 	}
 }

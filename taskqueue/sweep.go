@@ -21,6 +21,8 @@ const (
 	clockMargin = time.Minute
 	// maxPurgedJobs bounds the purged jobs whose files wait to be deleted. The hourly sweep deletes those of any further ones.
 	maxPurgedJobs = 1 << 14
+	// maxDiscardBytes does the same for the memory of the lists of refused jobs' files.
+	maxDiscardBytes = 32 << 20
 )
 
 // purgedJob is what the sweeper needs in order to delete a job's files without waiting out the grace.
@@ -31,6 +33,22 @@ type purgedJob struct {
 	files state.Files
 	// unlogged says that it was purged at level 1, whose state keeps no list of files to delete in outside storage.
 	unlogged bool
+	// discardBytes is zero, unless this stands for a state.Discard. Then it is the memory of its list.
+	discardBytes int
+}
+
+// dropOldDiscards keeps the newest discards that fit in maxDiscardBytes. They wait for their owner's
+// running tasks, so a client that repeats a refused job would otherwise fill every replica's memory.
+func dropOldDiscards(jobs []purgedJob) []purgedJob {
+	excess := -maxDiscardBytes
+	for _, job := range jobs {
+		excess += job.discardBytes
+	}
+	return slices.DeleteFunc(jobs, func(job purgedJob) bool {
+		drop := excess > 0 && job.discardBytes > 0
+		excess -= job.discardBytes
+		return drop
+	})
 }
 
 // sweep deletes this replica's copies of the files that no job refers to.
@@ -54,7 +72,7 @@ func (s *server) sweep(ctx context.Context) {
 			var outside []garbage.File
 			outside, err = outsideFiles(purged)
 			unlogged = s.logGarbage(ctx, append(unlogged, outside...))
-			waiting = append(waiting, purged...)
+			waiting = dropOldDiscards(append(waiting, purged...))
 			waiting = waiting[max(0, len(waiting)-maxPurgedJobs):]
 			if len(waiting) > 0 && now.After(notBefore) {
 				waiting, err = s.sweepPurged(ctx, waiting)
@@ -129,7 +147,7 @@ func (s *server) sweepPurged(ctx context.Context, jobs []purgedJob) (waiting []p
 		}
 		unused.remove(storedNames(files.Of(owner)))
 		// What has been stored again since then is wanted for something else.
-		_, sweepErr := s.files.Sweep(ctx, func(o, cid string) bool { return o != owner || !unused.has(o+"/"+cid) }, time.Since(ended))
+		_, sweepErr := s.files.SweepOwner(ctx, owner, func(_, cid string) bool { return !unused.has(owner + "/" + cid) }, time.Since(ended))
 		err = errors.Join(err, sweepErr)
 	}
 	if err != nil {

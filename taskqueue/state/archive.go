@@ -18,6 +18,34 @@ type archive struct {
 	jobs btree.Map[int64, *archivedJob]
 	// candidates are the small jobs that have ended and are not archived yet.
 	candidates btree.Set[int64]
+	// bytes estimates, by owner, the memory that the jobs take.
+	bytes map[string]int64
+}
+
+const bytesPerArchivedJob = 1024
+
+func (x *archive) add(a *archivedJob) {
+	x.jobs.Set(a.Header.ID, a)
+	x.count(a, +1)
+}
+
+func (x *archive) remove(id int64) (*archivedJob, bool) {
+	a, ok := x.jobs.Delete(id)
+	if ok {
+		x.count(a, -1)
+	}
+	return a, ok
+}
+
+func (x *archive) count(a *archivedJob, sign int) {
+	if x.bytes == nil {
+		x.bytes = map[string]int64{}
+	}
+	owner := a.Header.Owner
+	x.bytes[owner] += int64(sign * (bytesPerArchivedJob + len(a.Name) + len(a.OutputDir)))
+	if x.bytes[owner] == 0 {
+		delete(x.bytes, owner)
+	}
 }
 
 // archivedJob is what memory keeps of such a job: what lists show, and where the rest is.
@@ -123,7 +151,7 @@ func (s *State) archiveJob(j *job) {
 		}
 	}
 	s.removeJob(j)
-	s.archive.jobs.Set(j.ID, &archivedJob{
+	s.archive.add(&archivedJob{
 		Header: view.Header, Name: j.spec.Name, OutputDir: j.spec.OutputDir, State: j.summary().State, Counts: j.counts,
 		Size: j.size(), HasInputs: len(j.spec.Files) > 0, Pages: records, image: &pages.Bytes{Data: image},
 	})
@@ -132,7 +160,7 @@ func (s *State) archiveJob(j *job) {
 
 // unarchive brings a job back, if it is archived, so that a command can change it.
 func (s *State) unarchive(id int64) {
-	a, ok := s.archive.jobs.Delete(id)
+	a, ok := s.archive.remove(id)
 	if !ok {
 		return
 	}

@@ -30,8 +30,9 @@ func (s *State) purge(id int64) Result {
 	case *archivedJob:
 		size = j.Size
 		s.addCounts(&j.Counts, -1)
-		s.archive.jobs.Delete(id)
+		s.archive.remove(id)
 	}
+	s.revokeRestrainedDormant(status.Owner)
 	s.unsaved += status.Tasks.Done + status.Tasks.Failed
 	delete(s.jobByKey, jobKey{status.Owner, status.Key})
 	s.shares.Account(status.Owner).KeepUsage(found.header().Usage)

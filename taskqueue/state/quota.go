@@ -17,8 +17,6 @@ const (
 	// The quotas of a pool in which no admin has set a default.
 	defaultQuotaTasks = 100_000_000
 	defaultQuotaBytes = 10 << 40
-
-	bytesPerArchivedJob = 1024
 )
 
 // quota holds what an admin has set. A field that is nil follows the default.
@@ -93,7 +91,7 @@ func (h Holding) Plus(other Holding) Holding {
 	return Holding{Tasks: h.Tasks + other.Tasks, MemoryBytes: h.MemoryBytes + other.MemoryBytes}
 }
 
-// Holdings sums the jobs by owner. It takes time in proportion to their number.
+// Holdings sums the jobs by owner. It takes time in proportion to the number of those that are not archived.
 func (s *State) Holdings() map[string]Holding {
 	holdings := map[string]Holding{}
 	s.jobs.Scan(func(_ int64, j *job) bool {
@@ -102,11 +100,9 @@ func (s *State) Holdings() map[string]Holding {
 		holdings[j.Owner] = holdings[j.Owner].Plus(Holding{Tasks: int64(tasks), MemoryBytes: bytes})
 		return true
 	})
-	s.archive.jobs.Scan(func(_ int64, a *archivedJob) bool {
-		bytes := bytesPerArchivedJob + len(a.Name) + len(a.OutputDir)
-		holdings[a.Header.Owner] = holdings[a.Header.Owner].Plus(Holding{MemoryBytes: int64(bytes)})
-		return true
-	})
+	for owner, bytes := range s.archive.bytes {
+		holdings[owner] = holdings[owner].Plus(Holding{MemoryBytes: bytes})
+	}
 	return holdings
 }
 
@@ -175,6 +171,20 @@ type Restrain struct {
 	ByUser map[string]Restraint `cbor:"1,keyasint,omitempty"`
 }
 
+// revokeRestrainedDormant ends the dormant leases of an owner whose tasks may not start. A purged job's files
+// stay while such a lease may bring a result, and the grant that would end it waits for those files to go.
+func (s *State) revokeRestrainedDormant(owner string) {
+	if s.Restraints[owner].Scope != AllTasks {
+		return
+	}
+	for _, l := range s.leases.byID {
+		isDormant := l.tenure == nil && l.job != nil
+		if isDormant && l.job.Owner == owner && !l.isAwaited(s.now) {
+			s.leases.revoke(l)
+		}
+	}
+}
+
 // restraint returns why the step's tasks may not start for what their owner holds, or "".
 func (st *step) restraint() string {
 	r, restrained := st.job.state.Restraints[st.job.Owner]
@@ -222,4 +232,13 @@ func (d *Discard) Files() Files {
 		files.inputs = append(files.inputs, api.File{CID: cid})
 	}
 	return Files{jobs: []jobFiles{files}}
+}
+
+// Bytes estimates the memory that the view from Files takes.
+func (d *Discard) Bytes() (bytes int) {
+	const bytesPerFile = 128
+	for _, cid := range d.CIDs {
+		bytes += bytesPerFile + len(cid)
+	}
+	return bytes
 }

@@ -3,6 +3,7 @@ package state
 import (
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/graph"
@@ -68,5 +69,52 @@ func TestAJobGrowsNoFurtherThanThereWasMemoryFor(t *testing.T) {
 	}
 	if h := d.state.Holdings()["ann"]; h.MemoryBytes != submit.Holding().MemoryBytes+2*graph.BytesPerGrownTask {
 		t.Errorf("the job holds %+v, and held %+v at first", h, submit.Holding())
+	}
+}
+
+func TestALostSiteDoesNotKeepARestrainedUserFromFreeingFiles(t *testing.T) {
+	d := newDriver(t)
+	m := d.master("a", 1)
+	d.submit("ann", simpleStep("a", 1, ""))
+	m.take(1)
+	ended := d.submit("ann", simpleStep("a", 1, ""))
+	d.control(api.Cancel, "2")
+	d.restrain("ann", AllTasks)
+	d.pass(time.Minute)
+	d.wantStates("1", "ready")
+	if len(d.state.Pending()) != 1 {
+		t.Fatal("the lost site's result is not welcome")
+	}
+	d.apply(Command{Purge: &ended})
+	if pending := d.state.Pending(); len(pending) != 0 {
+		t.Errorf("the purged job's files wait for %v", pending)
+	}
+	d.wantStates("1", "ready")
+}
+
+func TestArchivedJobsCountUntilTheyArePurged(t *testing.T) {
+	archiveAtOnce(t)
+	d := newDriver(t)
+	want := func(jobs int64) {
+		t.Helper()
+		if got := d.state.Holdings()["ann"].MemoryBytes / bytesPerArchivedJob; got != jobs {
+			t.Fatalf("%d jobs count, want %d", got, jobs)
+		}
+	}
+	first := d.submit("ann", simpleStep("a", 1, ""))
+	second := d.submit("ann", simpleStep("a", 1, ""))
+	d.control(api.Cancel, "1")
+	d.control(api.Cancel, "2")
+	want(2)
+	d.control(api.Retry, "1")
+	d.control(api.Cancel, "1")
+	want(2)
+	d.failOver()
+	want(2)
+	d.apply(Command{Purge: &first})
+	want(1)
+	d.apply(Command{Purge: &second})
+	if holdings := d.state.Holdings(); len(holdings) != 0 {
+		t.Errorf("no jobs hold %v", holdings)
 	}
 }

@@ -115,6 +115,7 @@ func (s *State) readJobs(decoder *cbor.Decoder, rest io.Reader, pool *poolImage,
 	}
 	for _, a := range v.archived {
 		s.archive.jobs.Load(a.Header.ID, a)
+		s.archive.count(a, +1)
 		s.addCounts(&a.Counts, +1)
 		if a.Header.Key != "" {
 			s.jobByKey[jobKey{a.Header.Owner, a.Header.Key}] = a.Header.ID

@@ -162,20 +162,30 @@ func (d *disk) entries() iter.Seq2[entry, error] {
 			if !owner.IsDir() {
 				continue
 			}
-			for shard := range shards {
-				for name, err := range names(filepath.Join(root, owner.Name(), fmt.Sprintf("%x", shard))) {
-					if err != nil {
-						yield(entry{}, err)
-						return
-					}
-					cid, damaged := strings.CutSuffix(name, damagedSuffix)
-					k, err := newKey(owner.Name(), cid)
-					if err != nil {
-						continue
-					}
-					if !yield(entry{k, damaged}, nil) {
-						return
-					}
+			for found, err := range d.entriesOf(owner.Name()) {
+				if !yield(found, err) || err != nil {
+					return
+				}
+			}
+		}
+	}
+}
+
+func (d *disk) entriesOf(owner string) iter.Seq2[entry, error] {
+	return func(yield func(entry, error) bool) {
+		for shard := range shards {
+			for name, err := range names(filepath.Join(d.dir, layoutDir, owner, fmt.Sprintf("%x", shard))) {
+				if err != nil {
+					yield(entry{}, err)
+					return
+				}
+				cid, damaged := strings.CutSuffix(name, damagedSuffix)
+				k, err := newKey(owner, cid)
+				if err != nil {
+					continue
+				}
+				if !yield(entry{k, damaged}, nil) {
+					return
 				}
 			}
 		}

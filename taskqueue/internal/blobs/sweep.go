@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"io/fs"
+	"iter"
 	"os"
 	"sync"
 	"time"
@@ -20,12 +21,24 @@ import (
 // to date: see cluster.Replica.WaitCurrent. No lock is held while keep runs.
 // During a backup it waits.
 func (s *Store) Sweep(ctx context.Context, keep func(owner, cid string) bool, grace time.Duration) (deleted int, err error) {
+	return s.sweep(ctx, s.disk.entries(), keep, grace)
+}
+
+// SweepOwner is Sweep for one owner's files. It does not list the others'.
+func (s *Store) SweepOwner(ctx context.Context, owner string, keep func(owner, cid string) bool, grace time.Duration) (deleted int, err error) {
+	if !isOwnerName(owner) {
+		return 0, nil // no file has such an owner
+	}
+	return s.sweep(ctx, s.disk.entriesOf(owner), keep, grace)
+}
+
+func (s *Store) sweep(ctx context.Context, entries iter.Seq2[entry, error], keep func(owner, cid string) bool, grace time.Duration) (deleted int, err error) {
 	cutoff := time.Now().Add(-grace)
 	if err := take(ctx, s.sweepTurn); err != nil {
 		return 0, err
 	}
 	defer func() { <-s.sweepTurn }()
-	for found, err := range s.disk.entries() {
+	for found, err := range entries {
 		if err = errors.Join(err, ctx.Err()); err != nil {
 			return deleted, err
 		}

@@ -130,6 +130,8 @@ func (t *task) checkSpace(err error) error {
 		case <-time.After(overflowWait):
 		}
 		return t.evictForSpace()
+	default:
+		p.log.Warn("the pilot's disk is full, and none of its tasks filled it", "folder", filepath.Dir(p.scratch.cacheFolder))
 	}
 	return err
 }

@@ -5,8 +5,13 @@ import (
 	"sync"
 )
 
-// eraseBelow erases from the cursor to the end of the screen.
-const eraseBelow = "\x1b[J"
+const (
+	// eraseBelow erases from the cursor to the end of the screen.
+	eraseBelow = "\x1b[J"
+	// Between stopWrapping and startWrapping, text that is too long for a row is cut off.
+	stopWrapping  = "\x1b[?7l"
+	startWrapping = "\x1b[?7h"
+)
 
 // Line is the last line of a terminal, which is drawn again and again. What is written to it goes in its place.
 //
@@ -27,7 +32,8 @@ func (l *Line) Draw(render func(columns int) string) {
 	defer l.mu.Unlock()
 	// Some terminals go to the next row as soon as the last column is filled.
 	text := render(l.Columns() - 1)
-	l.send("\r" + text + eraseBelow + "\r")
+	// A terminal may shrink some time before it says so.
+	l.send("\r" + stopWrapping + text + eraseBelow + startWrapping + "\r")
 	l.drawn = true
 }
 

@@ -76,7 +76,11 @@ func Hosts() []string {
 // they can reach. inUse comes first, unless it is loopback. It is the only one if there is no other.
 func ForPeers(inUse net.IP) (usable []net.IP) {
 	own, bridges := interfaceAddresses()
-	if len(own) == 0 || slices.ContainsFunc(bridges, inUse.Equal) {
+	if len(own) == 0 {
+		// Linux takes up to a second to report that a new link is running.
+		all, _ := net.InterfaceAddrs()
+		own = globalAddresses(all)
+	} else if slices.ContainsFunc(bridges, inUse.Equal) {
 		own = append(own, bridges...)
 	}
 	// An IPv6 address cannot be used while its interface checks that it is unique.
@@ -108,13 +112,18 @@ func interfaceAddresses() (own, bridges []net.IP) {
 			list = &bridges
 		}
 		addresses, _ := link.Addrs()
-		for _, address := range addresses {
-			if network, ok := address.(*net.IPNet); ok && network.IP.IsGlobalUnicast() {
-				*list = append(*list, network.IP)
-			}
-		}
+		*list = append(*list, globalAddresses(addresses)...)
 	}
 	return own, bridges
+}
+
+func globalAddresses(addresses []net.Addr) (global []net.IP) {
+	for _, address := range addresses {
+		if network, ok := address.(*net.IPNet); ok && network.IP.IsGlobalUnicast() {
+			global = append(global, network.IP)
+		}
+	}
+	return global
 }
 
 // ordered puts first the addresses that a cluster's nodes are most likely to reach.

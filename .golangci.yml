@@ -134,6 +134,7 @@ linters:
             - github.com/gaggle-sched/gaggle/cache
             - github.com/gaggle-sched/gaggle/node/site
             - github.com/gaggle-sched/gaggle/node/runner
+            - github.com/gaggle-sched/gaggle/node/internal/host
         node:
           files: ["${base-path}/node/**", "!$test"]
           list-mode: lax

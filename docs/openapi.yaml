@@ -835,7 +835,7 @@ components:
         folder: {type: boolean}
         store: {type: string, description: "Store names the Storage that holds an output; empty for the queue's own."}
         temp: {type: boolean, description: "Temp says that only later tasks need it. No storage holds it, unless it is Stored."}
-        stored: {type: boolean, description: "Stored says that a temp file is in storage until its job is purged, as its site's pilots could not all reach one another."}
+        stored: {type: boolean, description: "Stored says that a temp file is in storage until its job has ended, as its site's pilots could not all reach one another."}
       required: [name]
     Grant:
       description: "Grant is what the queue knows of a token, apart from a hash of its secret."

@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"encoding/json"
 	"fmt"
+	"net/http"
 	"os"
 	"strings"
 	"testing"
@@ -101,6 +102,7 @@ func TestFinishedTasksOnDiskReachEveryCopyOfAPool(t *testing.T) {
 	p.gaggle("queue", "add", second, "--from", "pool/replica-0", "--dir", "pool/replica-1")
 	p.replicas = append(p.replicas, nil)
 	p.serve(1)
+	p.untilAnswers(second, "/healthz", http.StatusOK)
 	p.gaggle("queue", "add", second)
 	p.awaitPages("pool/replica-1")
 	p.replicas[0].kill()

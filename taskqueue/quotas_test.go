@@ -99,8 +99,8 @@ func TestJobsThatAReplicaCannotHoldAreRefusedAndLeaveRoomForOthers(t *testing.T)
 	p.wantStatus(t, p.secrets[api.RoleAdmin], "POST /v1/jobs", rangeJob(20_000, `, "outputs": [{"name": "out-$i"}]`, ""), http.StatusOK, "")
 }
 
-func fileOf(letter byte, size int) (cid string, content []byte) {
-	content = bytes.Repeat([]byte{letter}, size)
+func fileOf(letter byte) (cid string, content []byte) {
+	content = bytes.Repeat([]byte{letter}, 100_000)
 	return api.CID(sha256.Sum256(content)), content
 }
 
@@ -108,26 +108,26 @@ func TestAQuotaOfBytesRefusesUploadsAndKeepsOutputs(t *testing.T) {
 	p := newTestPool(t)
 	ann := p.secrets[api.RoleUser]
 	check(t, p.admin.SetQuota(t.Context(), api.QuotaChange{User: "ann", Bytes: new(int64(500_000))}))
-	input, content := fileOf('i', 100_000)
+	input, content := fileOf('i')
 	p.wantStatus(t, ann, "PUT /v1/files/~/"+input, content, http.StatusNoContent, "")
 	p.wantStatus(t, ann, "POST /v1/jobs", rangeJob(1, "", `, "files": [{"name": "i", "cid": "`+input+`"}]`), http.StatusOK, "")
 	files := []string{`{"name": "i", "cid": "` + input + `"}`}
 	accepted := p.countAccepted(t, ann, 10, func(i int) (string, string, []byte) {
-		cid, content := fileOf(byte(i), 100_000)
+		cid, content := fileOf(byte(i))
 		return "PUT", "/v1/files/~/" + cid, content
 	})
 	if accepted != 4 {
 		t.Fatalf("%d files were accepted", accepted)
 	}
 	for i := range 10 {
-		cid, _ := fileOf(byte(i), 100_000)
+		cid, _ := fileOf(byte(i))
 		if status, _ := p.send(t, ann, "GET", "/v1/files/~/"+cid, nil); status == http.StatusOK {
 			files = append(files, fmt.Sprintf(`{"name": "f%d", "cid": %q}`, i, cid))
 		}
 	}
 
 	// A file that does not state its length is refused on its way.
-	cid, content := fileOf('u', 100_000)
+	cid, content := fileOf('u')
 	request, err := http.NewRequestWithContext(t.Context(), http.MethodPut, "https://"+p.address+"/v1/files/~/"+cid, io.MultiReader(bytes.NewReader(content)))
 	check(t, err)
 	request.Header.Set("Authorization", "Bearer "+ann)

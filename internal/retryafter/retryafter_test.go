@@ -10,8 +10,8 @@ import (
 	"time"
 )
 
-func response(status int, retryAfter string) *http.Response {
-	return &http.Response{StatusCode: status, Header: http.Header{"Retry-After": {retryAfter}}}
+func response(status int, retryAfter string) http.Response {
+	return http.Response{StatusCode: status, Header: http.Header{"Retry-After": {retryAfter}}}
 }
 
 // waited returns how long Wait took, in the virtual time of a synctest bubble.
@@ -57,7 +57,7 @@ func TestEachFormOfTheHeader(t *testing.T) {
 				var p Pauses
 				r := response(c.status, c.header)
 				r.Header.Set("Date", "Sun, 06 Nov 1994 08:49:37 GMT")
-				if paused := p.Note("a", r); paused != (c.want > 0) {
+				if paused := p.Note("a", &r); paused != (c.want > 0) {
 					t.Errorf("paused: %v", paused)
 				}
 				expectWait(t, &p, "b", 0)
@@ -70,9 +70,9 @@ func TestEachFormOfTheHeader(t *testing.T) {
 func TestLateAnswersDoNotShortenAPause(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var p Pauses
-		p.Note("a", response(429, "60"))
-		p.Note("a", response(429, "1"))
-		p.Note("a", response(200, ""))
+		p.Note("a", new(response(429, "60")))
+		p.Note("a", new(response(429, "1")))
+		p.Note("a", new(response(200, "")))
 		expectWait(t, &p, "a", time.Minute)
 	})
 }
@@ -81,12 +81,12 @@ func TestPausesDoubleOnceForEachRound(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var p Pauses
 		for round := range 8 {
-			p.Note("a", response(429, ""))
-			p.Note("a", response(429, ""))
+			p.Note("a", new(response(429, "")))
+			p.Note("a", new(response(429, "")))
 			expectWait(t, &p, "a", unstated.Delay(round))
 		}
-		p.Note("a", response(404, ""))
-		p.Note("a", response(429, ""))
+		p.Note("a", new(response(404, "")))
+		p.Note("a", new(response(429, "")))
 		expectWait(t, &p, "a", unstated.First)
 	})
 }
@@ -100,25 +100,25 @@ func TestWaitingIsBounded(t *testing.T) {
 				t.Errorf("%s: waited for %s and got %v", server, took, err)
 			}
 		}
-		p.Note("closed", response(503, "99999999999999999999999"))
+		p.Note("closed", new(response(503, "99999999999999999999999")))
 		expectBusy(t.Context(), "closed")
 		time.Sleep(Patience)
 		expectWait(t, &p, "closed", 0)
 
 		for range 2 {
-			p.Note("never serves", response(429, "240"))
+			p.Note("never serves", new(response(429, "240")))
 			expectWait(t, &p, "never serves", 4*time.Minute)
 		}
-		p.Note("never serves", response(429, "240"))
+		p.Note("never serves", new(response(429, "240")))
 		expectBusy(t.Context(), "never serves")
 
-		p.Note("slow", response(429, "5"))
+		p.Note("slow", new(response(429, "5")))
 		hurried, cancel := context.WithTimeout(t.Context(), time.Second)
 		defer cancel()
 		expectBusy(hurried, "slow")
 
 		for i := range 2 * maxServers {
-			p.Note(fmt.Sprint(i), response(429, "5"))
+			p.Note(fmt.Sprint(i), new(response(429, "5")))
 		}
 		if len(p.servers) > maxServers {
 			t.Errorf("it remembers %d servers", len(p.servers))

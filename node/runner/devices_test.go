@@ -55,7 +55,7 @@ func TestAPinDoesNotOutliveItsTask(t *testing.T) {
 		spec := shell("grep Cpus_allowed_list /proc/self/status | cut -f2")
 		spec.Cores = cores
 		s := newSandbox(t, r)
-		defer s.Remove()
+		defer func() { check(t, s.Remove()) }()
 		return succeed(t, s, spec)
 	}
 	all := allowed()

@@ -9,8 +9,8 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/internal/graph"
 )
 
-func (d *driver) restrain(user string, scope RestraintScope) {
-	d.apply(Command{Restrain: &Restrain{ByUser: map[string]Restraint{user: {Scope: scope, Reason: "too much"}}}})
+func (d *driver) restrainAnn(scope RestraintScope) {
+	d.apply(Command{Restrain: &Restrain{ByUser: map[string]Restraint{"ann": {Scope: scope, Reason: "too much"}}}})
 }
 
 func growingSteps(producers int) []api.Step {
@@ -22,7 +22,7 @@ func TestARestraintStopsOnlyItsUserAndLosesNoResult(t *testing.T) {
 	m := d.master("a", 1)
 	d.submit("ann", simpleStep("a", 3, "out-$i"))
 	started := m.take(1)[0]
-	d.restrain("ann", AllTasks)
+	d.restrainAnn(AllTasks)
 	d.failOver()
 	d.submit("bo", simpleStep("a", 1, ""))
 	wantJobs(t, m.offer(m.ending(started, api.Succeeded)), 2)
@@ -36,7 +36,7 @@ func TestAJobOverItsQuotaGrowsOnlyAsFastAsItEnds(t *testing.T) {
 	d := newDriver(t)
 	m := d.master("a", 1)
 	d.submit("ann", growingSteps(3)...)
-	d.restrain("ann", GrowthAhead)
+	d.restrainAnn(GrowthAhead)
 	m.end(m.take(1)[0], 0, api.Succeeded)
 	next := m.take(5)
 	if len(next) != 1 || next[0].Task.ID.Step != "use" {
@@ -44,9 +44,9 @@ func TestAJobOverItsQuotaGrowsOnlyAsFastAsItEnds(t *testing.T) {
 	}
 	d.wantWhy("1/make", api.CauseQuota, "too much")
 	m.end(next[0], 0, api.Succeeded)
-	d.restrain("ann", Growth)
+	d.restrainAnn(Growth)
 	wantJobs(t, m.take(5))
-	d.restrain("ann", GrowthAhead)
+	d.restrainAnn(GrowthAhead)
 	wantJobs(t, m.take(5), 1, 1)
 }
 

@@ -69,7 +69,7 @@ func (r *reader) site(s *Scenario, f field) {
 				"max_wait": r.duration(&site.Factory.MaxWait, time.Second, longest), "min_work": r.duration(&site.Factory.MinWork, time.Second, longest),
 			})
 		},
-		"broken_share": r.number(&site.BrokenShare, 0, 0.9),
+		"broken_share": r.fraction(&site.BrokenShare, 0.9),
 		"broken": func(f field) {
 			site.Broken = Breakage(r.choice(f, string(NeverStarts), string(Exits), string(LosesTasks)))
 		},
@@ -125,9 +125,9 @@ func (r *reader) congestion(site *Site, f field) {
 
 func (r *reader) workKeys(w *Work) keys {
 	return keys{
-		"run_time": r.duration(&w.RunTime, time.Millisecond, longest), "spread": r.number(&w.Spread, 0, 1),
-		"output_size": r.size(&w.OutputBytes), "url_size": r.size(&w.URLBytes), "failures": r.number(&w.Failures, 0, 1),
-		"stragglers": r.number(&w.Stragglers, 0, 0.9), "startup": r.duration(&w.Startup, 0, longest),
+		"run_time": r.duration(&w.RunTime, time.Millisecond, longest), "spread": r.fraction(&w.Spread, 1),
+		"output_size": r.size(&w.OutputBytes), "url_size": r.size(&w.URLBytes), "failures": r.fraction(&w.Failures, 1),
+		"stragglers": r.fraction(&w.Stragglers, 0.9), "startup": r.duration(&w.Startup, 0, longest),
 		"checkpoint_every": r.duration(&w.CheckpointEvery, time.Second, longest), "files": r.count(&w.Files, 1, 1000),
 	}
 }

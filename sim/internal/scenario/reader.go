@@ -113,8 +113,8 @@ func (r *reader) count(into *int, least, most int) func(field) {
 	return func(f field) { *into = parsed(r, f, r.text(f), least, most, strconv.Atoi) }
 }
 
-func (r *reader) number(into *float64, least, most float64) func(field) {
-	return func(f field) { *into = parsed(r, f, r.text(f), least, most, parseFloat) }
+func (r *reader) fraction(into *float64, most float64) func(field) {
+	return func(f field) { *into = parsed(r, f, r.text(f), 0, most, parseFloat) }
 }
 
 func (r *reader) gpus(into *api.Needs) func(field) {

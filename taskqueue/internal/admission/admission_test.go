@@ -85,11 +85,14 @@ func TestEachUserLeavesRoomForTheNext(t *testing.T) {
 	}
 }
 
-func submission(user, body string, memoryBytes int64) *Submission {
+// replicaMemory is that of the replica which checks a submission.
+const replicaMemory = 1 << 30
+
+func submission(user, body string) *Submission {
 	return &Submission{
 		User: user, BodyBytes: int64(len(body)),
 		Read:        func() ([]byte, error) { return []byte(body), nil },
-		MemoryBytes: func() int64 { return memoryBytes },
+		MemoryBytes: func() int64 { return replicaMemory },
 		Decode: func(data []byte) (*state.Submit, error) {
 			var s api.Submission
 			err := json.Unmarshal(data, &s)
@@ -105,19 +108,18 @@ func step(name string, tasks int, keys string) string {
 }
 
 func TestASmallJobDoesNotWaitForALargeOne(t *testing.T) {
-	const memory = 1 << 30
-	checker := NewChecker(memory)
+	checker := NewChecker(replicaMemory)
 	large := job(step("a", 60_000, `, "outputs": [{"name": "$i"}]`))
-	first := submission("ann", large, memory)
+	first := submission("ann", large)
 	if _, err := checker.Check(t.Context(), first); err != nil {
 		t.Fatal(err)
 	}
-	if _, err := checker.Check(t.Context(), submission("ann", job(step("a", 1e6, "")), memory)); err != nil {
+	if _, err := checker.Check(t.Context(), submission("ann", job(step("a", 1e6, "")))); err != nil {
 		t.Fatal(err)
 	}
 	brief, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
 	defer cancel()
-	second := submission("bo", large, memory)
+	second := submission("bo", large)
 	if _, err := checker.Check(brief, second); err == nil {
 		t.Fatal("two large jobs are checked at once")
 	}
@@ -155,7 +157,7 @@ func TestAJobTakesNoMoreThanItsEstimate(t *testing.T) {
 	} {
 		s := state.New(nil)
 		before := heapBytes()
-		submit, err := NewChecker(1<<30).Check(t.Context(), submission("ann", body, 1<<30))
+		submit, err := NewChecker(replicaMemory).Check(t.Context(), submission("ann", body))
 		if err != nil {
 			t.Fatal(name, err)
 		}

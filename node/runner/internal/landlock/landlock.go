@@ -23,7 +23,8 @@ func Enter() { keeper.EnterLandlock(restrict) }
 func restrict(isolation *keeper.Isolation) error {
 	a := allowed{hidden: isolation.Hidden, folders: []string{isolation.Hidden.Own}}
 	a.visit("/")
-	return landlock.MustConfig(landlock.V3.HandledAccessFS, landlock.ScopedSet(ll.ScopeSignal)).Restrict(
+	config := landlock.Config{HandledAccessFS: landlock.V3.HandledAccessFS, Scoped: ll.ScopeSignal}
+	return config.Restrict(
 		landlock.RWDirs(a.folders...).WithRefer().IgnoreIfMissing(),
 		landlock.RWFiles(a.files...).IgnoreIfMissing(),
 		landlock.PathAccess(ll.AccessFSReadDir, a.listed...),

@@ -359,7 +359,7 @@ func TestTheProgressBarShowsOnlyOnATerminal(t *testing.T) {
 	p.addPilots(1, "here")
 	p.submit(fmt.Sprintf(`{for: {n: 1..3}, run: 'if [ $n = 3 ]; then %s; fi'}`, p.gate("last")))
 	piped := p.start("wait", "1")
-	bar := regexp.MustCompile(`1 running +66% \|[^|]+\| \(2/3[^)]*\)\x1b\[J\r$`)
+	bar := regexp.MustCompile(`1 running +66% \|[^|]+\| \(2/3[^)]*\)\x1b\[J\x1b\[\?7h\r$`)
 	shown := p.onTerminal(func(shown string) {
 		if strings.HasSuffix(shown, "\r") && bar.MatchString(shown) {
 			p.open("last")

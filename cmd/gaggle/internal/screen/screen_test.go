@@ -65,7 +65,7 @@ func TestALineFollowsAResizeAndGivesWayToMessages(t *testing.T) {
 	line.Draw(fill)
 	fmt.Fprintln(&line, "two")
 	line.Clear()
-	if want := "one\n\rxxxxx\x1b[J\r\rxx\x1b[J\r\r \x1b[J\rtwo\n"; out.String() != want {
+	if want := "one\n\r\x1b[?7lxxxxx\x1b[J\x1b[?7h\r\r\x1b[?7lxx\x1b[J\x1b[?7h\r\r \x1b[J\rtwo\n"; out.String() != want {
 		t.Errorf("got %q, want %q", out.String(), want)
 	}
 }

@@ -28,11 +28,17 @@ var asideTime = backoff.Doubling{First: time.Minute, Max: 6 * time.Hour}
 
 // suspect pauses a pilot whose streak is long enough, and starts its test once the witnesses justify that.
 func (r *review) suspect(s *streak) {
-	r.doubt(s, maxTest)
 	mayStart := r.tests[s.user] < maxTests+r.aside && !r.willTellMore(s)
 	if mayStart && r.startProbe(s, 1) {
 		r.tests[s.user]++
 		return
+	}
+	// If only a task to probe with is lacking, no wait for the witnesses brings the test nearer.
+	lacksProbe := mayStart && r.testimonyOn(s, s.last().Task).justifiesProbe(s.ran)
+	if lacksProbe {
+		r.doubt(s, maxDoubt)
+	} else {
+		r.doubt(s, maxTest)
 	}
 	if r.anyJobActive(s) {
 		r.pause(s, 0, maxPause)

@@ -177,7 +177,7 @@ func TestAUserWithTooManyOpenRequestsIsToldWhenToComeBack(t *testing.T) {
 func TestRepeatedRefusalsLeaveABoundedListOfFilesToDelete(t *testing.T) {
 	m := newMachine()
 	m.purged = []purgedJob{{id: 1}}
-	cid, _ := fileOf('a', 1)
+	cid, _ := fileOf('a')
 	discard := &state.Discard{Owner: "ann", CIDs: slices.Repeat([]string{cid}, maxDiscarded)}
 	for second := range int64(4) {
 		_, err := m.apply(&state.Command{Time: second * int64(time.Second), Discard: discard})

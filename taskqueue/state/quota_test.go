@@ -79,7 +79,7 @@ func TestALostSiteDoesNotKeepARestrainedUserFromFreeingFiles(t *testing.T) {
 	m.take(1)
 	ended := d.submit("ann", simpleStep("a", 1, ""))
 	d.control(api.Cancel, "2")
-	d.restrain("ann", AllTasks)
+	d.restrainAnn(AllTasks)
 	d.pass(time.Minute)
 	d.wantStates("1", "ready")
 	if len(d.state.Pending()) != 1 {

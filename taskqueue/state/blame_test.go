@@ -151,6 +151,27 @@ func TestATestThatNoPilotTakesEnds(t *testing.T) {
 	}
 }
 
+func TestAJobEndsThoughItsSuspectCannotBeTested(t *testing.T) {
+	d := newDriver(t)
+	east := d.master("east", 2)
+	good, suspect := seat{east, 0}, seat{east, 1}
+	retried := simpleStep("a", 4, "")
+	retried.Retries = 5
+	retried.Priority = 1
+	d.submit("ada", retried, simpleStep("b", 1, ""))
+	for i := range 3 {
+		suspect.attemptOne(failsAlways)
+		d.control(api.Cancel, fmt.Sprint("1/a/", i))
+	}
+	good.attemptOne(failsNever)
+	good.attemptOne(failsAlways)
+	east.idle(2 * time.Minute)
+	d.wantStates("1", "cancelled cancelled cancelled done failed")
+	if job := d.job(1); job.State == api.JobActive {
+		t.Errorf("the job is still %+v", job)
+	}
+}
+
 func TestProbesThatTellNothingHaveABound(t *testing.T) {
 	good, suspect := suspected(t)
 	probes := 0

@@ -78,7 +78,7 @@ type class struct {
 	saver          *pilot // the one that saves room for its tasks, if any
 
 	time time.Duration // its tasks' limit; zero if they have none
-	// nodes, unless zero, is the size of each task's group. acceptors then counts the pilots that accept it, by batch job.
+	// nodes, unless zero, is the size of each task's gang. acceptors then counts the pilots that accept it, by batch job.
 	nodes     int
 	acceptors map[string]int
 }

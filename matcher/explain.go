@@ -36,7 +36,7 @@ func explainByPilots(wait api.Wait, pilots []api.PilotStatus, sites []api.SiteSt
 	class := Compile(*wait.Class)
 	var closest *mismatch
 	var excluded string
-	groups := groupTally{}
+	gangs := gangTally{}
 	for i := range pilots {
 		p := &pilots[i]
 		if len(wait.Sites) > 0 && !slices.Contains(wait.Sites, p.Site) {
@@ -56,7 +56,7 @@ func explainByPilots(wait api.Wait, pilots []api.PilotStatus, sites []api.SiteSt
 			excluded = fmt.Sprintf("pilot %s is paused for %s until %s, because their last tasks failed on it", p.ID, class.Owner, s.Until.Format(time.RFC3339))
 			continue
 		}
-		if !groups.completes(p, class.Needs.Nodes) {
+		if !gangs.completes(p, class.Needs.Nodes) {
 			continue
 		}
 		// This pilot could run the tasks, so they only wait for their turn.
@@ -66,8 +66,8 @@ func explainByPilots(wait api.Wait, pilots []api.PilotStatus, sites []api.SiteSt
 		return because(api.CauseBusy, "%s", whyBusy(class, p))
 	}
 	switch {
-	case len(groups) > 0:
-		return because(api.CauseResources, "%s", groups.shortage(class.Needs.Nodes, excluded, closest))
+	case len(gangs) > 0:
+		return because(api.CauseResources, "%s", gangs.shortage(class.Needs.Nodes, excluded, closest))
 	case excluded != "":
 		return because(api.CauseBan, "the pilots that could run it get no work: %s", excluded)
 	case closest != nil:

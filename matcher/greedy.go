@@ -13,7 +13,7 @@ type Assignment struct {
 	Task  api.LeaseID
 	Pilot api.PilotID
 	Rank  float64
-	// Partner says that the pilot only joins the task's group. The pilot that runs the task comes after all its partners.
+	// Partner says that the pilot only joins the task's gang. The pilot that runs the task comes after all its partners.
 	Partner bool
 }
 
@@ -77,8 +77,8 @@ type source struct {
 	local  *task
 	offers []offer // best first
 	best   cell    // as of the last refresh
-	// group goes with best if the task has nodes.
-	group []*pilot
+	// gang goes with best if the task has nodes.
+	gang []*pilot
 }
 
 // Assign takes the best cell of the matrix, removes its task, takes its pilot's
@@ -105,7 +105,7 @@ func (b *Board) Assign() []Assignment {
 		}
 		c := was.task.row.class
 		if c.nodes > 0 {
-			made = append(made, b.takeGroup(was.task, s.group)...)
+			made = append(made, b.takeGang(was.task, s.gang)...)
 		} else {
 			b.takeFor(was.pilot, was.task)
 		}
@@ -204,7 +204,7 @@ func (b *Board) refresh(s *source) bool {
 		return false // it has been assigned
 	}
 	if t.row.class.nodes > 0 {
-		return b.refreshGroup(s, t)
+		return b.refreshGang(s, t)
 	}
 	for ; len(s.offers) > 0; s.offers = s.offers[1:] {
 		if p := s.offers[0].pilot; p.fits(t.row.class) && !b.mustRefuse(p, t) {

@@ -30,7 +30,7 @@ func (b *Board) Supply(id api.ClassID) (crowd Crowd, slots int) {
 // Idle says how many tasks of a class could start now.
 func (b *Board) Idle(id api.ClassID) (slots int) {
 	if c := b.classes[id]; c.nodes > 0 {
-		return b.idleGroups(c)
+		return b.idleGangs(c)
 	}
 	b.IdleSlots(id, func(_ api.PilotID, n int, _ float64) { slots += n })
 	return slots

@@ -23,7 +23,7 @@ func (b *Board) SaveRoom() {
 			continue
 		}
 		if c.nodes > 0 {
-			b.saveFor(r, b.groupToSave(r)...)
+			b.saveFor(r, b.gangToSave(r)...)
 			continue
 		}
 		if c.needs == (Resources{Cpus: 1}) {

@@ -64,7 +64,7 @@ func (c *checker) began(x *execution) {
 	}
 	c.inOrder(x)
 	c.fits(x)
-	c.hasGroup(x)
+	c.hasGang(x)
 	c.mayRetry(x)
 }
 

@@ -290,7 +290,7 @@ func (p *pilot) end(silently bool) {
 	for _, run := range p.runs {
 		run.exit()
 	}
-	p.leaveGroup()
+	p.leaveGang()
 	p.leaveOverlay(false)
 	p.dead = true
 	p.vanished = silently

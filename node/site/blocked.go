@@ -18,7 +18,7 @@ func (p *Pilot) Blocked(now time.Time, lease api.LeaseID, blocked bool) {
 	p.advance(now)
 	w := &p.worker
 	r := w.run(lease)
-	if r == nil || r.group != nil {
+	if r == nil || r.gang != nil {
 		return
 	}
 	if blocked != slices.Contains(w.blocked, r) {

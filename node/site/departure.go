@@ -40,7 +40,7 @@ func (p *Pilot) leave(why string) {
 	d.since = p.now
 	p.worker.bidsStale = true
 	p.worker.evictAll(Stop{Reason: "its pilot left: " + why})
-	p.worker.leaveGroup("is leaving: " + why)
+	p.worker.leaveGang("is leaving: " + why)
 }
 
 // lastMoment returns when a pilot that starts at one time and is killed at another

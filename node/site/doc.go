@@ -32,9 +32,9 @@
 // the board and the uplink. The master itself only hands out events: those of workers
 // in members.go and those of the queue in sync.go. It ends its tenure in resign.go.
 //
-// A task with nodes takes a group of whole pilots. The master chooses and counts them
-// (group_master.go). They watch one another, so that the group outlasts any master: the
-// first runs the task (group.go), and its partners run nothing (partner.go).
+// A task with nodes takes a gang of whole pilots. The master chooses and counts them
+// (gang_master.go). They watch one another, so that the gang outlasts any master: the
+// first runs the task (gang.go), and its partners run nothing (partner.go).
 //
 // # One task
 //

@@ -49,8 +49,8 @@ type lease struct {
 
 	// limit is the task's time limit, or zero.
 	limit time.Duration
-	// group is set once a task with nodes has started. partners are set if this master chose them.
-	group    *api.Group
+	// gang is set once a task with nodes has started. partners are set if this master chose them.
+	gang     *api.Gang
 	partners []*member
 }
 
@@ -207,7 +207,7 @@ func (t *leaseTable) assign() {
 			continue
 		}
 		l.limit = l.class.Class.Needs.Time
-		partners, groupCpus := l.completeGroup(w)
+		partners, gangCpus := l.completeGang(w)
 		t.takeOffBoard(l)
 		gpus := t.board.AssignedGPUs(l.ID)
 		l.needs = l.needs.On(gpus)
@@ -224,7 +224,7 @@ func (t *leaseTable) assign() {
 			Task:      l.Task,
 			Producers: t.locality.producers(&l.Task, w),
 			Partners:  partners,
-			GroupCpus: groupCpus,
+			GangCpus:  gangCpus,
 		})
 		l.Task = api.Task{ID: l.Task.ID} // only the worker needs the rest from here on
 		t.members.sendSoon(w)
@@ -244,7 +244,7 @@ func (t *leaseTable) start(l *lease, w *member) {
 	}
 	l.stage = running
 	t.running++
-	t.uplink.AddStart(api.Start{Lease: l.ID, Pilot: w.peer.ID, Group: l.group})
+	t.uplink.AddStart(api.Start{Lease: l.ID, Pilot: w.peer.ID, Gang: l.gang})
 	w.used = true
 	t.syncSoon()
 }
@@ -364,7 +364,7 @@ func (t *leaseTable) reconcileRun(w *member, l *lease, run RunState) {
 	if l.stage == inherited {
 		l.assignedAt = t.pilot.now
 		l.limit = run.Needs.Time
-		l.group = run.Group
+		l.gang = run.Gang
 		t.start(l, w)
 	}
 	if run.Exited {

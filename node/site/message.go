@@ -31,33 +31,33 @@ type Message struct {
 	Echo   *Echo   `cbor:"9,keyasint,omitempty"`
 	// Next goes with notMaster: the master that the sender follows, if any.
 	Next *api.Contact `cbor:"10,keyasint,omitempty"`
-	// Call and Reply pass between the pilots of a group. They belong to no session or epoch.
-	Call  *GroupCall  `cbor:"11,keyasint,omitempty"`
-	Reply *GroupReply `cbor:"12,keyasint,omitempty"`
+	// Call and Reply pass between the pilots of a gang. They belong to no session or epoch.
+	Call  *GangCall  `cbor:"11,keyasint,omitempty"`
+	Reply *GangReply `cbor:"12,keyasint,omitempty"`
 }
 
-// GroupCall goes from the first pilot of a group to a partner, and is repeated until the group ends.
-type GroupCall struct {
+// GangCall goes from the first pilot of a gang to a partner, and is repeated until the gang ends.
+type GangCall struct {
 	Lease api.LeaseID `cbor:"1,keyasint"`
-	// Reserve, if set, asks the partner to join the group, for a task of that class.
+	// Reserve, if set, asks the partner to join the gang, for a task of that class.
 	Reserve *api.Class `cbor:"2,keyasint,omitempty"`
 	// Release says that the task's processes have ended.
 	Release bool `cbor:"3,keyasint,omitempty"`
 }
 
-// GroupReply answers a GroupCall. A partner that leaves its group sends one unasked.
-type GroupReply struct {
+// GangReply answers a GangCall. A partner that leaves its gang sends one unasked.
+type GangReply struct {
 	Lease api.LeaseID `cbor:"1,keyasint"`
 	// Node answers Reserve, and Released answers Release.
 	Node     *Node `cbor:"2,keyasint,omitempty"`
 	Released bool  `cbor:"3,keyasint,omitempty"`
-	// Refusal, if set, says why the partner is not in the group.
+	// Refusal, if set, says why the partner is not in the gang.
 	Refusal string `cbor:"4,keyasint,omitempty"`
 	// Walltime goes with the Refusal of a partner that is leaving, and is all the time that it had for tasks.
 	Walltime time.Duration `cbor:"5,keyasint,omitempty"`
 }
 
-// Node describes one pilot of a group to the task.
+// Node describes one pilot of a gang to the task.
 type Node struct {
 	Host string `cbor:"1,keyasint"`
 	// BatchName is the batch system's name for the host, if it has its own.
@@ -93,8 +93,8 @@ type RunState struct {
 	Exited bool            `cbor:"Exited"` // it is only storing its outputs
 	Saved  *api.Checkpoint `cbor:"Saved"`
 	GPUs   matcher.GPUSet  `cbor:"GPUs,omitempty"`
-	// Group is set for a task with nodes. Needs then holds all that the pilot has.
-	Group *api.Group `cbor:"Group,omitempty"`
+	// Gang is set for a task with nodes. Needs then holds all that the pilot has.
+	Gang *api.Gang `cbor:"Gang,omitempty"`
 }
 
 // Update is a worker's news.
@@ -185,9 +185,9 @@ type Assignment struct {
 	Feeds bool `cbor:"6,keyasint,omitempty"`
 	// GPUs are the devices that the task is to use.
 	GPUs matcher.GPUSet `cbor:"16,keyasint,omitempty"`
-	// Partners are the other pilots of the task's group, and GroupCpus counts the cores of the whole group.
-	Partners  []dht.Peer `cbor:"20,keyasint,omitempty"`
-	GroupCpus int        `cbor:"21,keyasint,omitempty"`
+	// Partners are the other pilots of the task's gang, and GangCpus counts the cores of the whole gang.
+	Partners []dht.Peer `cbor:"20,keyasint,omitempty"`
+	GangCpus int        `cbor:"21,keyasint,omitempty"`
 }
 
 // Question asks a worker that may hold some of a task's inputs for its bid on that task.

@@ -8,7 +8,7 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-// This file is a partner's side of a group.
+// This file is a partner's side of a gang.
 
 const (
 	// firstPilotTimeout is how long a partner stays reserved without a call. By
@@ -18,29 +18,29 @@ const (
 	firstPilotRejoin = callEvery + rejoinTimeout
 )
 
-// partnership is a worker's place in another pilot's group. The worker runs nothing meanwhile.
+// partnership is a worker's place in another pilot's gang. The worker runs nothing meanwhile.
 type partnership struct {
 	lease   api.LeaseID
 	first   api.PilotID
 	expires time.Time
-	// declines says that it bids on nothing, since its master has sent it a task and so may know nothing of groups.
+	// declines says that it bids on nothing, since its master has sent it a task and so may know nothing of gangs.
 	declines bool
 }
 
-func (w *worker) takeCall(from api.PilotID, call *GroupCall) {
+func (w *worker) takeCall(from api.PilotID, call *GangCall) {
 	p := w.pilot
 	if call.Reserve != nil {
 		w.reserve(from, call)
 	}
-	reply := &GroupReply{Lease: call.Lease}
-	inGroup := w.partnership != nil && w.partnership.lease == call.Lease
+	reply := &GangReply{Lease: call.Lease}
+	inGang := w.partnership != nil && w.partnership.lease == call.Lease
 	switch {
 	case call.Release && !p.departure.leaving:
 		reply.Released = true
-		if inGroup {
+		if inGang {
 			w.endPartnership()
 		}
-	case inGroup:
+	case inGang:
 		w.partnership.expires = p.now.Add(firstPilotTimeout)
 		reply.Node = new(w.node())
 	case p.departure.draining:
@@ -51,8 +51,8 @@ func (w *worker) takeCall(from api.PilotID, call *GroupCall) {
 	p.send(dht.Peer{ID: from}, &Message{Reply: reply})
 }
 
-// reserve joins a group if the pilot is idle, and the bid that brought it there still stands.
-func (w *worker) reserve(first api.PilotID, call *GroupCall) {
+// reserve joins a gang if the pilot is idle, and the bid that brought it there still stands.
+func (w *worker) reserve(first api.PilotID, call *GangCall) {
 	if earlier := w.partnership; earlier != nil && earlier.lease == call.Lease {
 		return
 	}
@@ -76,16 +76,16 @@ func (w *worker) endPartnership() {
 	w.news().Reserved = new(false)
 }
 
-func (w *worker) refusal(lease api.LeaseID, why string) *GroupReply {
-	reply := &GroupReply{Lease: lease, Refusal: why}
+func (w *worker) refusal(lease api.LeaseID, why string) *GangReply {
+	reply := &GangReply{Lease: lease, Refusal: why}
 	if w.pilot.departure.leaving && !w.bidder.Ends.IsZero() {
 		reply.Walltime = w.bidder.Ends.Sub(w.started)
 	}
 	return reply
 }
 
-// leaveGroup takes a partner out of its group, which ends the attempt. why says what this pilot does.
-func (w *worker) leaveGroup(why string) {
+// leaveGang takes a partner out of its gang, which ends the attempt. why says what this pilot does.
+func (w *worker) leaveGang(why string) {
 	if s := w.partnership; s != nil {
 		w.pilot.send(dht.Peer{ID: s.first}, &Message{Reply: w.refusal(s.lease, why)})
 		w.endPartnership()
@@ -98,7 +98,7 @@ func (w *worker) flushPartnership() {
 	case w.partnership == nil:
 		return
 	case w.owner.suspended || w.owner.evicting:
-		w.leaveGroup("was wanted back by its node's owner")
+		w.leaveGang("was wanted back by its node's owner")
 	case p.due(w.partnership.expires):
 		p.note("lost pilot " + string(w.partnership.first) + ", for whose task this one was reserved")
 		w.endPartnership()

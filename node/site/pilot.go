@@ -63,7 +63,7 @@ type Run struct {
 	Owner string
 	// Needs is what the task gets, and Asked what it asked for. One with nodes gets all cores and GPUs.
 	Needs, Asked api.Needs
-	// Nodes lists the pilots of the task's group, with this one first.
+	// Nodes lists the pilots of the task's gang, with this one first.
 	Nodes []Node
 }
 
@@ -148,7 +148,7 @@ func (p *Pilot) advance(now time.Time) {
 	if now.Sub(p.wake) > stallAfter {
 		p.wake = now
 		p.session.resetTimeout(now)
-		p.worker.resetGroupTimeouts()
+		p.worker.resetGangTimeouts()
 		if p.master != nil {
 			p.master.resetTimeouts()
 		}
@@ -198,7 +198,7 @@ func (p *Pilot) Down(now time.Time, peer api.PilotID) {
 		p.loseMaster()
 	}
 	p.relays.down(peer)
-	p.worker.groupPeerDown(peer)
+	p.worker.gangPeerDown(peer)
 	if p.master != nil {
 		p.master.down(peer)
 	}
@@ -229,7 +229,7 @@ func (p *Pilot) Flush(now time.Time) *Actions {
 		}
 		p.loopback = p.loopback[:0]
 		p.worker.flushOwnerPolicy()
-		p.worker.flushGroups()
+		p.worker.flushGangs()
 		p.flushDeparture()
 		p.flushSession()
 		p.relays.flush()

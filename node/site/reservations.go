@@ -55,7 +55,7 @@ func (r *reservations) reserveOrFree(l *lease, took time.Duration) {
 // shouldAwaitReader says whether a task that reads a lease's outputs is likely to
 // come within a time, and would go to a pilot without them if this one were busy.
 func (r *reservations) shouldAwaitReader(l *lease, within time.Duration) bool {
-	if !l.Feeds || l.member.keptTasks > 0 || l.group != nil {
+	if !l.Feeds || l.member.keptTasks > 0 || l.gang != nil {
 		return false
 	}
 	if within == 0 || within < 2*r.uplink.RoundTrip() {

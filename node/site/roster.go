@@ -31,7 +31,7 @@ type member struct {
 	keptTasks int
 	// inOutbox says that it is in the roster's outbox.
 	inOutbox bool
-	groupRole
+	gangRole
 
 	memberSession
 }

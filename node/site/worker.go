@@ -41,8 +41,8 @@ type worker struct {
 	published map[string]*publishedAd
 	owner     ownerState
 
-	// groups are those of its runs. partnership is set while it is in another pilot's group.
-	groups      []*group
+	// gangs are those of its runs. partnership is set while it is in another pilot's gang.
+	gangs       []*gang
 	partnership *partnership
 
 	// blocked lists the runs that cannot start for now. The master hears of them next at nameBlockedAt.
@@ -61,7 +61,7 @@ type run struct {
 	exited   bool            // its resources are free, and it only stores its outputs
 	stop     *Stop           // the last that was asked of the caller
 	saved    *api.Checkpoint // its latest
-	group    *group          // set if the task has nodes
+	gang     *gang           // set if the task has nodes
 	// It won the task by its bid on class, when it held localBytes of the inputs.
 	class      *workerClass
 	localBytes int64
@@ -99,7 +99,7 @@ func (w *worker) hello() *Hello {
 	hello := &Hello{Pilot: w.pilot.config.Pilot, Outcomes: slices.Clone(w.outcomes), Reserved: w.partnership != nil}
 	for _, r := range w.runs {
 		hello.Runs = append(hello.Runs, RunState{
-			Lease: r.lease, Needs: r.needs, Exited: r.exited, Saved: r.saved, GPUs: r.gpus, Group: r.group.describe(),
+			Lease: r.lease, Needs: r.needs, Exited: r.exited, Saved: r.saved, GPUs: r.gpus, Gang: r.gang.describe(),
 		})
 	}
 	return hello
@@ -286,7 +286,7 @@ func (w *worker) accept(a *Assignment) {
 		return
 	}
 	if c.Needs.Nodes > 0 {
-		w.formGroup(a, c)
+		w.formGang(a, c)
 		return
 	}
 	started := *a
@@ -328,7 +328,7 @@ func (w *worker) stop(r *run, stop Stop) {
 	}
 	stop.Lease = r.lease
 	r.stop = &stop
-	if r.group != nil && !r.group.isWithCaller() {
+	if r.gang != nil && !r.gang.isWithCaller() {
 		return
 	}
 	w.pilot.out.Stops = append(w.pilot.out.Stops, stop)
@@ -376,8 +376,8 @@ func (p *Pilot) Finished(now time.Time, outcome api.Outcome) {
 	if r == nil {
 		return
 	}
-	if r.group != nil {
-		r.group.outcome = &outcome // flushGroups goes on from here
+	if r.gang != nil {
+		r.gang.outcome = &outcome // flushGangs goes on from here
 		return
 	}
 	w.finish(r, outcome)
@@ -390,7 +390,7 @@ func (w *worker) finish(r *run, outcome api.Outcome) {
 	}
 	w.runs = slices.DeleteFunc(w.runs, func(other *run) bool { return other == r })
 	w.idleSince = w.pilot.now
-	if r.group != nil && r.group.overrule(&outcome) {
+	if r.gang != nil && r.gang.overrule(&outcome) {
 		w.report(outcome)
 		return
 	}

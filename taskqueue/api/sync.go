@@ -143,12 +143,12 @@ type Resign struct {
 type Start struct {
 	Lease LeaseID `cbor:"1,keyasint"`
 	Pilot PilotID `cbor:"2,keyasint"`
-	// Group is set if the task has Nodes.
-	Group *Group `cbor:"3,keyasint,omitempty" level:"2"`
+	// Gang is set if the task has Nodes.
+	Gang *Gang `cbor:"3,keyasint,omitempty" level:"2"`
 }
 
-// Group is the whole pilots that an attempt of a task with Nodes has.
-type Group struct {
+// Gang is the whole pilots that an attempt of a task with Nodes has.
+type Gang struct {
 	// Partners are those beside the first, which runs the task's command.
 	Partners []PilotID `cbor:"1,keyasint,omitempty"`
 	// Cpus counts the cores of them all.

@@ -60,8 +60,8 @@ type leaseHeader struct {
 	Stopped *stoppedTask `cbor:"Stopped,omitempty" level:"2"`
 	// Host is that of Pilot, which may have gone by the time that the attempt is recorded.
 	Host string `cbor:"Host,omitempty" level:"2"`
-	// Group is set once a task with Nodes has started.
-	Group *api.Group `cbor:"Group,omitempty" level:"2"`
+	// Gang is set once a task with Nodes has started.
+	Gang *api.Gang `cbor:"Gang,omitempty" level:"2"`
 	// Uses is that of its task. A revoked lease keeps it, since its task may still be running.
 	Uses api.Amounts `cbor:"Uses,omitempty" level:"2"`
 }

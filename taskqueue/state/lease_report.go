@@ -57,8 +57,8 @@ func (x *leaseTable) start(t *tenure, start api.Start) {
 		l.Started = x.state.now.UnixNano()
 		x.attach(l, t)
 	}
-	if start.Group != nil && l.class.Needs.Nodes > 0 {
-		l.Group = start.Group
+	if start.Gang != nil && l.class.Needs.Nodes > 0 {
+		l.Gang = start.Gang
 	}
 	if !l.Backup && l.job.phase(l.Task) != running {
 		l.job.setPhase(l.Task, running)

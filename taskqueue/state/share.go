@@ -31,8 +31,8 @@ func (st *step) expectedCost() float64 {
 // was never reported, its partners are taken to be like the pilot that ran it.
 func (l *lease) cpus(s *State, pilot api.PilotID) int {
 	needs := l.class.Needs
-	if l.Group != nil {
-		return min(max(l.Group.Cpus, needs.Cpus), math.MaxInt32)
+	if l.Gang != nil {
+		return min(max(l.Gang.Cpus, needs.Cpus), math.MaxInt32)
 	}
 	if m := s.sites.members[pilot]; m != nil && needs.Nodes > 0 {
 		return needs.Nodes * m.Pilot.Cpus
@@ -42,10 +42,10 @@ func (l *lease) cpus(s *State, pilot api.PilotID) int {
 
 // partners lists the pilots that a started lease has beside its Pilot.
 func (l *lease) partners() []api.PilotID {
-	if l.Group == nil {
+	if l.Gang == nil {
 		return nil
 	}
-	return l.Group.Partners
+	return l.Gang.Partners
 }
 
 // charge adds an ended attempt to the figures of its step, its job and its owner.

@@ -45,10 +45,10 @@ func (t *tenure) busyCpus() map[api.PilotID]int {
 		if m, ok := t.members.Get(l.Pilot); ok && l.job != nil {
 			busy[l.Pilot] = min(busy[l.Pilot]+l.class.Needs.Cpus, m.Pilot.Cpus)
 		}
-		if l.Group == nil || l.job == nil {
+		if l.Gang == nil || l.job == nil {
 			continue
 		}
-		for _, id := range append([]api.PilotID{l.Pilot}, l.Group.Partners...) {
+		for _, id := range append([]api.PilotID{l.Pilot}, l.Gang.Partners...) {
 			if m, ok := t.members.Get(id); ok {
 				busy[id] = m.Pilot.Cpus
 			}

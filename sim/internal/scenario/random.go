@@ -89,7 +89,7 @@ func (s *Scenario) addNodes(seed uint64) {
 	if r.IntN(4) > 0 {
 		return
 	}
-	// Every site can form any group, so a step can run wherever it could before.
+	// Every site can form any gang, so a step can run wherever it could before.
 	most := 5
 	for i := range s.Sites {
 		site := &s.Sites[i]
@@ -108,7 +108,7 @@ func (s *Scenario) addNodes(seed uint64) {
 	}
 	for i := range s.Jobs {
 		if sitesComeAndGo && slices.ContainsFunc(s.Jobs[i].Job.Steps, makesTemp) {
-			continue // a site that often has no group with time left looks like one that can never make the files again
+			continue // a site that often has no gang with time left looks like one that can never make the files again
 		}
 		for k := range s.Jobs[i].Job.Steps {
 			step := &s.Jobs[i].Job.Steps[k]

@@ -152,7 +152,7 @@ func (u *Uplink) takeReport(site Site) (report api.Report) {
 	}
 	for _, start := range u.pending.Started {
 		// Only its start says how many cores a task with nodes had.
-		if site.IsLive(start.Lease) || start.Group != nil {
+		if site.IsLive(start.Lease) || start.Gang != nil {
 			report.Started = append(report.Started, start)
 		}
 	}

@@ -24,7 +24,7 @@ func (w *world) mustDo(commands ...string) {
 	}
 }
 
-func TestAllPilotsOfAGroupCountAsUsed(t *testing.T) {
+func TestAllPilotsOfAGangCountAsUsed(t *testing.T) {
 	w := newWorld(t)
 	w.mustDo("start a b c", "submit 1 on 3 nodes", "wait 36s", "finish c", "wait 1s")
 	if usage := w.state.Usage(""); len(usage) != 1 || math.Abs(usage[0].CoreHours-0.03) > 0.001 {
@@ -32,7 +32,7 @@ func TestAllPilotsOfAGroupCountAsUsed(t *testing.T) {
 	}
 }
 
-func TestADrainedPilotOfAGroupStaysUntilTheTaskEnds(t *testing.T) {
+func TestADrainedPilotOfAGangStaysUntilTheTaskEnds(t *testing.T) {
 	for _, drained := range []api.PilotID{"pilot-b", "pilot-c"} {
 		w := newWorld(t)
 		w.mustDo("start pilot-a pilot-b pilot-c", "submit 1 on 2 nodes", "wait 1s")

@@ -6,18 +6,18 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-// groupTally counts the pilots that could be in a task's group, by site and batch job.
-type groupTally map[[2]string]int
+// gangTally counts the pilots that could be in a task's gang, by site and batch job.
+type gangTally map[[2]string]int
 
 // completes counts a pilot, and says whether there are now enough for a task with that many nodes.
-func (g groupTally) completes(p *api.PilotStatus, nodes int) bool {
+func (g gangTally) completes(p *api.PilotStatus, nodes int) bool {
 	key := [2]string{p.Site, p.Attributes[api.BatchJobAttribute]}
 	g[key]++
 	return g[key] >= nodes
 }
 
-// shortage says why no group is complete. excluded and closest tell of pilots that were not counted, if any.
-func (g groupTally) shortage(nodes int, excluded string, closest *mismatch) string {
+// shortage says why no gang is complete. excluded and closest tell of pilots that were not counted, if any.
+func (g gangTally) shortage(nodes int, excluded string, closest *mismatch) string {
 	most := 0
 	together := "site"
 	for key, count := range g {

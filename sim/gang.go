@@ -10,7 +10,7 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-// This file models tasks with nodes, and checks their groups.
+// This file models tasks with nodes, and checks their gangs.
 
 // nodeFailure is the reason given by a task whose processes fail because one of its nodes has gone.
 const nodeFailure = "a rank has died"
@@ -43,8 +43,8 @@ func (x *execution) usesNodes() bool {
 	return !x.detail.stopped && x.detail.endedAt == 0
 }
 
-// leaveGroup follows a pilot's end. Half of the programs that ran on it fail at once, and the others hang.
-func (p *pilot) leaveGroup() {
+// leaveGang follows a pilot's end. Half of the programs that ran on it fail at once, and the others hang.
+func (p *pilot) leaveGang() {
 	x := p.partnerOf
 	if !x.usesNodes() {
 		return
@@ -55,31 +55,31 @@ func (p *pilot) leaveGroup() {
 	}
 }
 
-// hasGroup checks that a task has its whole group, and that nothing else runs there.
-func (c *checker) hasGroup(x *execution) {
+// hasGang checks that a task has its whole gang, and that nothing else runs there.
+func (c *checker) hasGang(x *execution) {
 	first := x.pilot
 	nodes := x.step.Needs.Nodes
 	if nodes == 0 {
 		c.isNoPartner(first, x)
 		return
 	}
-	group := []*pilot{first}
+	gang := []*pilot{first}
 	for _, peer := range x.detail.Partners {
-		if p := c.world.pilots[peer.ID]; !slices.Contains(group, p) {
-			group = append(group, p)
+		if p := c.world.pilots[peer.ID]; !slices.Contains(gang, p) {
+			gang = append(gang, p)
 		}
 	}
-	if len(group) != nodes || len(x.detail.Nodes) != nodes {
-		c.violate("group", "%s needs %d nodes, and starts with %d", x.id(), nodes, len(group))
+	if len(gang) != nodes || len(x.detail.Nodes) != nodes {
+		c.violate("gang", "%s needs %d nodes, and starts with %d", x.id(), nodes, len(gang))
 	}
-	for _, p := range group {
+	for _, p := range gang {
 		if p.site != first.site || p.job.id != first.job.id || !p.meets(x.step) {
-			c.violate("group", "%s has %s, which is of another site or batch job, or does not meet its requirements", x.id(), p.info.ID)
+			c.violate("gang", "%s has %s, which is of another site or batch job, or does not meet its requirements", x.id(), p.info.ID)
 		}
 		c.isNoPartner(p, x)
 		busy := slices.ContainsFunc(p.runs, func(other *execution) bool { return other != x && !other.exited })
 		if busy && (p == first || c.keepsInTouch(first)) {
-			c.violate("group", "%s starts while %s runs another task", x.id(), p.info.ID)
+			c.violate("gang", "%s starts while %s runs another task", x.id(), p.info.ID)
 		}
 	}
 }
@@ -88,14 +88,14 @@ func (c *checker) hasGroup(x *execution) {
 func (c *checker) isNoPartner(p *pilot, x *execution) {
 	takesAll := func(other *execution) bool { return other != x && other.step.Needs.Nodes > 0 && other.usesNodes() }
 	if p == x.pilot && slices.ContainsFunc(p.runs, takesAll) {
-		c.violate("group", "%s starts on %s, all of which another task has", x.id(), p.info.ID)
+		c.violate("gang", "%s starts on %s, all of which another task has", x.id(), p.info.ID)
 	}
 	holder := p.partnerOf
 	if !holder.usesNodes() {
 		return
 	}
 	if c.keepsInTouch(holder.pilot) && c.keepsInTouch(x.pilot) {
-		c.violate("group", "%s starts on %s, all of which %s has", x.id(), p.info.ID, holder.id())
+		c.violate("gang", "%s starts on %s, all of which %s has", x.id(), p.info.ID, holder.id())
 	}
 	c.mustEnd(holder, p)
 }
@@ -111,13 +111,13 @@ func (c *checker) mustEnd(x *execution, lost *pilot) {
 	lostAt := w.now
 	w.after(mostWithoutPartner, func() {
 		if x.usesNodes() && x.pilot.thawsAt < lostAt {
-			c.violate("group", "%s still runs, %v after it lost %s", x.id(), mostWithoutPartner, lost.info.ID)
+			c.violate("gang", "%s still runs, %v after it lost %s", x.id(), mostWithoutPartner, lost.info.ID)
 		}
 	})
 }
 
 func (c *checker) excusesLostNode(o *api.Outcome) {
 	if o.End == api.Failed && o.Reason == nodeFailure {
-		c.violate("group", "lease %d is reported as its task's own failure, though it lost a node", o.Lease)
+		c.violate("gang", "lease %d is reported as its task's own failure, though it lost a node", o.Lease)
 	}
 }

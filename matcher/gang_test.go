@@ -148,7 +148,7 @@ func TestSavedCoresRunWhileSomethingElseIsLacking(t *testing.T) {
 	}
 }
 
-func TestAGroupIsOfOneBatchJob(t *testing.T) {
+func TestAGangIsOfOneBatchJob(t *testing.T) {
 	b := newTimedBoard(api.Needs{Nodes: 2})
 	for _, id := range []api.PilotID{"a/1", "b/2", "c"} {
 		b.join(id, Resources{Cpus: 1})
@@ -166,7 +166,7 @@ func TestAGroupIsOfOneBatchJob(t *testing.T) {
 	}
 }
 
-func TestAGroupDoesNotWaitForeverOnALongTask(t *testing.T) {
+func TestAGangDoesNotWaitForeverOnALongTask(t *testing.T) {
 	b := newTimedBoard(api.Needs{}, api.Needs{Nodes: 2})
 	for _, id := range []api.PilotID{"a", "b", "c"} {
 		b.join(id, Resources{Cpus: 1})
@@ -175,11 +175,11 @@ func TestAGroupDoesNotWaitForeverOnALongTask(t *testing.T) {
 	b.submit(0, 4)
 	b.submit(0, 1000) // on c, which is among those that save first
 	b.tick()
-	group := b.submit(1, 1)
+	gang := b.submit(1, 1)
 	for range 500 {
 		b.submit(0, 4)
 	}
-	for b.started[group] == 0 {
+	for b.started[gang] == 0 {
 		b.tick()
 	}
 	if b.second > 20 {
@@ -228,7 +228,7 @@ func TestNoKindOfTaskStarves(t *testing.T) {
 	})
 }
 
-func TestExplainCountsThePilotsOfAGroup(t *testing.T) {
+func TestExplainCountsThePilotsOfAGang(t *testing.T) {
 	pilot := func(site, job string) api.PilotStatus {
 		p := api.PilotStatus{Pilot: api.Pilot{Site: site, Cpus: 1}}
 		if job != "" {

@@ -12,7 +12,7 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-// This file is the first pilot's side of a group. It reserves every partner before it
+// This file is the first pilot's side of a gang. It reserves every partner before it
 // starts the task, calls them while the task runs, and releases them afterwards.
 
 const (
@@ -23,8 +23,8 @@ const (
 	partnerTimeout = workerTimeout
 )
 
-// group is the pilots of a run with nodes.
-type group struct {
+// gang is the pilots of a run with nodes.
+type gang struct {
 	run *run
 	// order goes to the caller once all partners are reserved, and started then says so.
 	order   Run
@@ -40,7 +40,7 @@ type group struct {
 	outcome *api.Outcome
 }
 
-// partner is another pilot of a group, as the first sees it.
+// partner is another pilot of a gang, as the first sees it.
 type partner struct {
 	peer    dht.Peer
 	node    *Node // nil until it is reserved
@@ -48,7 +48,7 @@ type partner struct {
 	expires time.Time
 }
 
-// breach is the way in which a group lost a pilot.
+// breach is the way in which a gang lost a pilot.
 type breach struct {
 	end    api.End
 	reason string
@@ -56,11 +56,11 @@ type breach struct {
 	walltime, ran time.Duration
 }
 
-func (g *group) describe() *api.Group {
+func (g *gang) describe() *api.Gang {
 	if g == nil {
 		return nil
 	}
-	described := &api.Group{Cpus: g.order.GroupCpus}
+	described := &api.Gang{Cpus: g.order.GangCpus}
 	for _, peer := range g.order.Partners {
 		described.Partners = append(described.Partners, peer.ID)
 	}
@@ -68,7 +68,7 @@ func (g *group) describe() *api.Group {
 }
 
 // isWithCaller says whether the caller has the run, and has not finished it.
-func (g *group) isWithCaller() bool { return g.started && g.outcome == nil }
+func (g *gang) isWithCaller() bool { return g.started && g.outcome == nil }
 
 func (q *partner) name() string {
 	if q.node == nil {
@@ -84,8 +84,8 @@ func (w *worker) node() Node {
 	return Node{Host: config.Pilot.Host, BatchName: config.BatchName, Cpus: config.Pilot.Cpus}
 }
 
-// formGroup takes all of this pilot for a task with nodes. flushGroups goes on from here.
-func (w *worker) formGroup(a *Assignment, c *workerClass) {
+// formGang takes all of this pilot for a task with nodes. flushGangs goes on from here.
+func (w *worker) formGang(a *Assignment, c *workerClass) {
 	p := w.pilot
 	own := &p.config.Pilot
 	// Memory and disk stay the task's limits, where it has any.
@@ -100,23 +100,23 @@ func (w *worker) formGroup(a *Assignment, c *workerClass) {
 	taken.DiskBytes = own.DiskBytes
 
 	r := &run{lease: a.Lease, task: &a.Task, assigned: p.now, needs: taken, folder: c.folder(), class: c, localBytes: w.requiredLocalBytes(c, &a.Task)}
-	r.group = &group{run: r, class: c.Class.Class, order: Run{Assignment: *a, Owner: c.Owner, Needs: given, Asked: c.Needs}}
-	r.group.order.GPUs = devices
+	r.gang = &gang{run: r, class: c.Class.Class, order: Run{Assignment: *a, Owner: c.Owner, Needs: given, Asked: c.Needs}}
+	r.gang.order.GPUs = devices
 	for _, peer := range a.Partners {
-		r.group.partners = append(r.group.partners, &partner{peer: peer, expires: p.now.Add(partnerTimeout)})
+		r.gang.partners = append(r.gang.partners, &partner{peer: peer, expires: p.now.Add(partnerTimeout)})
 	}
 	w.free = w.free.Minus(matcher.Taken(taken))
 	w.runs = append(w.runs, r)
-	w.groups = append(w.groups, r.group)
+	w.gangs = append(w.gangs, r.gang)
 }
 
-func (w *worker) flushGroups() {
+func (w *worker) flushGangs() {
 	w.flushPartnership()
-	w.groups = slices.DeleteFunc(w.groups, w.flushGroup)
+	w.gangs = slices.DeleteFunc(w.gangs, w.flushGang)
 }
 
-// flushGroup moves a group on, and says whether it is over.
-func (w *worker) flushGroup(g *group) bool {
+// flushGang moves a gang on, and says whether it is over.
+func (w *worker) flushGang(g *gang) bool {
 	p := w.pilot
 	r := g.run
 	for _, q := range slices.Clone(g.partners) {
@@ -149,7 +149,7 @@ func (w *worker) flushGroup(g *group) bool {
 }
 
 // startIfWhole hands the run to the caller once all partners are reserved, or gives it back.
-func (w *worker) startIfWhole(g *group) {
+func (w *worker) startIfWhole(g *gang) {
 	if g.run.stop != nil {
 		g.outcome = &api.Outcome{Lease: g.run.lease, End: api.Returned}
 		return
@@ -170,12 +170,12 @@ func (w *worker) startIfWhole(g *group) {
 	w.pilot.out.Runs = append(w.pilot.out.Runs, g.order)
 }
 
-func (w *worker) callIfDue(g *group, q *partner) {
+func (w *worker) callIfDue(g *gang, q *partner) {
 	p := w.pilot
 	if !p.due(q.callAt) {
 		return
 	}
-	call := &GroupCall{Lease: g.run.lease, Release: g.released}
+	call := &GangCall{Lease: g.run.lease, Release: g.released}
 	if q.node == nil && !g.released {
 		call.Reserve = &g.class
 	}
@@ -184,8 +184,8 @@ func (w *worker) callIfDue(g *group, q *partner) {
 	p.wakeBy(q.callAt)
 }
 
-func (w *worker) findPartner(id api.PilotID, lease api.LeaseID) (*group, *partner) {
-	for _, g := range w.groups {
+func (w *worker) findPartner(id api.PilotID, lease api.LeaseID) (*gang, *partner) {
+	for _, g := range w.gangs {
 		i := slices.IndexFunc(g.partners, func(q *partner) bool { return q.peer.ID == id })
 		if g.run.lease == lease && i >= 0 {
 			return g, g.partners[i]
@@ -194,14 +194,14 @@ func (w *worker) findPartner(id api.PilotID, lease api.LeaseID) (*group, *partne
 	return nil, nil
 }
 
-func (w *worker) takeReply(from api.PilotID, reply *GroupReply) {
+func (w *worker) takeReply(from api.PilotID, reply *GangReply) {
 	p := w.pilot
 	g, q := w.findPartner(from, reply.Lease)
 	switch {
 	case q == nil:
 		if reply.Refusal == "" && !reply.Released {
-			// A late call has reserved it for a group that is over.
-			p.send(dht.Peer{ID: from}, &Message{Call: &GroupCall{Lease: reply.Lease, Release: true}})
+			// A late call has reserved it for a gang that is over.
+			p.send(dht.Peer{ID: from}, &Message{Call: &GangCall{Lease: reply.Lease, Release: true}})
 		}
 	case reply.Refusal != "":
 		reason := q.name() + ", one of its nodes, " + reply.Refusal
@@ -215,12 +215,12 @@ func (w *worker) takeReply(from api.PilotID, reply *GroupReply) {
 	}
 }
 
-func (g *group) remove(q *partner) {
+func (g *gang) remove(q *partner) {
 	g.partners = slices.DeleteFunc(g.partners, func(other *partner) bool { return other == q })
 }
 
 // losePartner ends the attempt, unless its processes have ended already.
-func (w *worker) losePartner(g *group, q *partner, cause breach) {
+func (w *worker) losePartner(g *gang, q *partner, cause breach) {
 	g.remove(q)
 	if g.broken != nil {
 		return
@@ -232,15 +232,15 @@ func (w *worker) losePartner(g *group, q *partner, cause breach) {
 }
 
 // overrule changes the outcome of an attempt that has lost a pilot, and says whether this pilot is clear of it.
-func (g *group) overrule(o *api.Outcome) bool {
+func (g *gang) overrule(o *api.Outcome) bool {
 	if g.broken == nil {
 		return !g.started
 	}
 	if !g.started && g.broken.end != api.Lost {
 		return true // a partner declined, so the lease goes back as any does
 	}
-	endedByGroup := o.End == api.Failed || o.End == api.Evicted
-	if g.started && !endedByGroup {
+	endedByGang := o.End == api.Failed || o.End == api.Evicted
+	if g.started && !endedByGang {
 		return false
 	}
 	if o.End == api.Failed {
@@ -257,11 +257,11 @@ func (g *group) overrule(o *api.Outcome) bool {
 	return true
 }
 
-// groupPeerDown acts on a broken connection: a peer in a group has little time left to show that it lives.
-func (w *worker) groupPeerDown(id api.PilotID) {
+// gangPeerDown acts on a broken connection: a peer in a gang has little time left to show that it lives.
+func (w *worker) gangPeerDown(id api.PilotID) {
 	now := w.pilot.now
 	deadline := now.Add(rejoinTimeout)
-	for _, g := range w.groups {
+	for _, g := range w.gangs {
 		for _, q := range g.partners {
 			if q.peer.ID == id && deadline.Before(q.expires) {
 				q.expires = deadline
@@ -272,10 +272,10 @@ func (w *worker) groupPeerDown(id api.PilotID) {
 	w.firstPilotDown(id)
 }
 
-// resetGroupTimeouts gives all peers their full time again, after this pilot was itself stalled.
-func (w *worker) resetGroupTimeouts() {
+// resetGangTimeouts gives all peers their full time again, after this pilot was itself stalled.
+func (w *worker) resetGangTimeouts() {
 	now := w.pilot.now
-	for _, g := range w.groups {
+	for _, g := range w.gangs {
 		for _, q := range g.partners {
 			q.expires = now.Add(partnerTimeout)
 		}

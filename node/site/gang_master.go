@@ -8,11 +8,11 @@ import (
 	"github.com/gaggle-sched/gaggle/taskqueue/api"
 )
 
-// This file is the master's account of groups, and of when pilots will be free for them.
+// This file is the master's account of gangs, and of when pilots will be free for them.
 
-// groupRole is what a master knows of a member's part in groups. The member is
+// gangRole is what a master knows of a member's part in gangs. The member is
 // reserved on the board while either partnerOf or reservedAt is set.
-type groupRole struct {
+type gangRole struct {
 	// partnerOf is the running lease for which this master made it a partner.
 	partnerOf *lease
 	// reservedAt is when it said that it is a partner. It is zero once it has said that it is none.
@@ -32,19 +32,19 @@ func (l *lease) addPartner(w *member) {
 	w.partnerOf = l
 }
 
-// completeGroup gives a task with nodes all of its first pilot, and returns what that must know of the group.
-func (l *lease) completeGroup(first *member) (partners []dht.Peer, cpus int) {
+// completeGang gives a task with nodes all of its first pilot, and returns what that must know of the gang.
+func (l *lease) completeGang(first *member) (partners []dht.Peer, cpus int) {
 	if l.class.Class.Needs.Nodes == 0 {
 		return nil, 0
 	}
 	l.needs = matcher.Offered(&first.info)
-	l.group = &api.Group{Cpus: first.info.Cpus}
+	l.gang = &api.Gang{Cpus: first.info.Cpus}
 	for _, w := range l.partners {
 		partners = append(partners, w.peer)
-		l.group.Partners = append(l.group.Partners, w.peer.ID)
-		l.group.Cpus += w.info.Cpus
+		l.gang.Partners = append(l.gang.Partners, w.peer.ID)
+		l.gang.Cpus += w.info.Cpus
 	}
-	return partners, l.group.Cpus
+	return partners, l.gang.Cpus
 }
 
 // freePartners follows the end of a task's processes. Each partner stays taken until it has heard of that too.
@@ -115,7 +115,7 @@ func (t *tenure) keepNeededPilots() {
 	}
 	for _, w := range t.members.sorted {
 		job := w.batchJob()
-		stay := t.board.IsSavedForGroup(w.peer.ID) || (pilots[job] > 1 && working[job])
+		stay := t.board.IsSavedForGang(w.peer.ID) || (pilots[job] > 1 && working[job])
 		w.used = false
 		if stay != w.stay {
 			w.stay = stay
@@ -128,5 +128,5 @@ func (w *member) isNeeded(board *matcher.Board) bool {
 	if w.used || len(w.leases) > 0 {
 		return true
 	}
-	return w.isPartner() || board.IsSavedForGroup(w.peer.ID)
+	return w.isPartner() || board.IsSavedForGang(w.peer.ID)
 }

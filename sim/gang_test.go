@@ -29,7 +29,7 @@ jobs:
 	}
 }
 
-func TestTheCheckersCatchBrokenGroups(t *testing.T) {
+func TestTheCheckersCatchBrokenGangs(t *testing.T) {
 	killPartner := func(w *world) {
 		w.after(40*time.Second, func() {
 			for _, p := range slices.Clone(w.sites[0].pilots) {
@@ -74,7 +74,7 @@ func TestTheCheckersCatchBrokenGroups(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		if !slices.ContainsFunc(result.Violations, func(v string) bool { return strings.HasPrefix(v, "group: ") && strings.Contains(v, says) }) {
+		if !slices.ContainsFunc(result.Violations, func(v string) bool { return strings.HasPrefix(v, "gang: ") && strings.Contains(v, says) }) {
 			t.Errorf("got %q, want %q", result.Violations, says)
 		}
 	}

@@ -97,6 +97,7 @@ func TestChunksGrowToTheirTargetWhenEachIsStartedAgain(t *testing.T) {
 		work      func(*scenario.Work)
 	}{
 		{"for more memory", "memory: 100M\nmax_memory: 1G", func(w *scenario.Work) { w.MemoryBytes = 150 << 20 }},
+		{"for more memory, one at a time", "memory: 100M\nmax_memory: 1G\nmax_running: 1", func(w *scenario.Work) { w.MemoryBytes = 150 << 20 }},
 		{"at its own wish", "checkpoint: [checkpoint]\ncheckpoint_exit_code: 85", func(w *scenario.Work) { w.ExitAfter = 8 * time.Second }},
 		{"on a better pilot", "checkpoint: [checkpoint]\nmax_running: 2\nrank: Speed\nmigrate: {rank_gain: 0.01}", func(*scenario.Work) {}},
 	} {

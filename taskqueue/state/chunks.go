@@ -90,6 +90,21 @@ func (p *planner) cutChunks(d demand, all []demand) {
 	}
 }
 
+// hasOwnNeeds says whether a demand is for chunks that have come back with new needs. They go before
+// new chunks, which under max_running would otherwise all be begun before one is finished and measured.
+func (p *planner) hasOwnNeeds(d demand) bool {
+	c, ok := p.state.classes.byID.Get(d.Classes[0])
+	if !ok {
+		return false
+	}
+	for b := range c.allBuckets() {
+		if b.step.class != c {
+			return true
+		}
+	}
+	return false
+}
+
 // isWorthCutting says whether a chunk may be cut with no loss. Only the front
 // of a chunk keeps its record, so the rest would lose the needs that it has learnt.
 func isWorthCutting(r *record) bool {

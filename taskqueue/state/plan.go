@@ -67,6 +67,11 @@ func (l *Leader) plan(masters []*masterState, schedule *Schedule) []*masterState
 	p.grantLimited(demands)
 	if l.state.classes.readyCount > 0 {
 		for _, d := range demands {
+			if len(d.Slots) > 0 && p.hasOwnNeeds(d) {
+				p.cutChunks(d, demands)
+			}
+		}
+		for _, d := range demands {
 			if len(d.Slots) > 0 && d.Slots[0].Pilot != "" {
 				p.cutChunks(d, demands)
 			}

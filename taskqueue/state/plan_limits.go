@@ -102,7 +102,10 @@ func (p *planner) mayRunAt(b *bucket, d demand) bool {
 
 // grantInTurn grants one task at a time, to the user whose turn it is, until no bucket can get any more.
 func (p *planner) grantInTurn(buckets []*bucket, wantedBy map[*class][]demand, all []demand) {
-	slices.SortStableFunc(buckets, compareBuckets)
+	// A step's tasks that have come back for more memory go before those that have yet to start.
+	slices.SortStableFunc(buckets, func(a, b *bucket) int {
+		return cmp.Or(compareBuckets(a, b), cmp.Compare(b.class.Needs.MemoryBytes, a.class.Needs.MemoryBytes))
+	})
 	byOwner := map[string][]*bucket{}
 	for _, b := range buckets {
 		byOwner[b.class.Owner] = append(byOwner[b.class.Owner], b)

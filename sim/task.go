@@ -166,6 +166,7 @@ func (p *pilot) begin(run site.Run) {
 	}
 	p.runs = append(p.runs, x)
 	w.tally.running++
+	w.tally.busyAt = w.now // it may be over before the world next looks
 	x.step.running++
 	w.record.Mark(w.now, p.serial, uint64(run.Lease))
 	if w.options.Log != nil {

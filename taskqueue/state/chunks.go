@@ -18,6 +18,8 @@ const (
 	finestCut = 64
 	// A step shorter than this gains less from finer chunks than they cost.
 	shortestStep = 10 * time.Second
+	// No chunk is cut while as many as the pool has cores, and at least minReturnedChunks, wait with new needs.
+	minReturnedChunks = 16
 )
 
 // chunkSize returns the items to cut for one of so many slots, with so many left and the pool doing so many a second.
@@ -68,6 +70,9 @@ func (p *planner) cutChunks(d demand, all []demand) {
 	}
 	slices.SortStableFunc(buckets, compareBuckets)
 	for _, b := range buckets {
+		if b.step.class == c && b.step.readyWithOwnNeeds() >= max(p.state.sites.cpus, minReturnedChunks) {
+			return // new chunks would only take the room that those wait for
+		}
 		j := b.step.job
 		// Chunks that have come back go first, or each return would leave one more fragment.
 		for task := range b.tasks.Backward() {
@@ -103,6 +108,19 @@ func (p *planner) hasOwnNeeds(d demand) bool {
 		}
 	}
 	return false
+}
+
+// readyWithOwnNeeds counts a step's ready tasks whose needs have changed.
+func (st *step) readyWithOwnNeeds() (count int) {
+	for _, variant := range st.variants {
+		if variant == st.class {
+			continue
+		}
+		for b := range variant.allBuckets() {
+			count += b.tasks.Len()
+		}
+	}
+	return count
 }
 
 // isWorthCutting says whether a chunk may be cut with no loss. Only the front

@@ -63,7 +63,8 @@ func (s *Sandbox) contain(ctx context.Context, c *keeper.Command, spec *Spec, en
 	isPath := !hasScheme && (startsAsPath || endsAsImageFile)
 	if isPath && err == nil {
 		var refusal *Result
-		if local, refusal = s.mountSource(local); refusal != nil {
+		local, refusal = s.mountSource(local)
+		if refusal != nil {
 			return refusal
 		}
 	}

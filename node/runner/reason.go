@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -90,7 +91,7 @@ func (s *Sandbox) classifyExit(spec *Spec, command *keeper.Command, o *keeper.Ou
 
 // streamFault says who is to blame if the files for a task's streams cannot be written. With Here, its user chose their place.
 func streamFault(task *api.Task, errno syscall.Errno) Fault {
-	ofNode := errno == syscall.EIO || errno == syscall.ESTALE || errno == syscall.EMFILE || errno == syscall.ENFILE
+	ofNode := slices.Contains([]syscall.Errno{syscall.EIO, syscall.ESTALE, syscall.EMFILE, syscall.ENFILE}, errno)
 	if errno == syscall.EFBIG || (task.Here && !ofNode) {
 		return TaskFault
 	}

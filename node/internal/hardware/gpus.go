@@ -33,7 +33,8 @@ func (g *GPUs) Release() {
 // That word counts only outside a batch job, and on a machine with no driver that could list them.
 func OrStated(found host.Devices, stated *int) (devices host.Devices, isStated bool) {
 	hasDriver := len(found.List) > 0 || found.Undescribed != nil
-	if stated == nil || *stated <= 0 || found.Allotment != host.Unnamed || hasDriver {
+	statesSome := stated != nil && *stated > 0
+	if !statesSome || found.Allotment != host.Unnamed || hasDriver {
 		return found, false
 	}
 	found.Allotment = host.Named

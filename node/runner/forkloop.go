@@ -139,7 +139,8 @@ func (b *processBudget) explainShortage(r *reservation, started time.Time, o *ke
 		}
 	}
 	besideLoop := !killed && b.loopAt.After(started)
-	wantedTooMany := threads >= b.total/2 || (r.largest && !besideLoop)
+	hadItsHalf := r.largest && !besideLoop && !r.besideSmaller
+	wantedTooMany := threads >= b.total/2 || hadItsHalf
 	isLoop := wantedTooMany && !refused
 	if isLoop || (!refused && !besideLoop) {
 		b.learn(r.step, demandGrowth*max(threads, r.threads))

@@ -65,6 +65,8 @@ type reservation struct {
 	threads int
 	// largest says that it asked for the most that a task can.
 	largest bool
+	// besideSmaller says that a task of its step ran beside it with less reserved, and so probably took more than that.
+	besideSmaller bool
 	// killedWith is how many processes the task had when watch ended it, or zero.
 	killedWith int
 }
@@ -139,6 +141,7 @@ func (b *processBudget) reserve(s *Sandbox, spec *Spec, needsKeeper bool) (relea
 			spare = r.threads
 		}
 		if spare >= r.threads {
+			b.compareWithStep(r)
 			b.running[s] = r
 			b.reserved += keeper.Threads + r.threads
 			b.scheduleWatch()
@@ -150,6 +153,17 @@ func (b *processBudget) reserve(s *Sandbox, spec *Spec, needsKeeper bool) (relea
 		b.released = make(chan struct{})
 	}
 	return b.released, nodeIsFull
+}
+
+// compareWithStep sets besideSmaller in a new reservation and in the others of its step. The caller holds mu.
+func (b *processBudget) compareWithStep(r *reservation) {
+	for _, other := range b.running {
+		if other.step != r.step {
+			continue
+		}
+		r.besideSmaller = r.besideSmaller || other.threads < r.threads
+		other.besideSmaller = other.besideSmaller || r.threads < other.threads
+	}
 }
 
 // spare returns what the node has left for a task's own processes. The caller holds mu.
